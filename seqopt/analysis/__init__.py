@@ -1,0 +1,1 @@
+"""Evaluation, simulation and calibration of tests. Knows no solver."""

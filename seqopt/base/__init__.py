@@ -1,0 +1,1 @@
+"""Errors, argument checks, files and tables: what every stage needs."""

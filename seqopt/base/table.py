@@ -1,0 +1,107 @@
+"""Rows of results that print well and convert to other forms."""
+
+import csv
+import html
+import io
+import json
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from seqopt.base.errors import InputError, SeqoptError
+from seqopt.base.files import PathLike, atomic
+
+# A spreadsheet runs a cell that starts with one of these; the apostrophe is the escape itself.
+_FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
+
+
+class Table:
+    """Rows as dictionaries. `table[0]` is a row and `table["alpha"]` a column."""
+
+    def __init__(self, rows: Iterable[Mapping[str, Any]]) -> None:
+        given = list(rows)
+        self.columns = list(dict.fromkeys(key for row in given for key in row))
+        self.rows = [{key: _plain(row.get(key)) for key in self.columns} for row in given]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        return iter(self.rows)
+
+    def __getitem__(self, key: int | str) -> Any:
+        if not isinstance(key, str):
+            return self.rows[key]
+        if key not in self.columns:
+            raise InputError(f"No column {key!r}. The columns are {', '.join(self.columns)}.")
+        return [row[key] for row in self.rows]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Table) and self.rows == other.rows
+
+    def __repr__(self) -> str:
+        cells = self._cells()
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in cells)
+
+    def _repr_html_(self) -> str:
+        def line(tag: str, cells: list[str]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+
+        head, *body = self._cells()
+        return "<table>" + line("th", head) + "".join(line("td", row) for row in body) + "</table>"
+
+    def to_markdown(self) -> str:
+        head, *body = self._cells()
+        lines = [head, ["---"] * len(head), *body]
+        escaped = ([html.escape(c, quote=False).replace("|", "\\|") for c in row] for row in lines)
+        return "".join("| " + " | ".join(row) + " |\n" for row in escaped)
+
+    def to_csv(self, path: PathLike | None = None) -> str:
+        """The table as CSV, also written to `path` if one is given."""
+        buffer = io.StringIO()
+        writer = csv.writer(buffer, lineterminator="\n")
+        writer.writerow(map(_inert, self.columns))
+        writer.writerows(map(_inert, row.values()) for row in self.rows)
+        return _deliver(buffer.getvalue(), path)
+
+    def to_json(self, path: PathLike | None = None) -> str:
+        """The table as a JSON list of rows, also written to `path` if one is given."""
+        return _deliver(json.dumps(self.rows, indent=2, allow_nan=False) + "\n", path)
+
+    def to_dataframe(self) -> Any:
+        try:
+            import pandas
+        except ImportError:
+            raise SeqoptError("A DataFrame needs pandas: pip install pandas") from None
+        return pandas.DataFrame(self.rows, columns=self.columns)
+
+    def _cells(self) -> list[list[str]]:
+        return [self.columns, *([_text(value) for value in row.values()] for row in self.rows)]
+
+
+def listing(figures: Mapping[str, Any]) -> Table:
+    """Named figures as a table of two columns."""
+    return Table({"figure": name, "value": value} for name, value in figures.items())
+
+
+def _plain(value: Any) -> Any:
+    value = value.item() if hasattr(value, "item") else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    return "" if value is None else " ".join(str(value).split())
+
+
+def _inert(value: Any) -> Any:
+    return "'" + value if isinstance(value, str) and value.startswith(_FORMULA) else value
+
+
+def _deliver(text: str, path: PathLike | None) -> str:
+    if path is not None:
+        with atomic(path) as file:
+            file.write(text)
+    return text

@@ -1,0 +1,1 @@
+"""The test that runs on data, and its files. Never imports Pyomo."""

@@ -1,0 +1,120 @@
+"""A deterministic stopping rule: tables of LLR thresholds.
+
+Decide H1 if llr ≥ upper − TIE, else H0 if llr ≤ lower + TIE, else go on.
+"""
+
+from bisect import bisect_right
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from seqopt.base.checks import Array, Pair
+from seqopt.base.errors import InputError
+
+# Discrete data land exactly on thresholds, and rounding must not decide what happens there.
+TIE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """`lower` and `upper` are indexed [n − 1, state, clock].
+
+    They are interpolated linearly in state and clock, and held constant past each axis's end.
+    """
+
+    lower: Array
+    upper: Array
+    states: Array = field(default_factory=lambda: np.zeros(1))
+    clocks: Array = field(default_factory=lambda: np.zeros(1))
+
+    def __post_init__(self) -> None:
+        shape = (*self.lower.shape[:1], len(self.states), len(self.clocks))
+        if not self.lower.shape == self.upper.shape == shape or not self.lower.size:
+            raise InputError("Give one lower and one upper threshold for each state.")
+        if (self.lower > self.upper).any():
+            raise InputError("A lower threshold lies above its upper one. Swap them.")
+
+    @classmethod
+    def constant(cls, lower: float, upper: float) -> "Rule":
+        return cls(np.full((1, 1, 1), lower), np.full((1, 1, 1), upper))
+
+    @property
+    def stages(self) -> int:
+        return len(self.lower)
+
+    @property
+    def horizon(self) -> int | None:
+        """The first observation at which the rule is sure to stop."""
+        closed = (self.lower == self.upper).all(axis=(1, 2))
+        return int(closed.argmax()) + 1 if closed.any() else None
+
+    def at(self, n: Any, state: Any, clock: Any) -> tuple[Any, Any]:
+        """The thresholds for arrays of positions. An axis of length 1 ignores its argument."""
+        stage = np.minimum(n, self.stages) - 1 if self.stages > 1 else 0
+        corners = [
+            ((stage, row, column), row_share * column_share)
+            for row, row_share in _neighbours(self.states, state)
+            for column, column_share in _neighbours(self.clocks, clock)
+        ]
+        lower, upper = (
+            sum(table[index] * share for index, share in corners)
+            for table in (self.lower, self.upper)
+        )
+        return lower, upper
+
+    @cached_property
+    def _lists(self) -> tuple[list[float], list[list[float]], list[list[float]]]:
+        return self.states.tolist(), self.lower[..., 0].tolist(), self.upper[..., 0].tolist()
+
+    def lookup(self) -> Callable[[int, Any, float], Pair]:
+        """`at` for one position, in plain Python where that is faster than NumPy."""
+        if len(self.clocks) > 1:
+            return self.at
+        states, lowers, uppers = self._lists
+        stages, last = self.stages, len(states) - 1
+
+        def at(n: int, state: Any, clock: float) -> Pair:
+            stage = n - 1 if n < stages else -1
+            lower, upper = lowers[stage], uppers[stage]
+            if not last or state <= states[0]:
+                return lower[0], upper[0]
+            if state >= states[last]:
+                return lower[last], upper[last]
+            j = bisect_right(states, state)
+            share = (state - states[j - 1]) / (states[j] - states[j - 1])
+            rest = 1 - share
+            return lower[j - 1] * rest + lower[j] * share, upper[j - 1] * rest + upper[j] * share
+
+        return at
+
+    def widened(self, down: float, up: float) -> "Rule":
+        """Move the thresholds outwards. Where the rule always stops, it still does."""
+        lower, upper = self.lower - down, self.upper + up
+        closed = (self.lower == self.upper) | (lower > upper)
+        middle = (lower + upper) / 2
+        return replace(
+            self, lower=np.where(closed, middle, lower), upper=np.where(closed, middle, upper)
+        )
+
+    def clipped(self, least: float, most: float) -> "Rule":
+        return replace(self, lower=self.lower.clip(least, most), upper=self.upper.clip(least, most))
+
+    def trimmed(self) -> "Rule":
+        """Without the stages that cannot be reached."""
+        return replace(self, lower=self.lower[: self.horizon], upper=self.upper[: self.horizon])
+
+
+def locate(nodes: Array, values: Any) -> tuple[Array, Array]:
+    """The node below each value, and the share of the way to the next, clamped at the ends."""
+    below = np.clip(np.searchsorted(nodes, values, side="right") - 1, 0, len(nodes) - 2)
+    return below, np.clip((values - nodes[below]) / (nodes[below + 1] - nodes[below]), 0, 1)
+
+
+def _neighbours(nodes: Array, values: Any) -> list[tuple[Any, Any]]:
+    if len(nodes) == 1:
+        return [(0, 1.0)]
+    below, share = locate(nodes, values)
+    return [(below, 1 - share), (below + 1, share)]

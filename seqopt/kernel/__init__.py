@@ -1,0 +1,1 @@
+"""Grids, quadrature and the finite chain that they give. Knows nothing of Pyomo."""

@@ -1,0 +1,1 @@
+"""The Pyomo block, its matrix form and its files. Knows no solver."""

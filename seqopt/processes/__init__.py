@@ -1,0 +1,1 @@
+"""Distributions, states and sampling. Knows nothing of grids."""

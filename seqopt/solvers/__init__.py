@@ -1,0 +1,1 @@
+"""One file per back end, the runner, and what the duals say."""

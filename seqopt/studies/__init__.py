@@ -1,0 +1,1 @@
+"""Design, comparison and sweeps: the stages tied together. Prints nothing."""
