@@ -9,6 +9,7 @@ from seqopt.base.checks import Array
 from seqopt.deploy.rule import TIE, Rule
 from seqopt.kernel.kernel import Kernel
 from seqopt.kernel.policy import GO, H0, H1
+from seqopt.kernel.walk import Step
 
 
 class Layers:
@@ -138,6 +139,14 @@ def policy_of(kernel: Kernel, rule: Rule) -> tuple[Array, Array]:
     return policy, np.array(first)
 
 
+def one_step_figures(step: Step, rule: Rule) -> Array:
+    """(run length, α, β) of a rule that stops at once, from the first step under H0."""
+    llr = step.llr.clip(-1e3, 1e3)
+    actions = _judged(llr, *rule.at(1, step.state, step.tick), step.atomic)
+    under_h1 = np.exp(np.log(step.mass.clip(1e-320)) + llr.clip(max=700))
+    return np.array([1, actions[H1] @ step.mass, actions[H0] @ under_h1])
+
+
 def _hat(offset: Array) -> Array:
     """The share of a hat function on (−1, 1) that lies below `offset`."""
     offset = offset.clip(-1, 1)
@@ -153,7 +162,7 @@ def _judged(llr: Array, lower: Array, upper: Array, atomic: Array | None) -> Arr
             # The shorter side, since the other may span a jump to the next state's nodes.
             sides = np.abs(np.diff(gap))
             width = np.minimum(np.append(sides[0], sides), np.append(sides, sides[-1]))
-            share = np.where(atomic, share, _hat(gap / np.maximum(1.5 * width, 1e-12)))
+            share = np.where(atomic, share, _hat(gap / np.maximum(2 * width, 1e-12)))
         stops.append(share)
     return _completed(stops[0], np.minimum(stops[1], 1 - stops[0]))
 

@@ -104,12 +104,27 @@ class Kernel:
         kernel.clock = clock if len(mesh.clocks) > 1 else None
         return kernel
 
+    def _lie_as(self, other: "Kernel") -> None:
+        """Take the positions of a kernel with the same points."""
+        self.llr, self.state, self.n, self.clock = other.llr, other.state, other.n, other.clock
+        self._origin = other._origin
+
+    def _regularized(self, weight: float, targets: checks.Pair) -> Array:
+        """The start row plus the paper's c·η, with ∫ z_i dη ≤ 1."""
+        if not 0 <= checks.real("regularize", weight) < min(targets):
+            raise InputError(
+                f"regularize must be 0 or more and below both targets, or the LP may be unbounded; "
+                f"got {weight}. Try {min(targets) * 1e-4:g}."
+            )
+        return self.start + weight / (len(self) * np.maximum(self._units, 1))
+
     @cached_property
     def H(self) -> sparse.csr_array:
         check_size(self._moves.nonzeros, checks.MAX_NONZEROS, "nonzeros")
         matrix = self._moves.explicit()
-        if self._origin is not None and self._terminal.any():
-            matrix = matrix + sparse.diags_array(self._terminal.astype(float), format="csr")
+        if self._terminal.any():
+            loops = self._terminal & (matrix.diagonal() == 0)
+            matrix = matrix + sparse.diags_array(loops.astype(float), format="csr")
         return matrix
 
     def __len__(self) -> int:
@@ -125,6 +140,9 @@ class Kernel:
     def _coordinates(self) -> dict[str, Array]:
         named = {"llr": self.llr, "state": self.state, "n": self.n, "clock": self.clock}
         return {name: values for name, values in named.items() if values is not None}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Kernel":
+        return self  # cloning a Pyomo model need not copy what never changes
 
     def __repr__(self) -> str:
         return f"Kernel({len(self):,} points, {self._moves.nonzeros:,} nonzeros)"

@@ -57,9 +57,9 @@ class Value:
         """Expected visits [action, point]: the LP's duals."""
         return self.first + self.later * self.policy
 
-    def predict(self, policy: Array, first: Array) -> Array:
-        """The figures of a nearby policy, to first order."""
-        return self.figures + self.worth(first - self.first + self.later * (policy - self.policy))
+    def change(self, policy: Array, first: Array) -> Array:
+        """How much the figures of a nearby policy differ, to first order."""
+        return self.worth(first - self.first + self.later * (policy - self.policy))
 
     def costs(self, lam: Array) -> Array:
         """The cost [action, point] of acting once and following the policy afterwards."""
@@ -71,7 +71,7 @@ def action_costs(kernel: Kernel, onward: Array, lam: Array) -> Array:
     return np.stack([go, lam[0] * kernel.z0, lam[1] * kernel.z1])
 
 
-def cheapest(costs: Array) -> Array:
+def cheapest(costs: Array | tuple[Array, Array, Array]) -> Array:
     """The best action at each point. Ties stop."""
     stop = np.where(costs[H1] <= costs[H0], H1, H0)
     return np.where(costs[GO] < np.minimum(costs[H1], costs[H0]), GO, stop)

@@ -18,9 +18,8 @@ class Transitions:
         self.head = head
         self.offset = offset = 0 if head is None else head.shape[0]
         self.stages = stages if body.nnz else 0
-        self.repeats = max(stages, 1)
         if stages and not body.nnz:
-            body, self.repeats = sparse.csr_array((len(llr) - offset,) * 2), 1
+            body = sparse.csr_array((len(llr) - offset,) * 2)
         self.body = Square(body, llr[offset : offset + body.shape[0]])
         if head is not None:
             self.among, self.link = Square(head[:, :offset], llr[:offset]), head[:, offset:]

@@ -1,0 +1,89 @@
+"""A model as an .lp or .mps file with readable names."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from seqopt.base.checks import Progress, quiet
+from seqopt.base.errors import InputError
+from seqopt.base.files import PathLike, as_path, atomic, writable
+from seqopt.lp.contract import BlockView, find_blocks
+from seqopt.lp.formats import lp_text, mps_text
+from seqopt.lp.matrices import Matrices
+from seqopt.lp.program import Program, compile_model
+
+# Keywords of the formats, and beginnings that some reader takes for a number.
+_RESERVED = re.compile(
+    r"[^a-z]|e(\d|$)|inf|nan|(min|max|st|s_t|subject|such|to|free|end|bin|gen|int|semi|sos|bound"
+    r"|rhs|range|name|rows|columns|objsense|marker|lazy|user|pwl)[a-z]*$",
+    re.IGNORECASE,
+)
+
+
+def export(lp: Any, path: PathLike, *, progress: Progress = quiet) -> None:
+    """Write a CPLEX LP or free MPS file, chosen by the suffix. No solver is needed."""
+    suffix = export_path(path).suffix.lower()
+    program = compile_model(lp, progress)
+    taken = {"objective", "constant_one"}
+    columns = [*_names(program.variables, taken), "constant_one"]
+    rows = list(_names(program.constraints, taken))
+    header = _header(program, find_blocks(program), columns, suffix)
+    matrices = _with_constant(program)
+    with atomic(path) as file:
+        if suffix == ".lp":
+            file.writelines(f"\\ {line}\n" for line in header)
+            file.writelines(lp_text(matrices, program.sense, rows, columns, progress))
+        else:
+            file.writelines(f"* {line}\n" for line in header)
+            file.writelines(mps_text(matrices, rows, columns, progress))
+
+
+def export_path(path: PathLike) -> Path:
+    if as_path(path).suffix.lower() not in (".lp", ".mps"):
+        raise InputError(f"Cannot tell the format of {path}. End its name in .lp or .mps.")
+    writable(path)
+    return as_path(path)
+
+
+def _with_constant(program: Program) -> Matrices:
+    """Readers disagree on an objective's constant, so a variable fixed at 1 carries it."""
+    lp = program.lp
+    A = sparse.csr_array((lp.A.data, lp.A.indices, lp.A.indptr), (lp.A.shape[0], len(lp.cost) + 1))
+    cost = np.append(lp.cost, program.constant)
+    return Matrices(cost, A, lp.row_lower, lp.row_upper, np.append(lp.lower, 1), np.append(lp.upper, 1))
+
+
+def _names(components: list[Any], taken: set[str]) -> Iterator[str]:
+    """`test.rho[7]` becomes `test_rho(7)`. CBC needs names under 100 characters."""
+    for number, component in enumerate(components):
+        name = component.name.replace("[", "(").replace("]", ")")
+        name = re.sub(r"[^A-Za-z0-9_()]", "_", name)[:80]
+        if _RESERVED.match(name):
+            name = "x_" + name
+        if name in taken:
+            name += f".{number}"  # no cleaned name has a dot
+        taken.add(name)
+        yield name
+
+
+def _header(
+    program: Program, views: list[BlockView], columns: list[str], suffix: str
+) -> Iterator[str]:
+    yield "Written by seqopt: the LP of an optimal sequential test."
+    if suffix == ".mps" and program.sense > 0:
+        yield "This file minimises the negated objective: the optimum is MINUS the model's."
+    else:
+        yield "The optimum of this file is the model's."
+    yield "For a model from seqopt.build, the model's optimum is the mean run length."
+    for view in views:
+        yield "Targets of {}: alpha={:.12g} beta={:.12g}".format(columns[view.lam[0]], *view.targets)
+    yield "The grid point of each variable:"
+    for view in views:
+        coordinates = view.kernel._coordinates()
+        for point, column in enumerate(view.rho):
+            place = " ".join(f"{name}={values[point]:.12g}" for name, values in coordinates.items())
+            yield f"{columns[column]} {place}"

@@ -1,0 +1,117 @@
+"""What a back end is given and must return. A new solver is one subclass of `Backend`."""
+
+import math
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from seqopt.base.checks import Array, Progress, quiet
+from seqopt.base.errors import SolverError, Status
+from seqopt.lp.formats import mps_text
+from seqopt.lp.matrices import Matrices
+
+METHODS = ("primal", "dual", "barrier")
+
+
+@dataclass(frozen=True)
+class Request:
+    method: str | None = None
+    time_limit: float | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+    progress: Progress = quiet
+    careful: bool = False  # an earlier answer failed its certificate
+    began: float = field(default_factory=time.perf_counter)
+
+    def remaining(self) -> float:
+        """The seconds left, or infinity. Raises if there are none."""
+        left = (self.time_limit or math.inf) - (time.perf_counter() - self.began)
+        if left <= 0:
+            raise self.timeout()
+        return left
+
+    def timeout(self, log: str = "") -> SolverError:
+        return SolverError(
+            f"The time limit of {self.time_limit} s ran out before an optimum was found. Raise "
+            'time_limit, use a coarser grid, or use solver="policy", which is quickest on large LPs.',
+            "time_limit",
+            log,
+        )
+
+
+@dataclass(frozen=True)
+class Answer:
+    """`y` is the rise of the maximum per unit of each row's bound. `seconds` is the solver's own."""
+
+    status: Status
+    x: Array | None = None
+    y: Array | None = None
+    iterations: int | None = None
+    seconds: float = 0.0
+    log: str = ""
+
+
+class Backend:
+    name: str
+    methods: tuple[str, ...] = METHODS
+    install: str
+
+    def version(self) -> str | None:
+        """None if the solver is not installed."""
+        raise NotImplementedError
+
+    def limit(self) -> str:
+        """What its licence allows, if not everything."""
+        return ""
+
+    def run(self, lp: Matrices, request: Request) -> Answer:
+        raise NotImplementedError
+
+
+@contextmanager
+def scratch(lp: Matrices) -> Iterator[Path]:
+    """A temporary folder that holds the LP, negated, as model.mps."""
+    rows, columns = ([f"{kind}{i}" for i in range(n)] for kind, n in zip("rx", lp.A.shape, strict=True))
+    with tempfile.TemporaryDirectory(prefix="seqopt-") as folder:
+        with open(Path(folder, "model.mps"), "w", encoding="ascii") as file:
+            file.writelines(mps_text(lp, rows, columns))
+        yield Path(folder)
+
+
+def execute(command: list[str], folder: Path | None, request: Request) -> tuple[str, float]:
+    """A program's output and seconds. The time limit or Ctrl-C kills it."""
+    left, began = request.remaining(), time.perf_counter()
+    try:
+        with subprocess.Popen(
+            command,
+            cwd=folder,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            errors="replace",
+        ) as process:
+            try:
+                log = process.communicate(timeout=left if left < 1e6 else None)[0]
+            except subprocess.TimeoutExpired:
+                raise request.timeout() from None
+            finally:
+                process.kill()
+                process.wait()
+    except OSError as error:
+        raise SolverError(f"Cannot run {command[0]}: {error.strerror}. Reinstall it.") from error
+    return log, time.perf_counter() - began
+
+
+def flags(options: Mapping[str, Any], dash: str) -> list[str]:
+    """Options as arguments. None, "" and True give a flag without a value."""
+    words = []
+    for name, value in options.items():
+        if value is not False:
+            bare = value is None or value is True or value == ""
+            words += [dash + name.lstrip("-"), *([] if bare else [str(value)])]
+    return words

@@ -1,0 +1,142 @@
+"""The kernel's LP solved by its structure.
+
+A policy's expected visits are a dual solution, and its costs a primal one. So each round
+evaluates one policy, linearises the figures around it, and solves that two-row problem for the
+next λ and policy: Newton's method, in effect. Should it not settle, cutting planes finish.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from seqopt.base.checks import Array
+from seqopt.kernel.kernel import Kernel
+from seqopt.kernel.linear import EndlessError
+from seqopt.kernel.mixing import mix
+from seqopt.kernel.policy import GO, H0, H1, Value, action_costs, cheapest, optimal, pure
+
+_GAP = 1e-10
+# No test is worth this many observations per target's worth of error: the LP is unbounded.
+_PRICELESS = 1e9
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    lam: Array
+    rho: Array
+    duals: Array  # [action, point]
+
+
+def solve_by_policies(
+    kernel: Kernel, targets: Array, bounds: Array, tick: Callable[[], None]
+) -> Optimum | None:
+    """`bounds` [least or most, which] hold λ. None means unbounded. `tick` is called each round."""
+    unit = np.where(targets > 0, targets, 1)
+    cap = np.maximum(_PRICELESS / unit, bounds[0])
+    limits = np.array([bounds[0], np.minimum(bounds[1], cap)])
+    first = np.clip(3 / unit, *limits)
+    lam, value, settled = _newton(_opening(kernel, first, targets), first, targets, limits, tick)
+    if settled:
+        best = optimal(kernel, lam, value, tick)
+        bound = best.figures[0] + lam @ (best.figures[1:] - targets)
+        cost = value.figures[0] + lam @ (value.figures[1:] - targets)
+        if cost - bound <= 10 * _GAP * max(abs(bound), 1):
+            return Optimum(lam, best.values @ [1, *lam], value.visits)
+
+    def oracle(lam: Array) -> tuple[Array, Array]:
+        nonlocal value
+        tick()
+        value = optimal(kernel, lam, value, tick)
+        return value.figures, value.policy.astype(np.float32 if len(kernel) > 1e5 else float)
+
+    if (lam >= cap).any() or not lam.all():
+        lam = np.clip(np.where(lam > 0, first, 1e-3 * first), *limits)
+    value = Value(kernel, pure(cheapest(value.costs(lam))), warm=value)
+    found = mix(oracle, targets, lam, limits, 0.02, _GAP * value.figures[0], 400)
+    if ((found.excess > 1e-9) & (limits[1] < bounds[1])).any():
+        return None
+    duals = sum(share * Value(kernel, policy.astype(float), warm=value).visits for share, policy in found.parts)
+    best = optimal(kernel, found.lam, value, tick)
+    return Optimum(found.lam, best.values @ [1, *found.lam], np.asarray(duals))
+
+
+def _opening(kernel: Kernel, lam: Array, targets: Array) -> Value:
+    """Wald's test. A region that is too wide shrinks in one step, but a narrow one grows slowly."""
+    costs = action_costs(kernel, np.full(len(kernel), np.inf), lam)
+    stop = pure(cheapest(costs))
+    depths = np.log(np.where(targets > 0, 1 / targets.clip(1e-300), 1 + lam))
+    inside = (kernel.llr > -depths[1]) & (kernel.llr < depths[0]) & ~kernel._terminal
+    if kernel.n is not None or kernel.clock is not None:
+        inside &= costs[1:].min(axis=0) > 0.01
+    go = inside * (1 - 1e-8)  # the leak ends a walk that could stay inside for ever
+    try:
+        return Value(kernel, np.stack([go, *(stop[1:] * (1 - go))]))
+    except EndlessError:
+        return optimal(kernel, lam, None)
+
+
+def _newton(
+    value: Value, lam: Array, targets: Array, limits: Array, tick: Callable[[], None]
+) -> tuple[Array, Value, bool]:
+    unit, radius = np.where(targets > 0, targets, 1), np.inf
+    misses = []
+    for _ in range(150):
+        tick()
+        before, (lam, policy, gain) = lam, _step(value, lam, radius, targets, limits)
+        miss = (value.figures[1:] - targets) / unit
+        miss = np.where(lam <= limits[0], miss.clip(0), miss)
+        miss = np.where((lam >= limits[1]) & (limits[1] * unit < _PRICELESS), miss.clip(max=0), miss)
+        if np.abs(miss).max() < 1e-9 and gain <= _GAP * value.figures[0]:
+            return lam, value, True
+        # Steady progress is worth waiting for, as when a long test's region grows.
+        misses.append(np.abs(miss).max() + abs(gain) / value.figures[0])
+        if len(misses) > 6 and min(misses[-5:]) > 0.9 * min(misses[:-5]):
+            break
+        moved = np.abs(np.log((lam + 1e-300) / (before + 1e-300))).max()
+        radius = max(2 * moved, 2e-3) if moved < 0.5 and lam.all() else np.inf
+        value = Value(value.kernel, policy, warm=value)
+    return lam, value, False
+
+
+def _step(
+    value: Value, lam: Array, radius: float, targets: Array, limits: Array
+) -> tuple[Array, Array, float]:
+    """The best λ and policy if arrivals and onward figures stayed as they are, and the gain."""
+    kernel, unit = value.kernel, np.where(targets > 0, targets, 1)
+    arrivals = kernel.start + value.later
+    for _ in range(6):
+        wide = radius > 1
+        most = 30 * np.maximum(lam, 1e-3 / unit) if wide else lam * np.exp(radius)
+        box = np.clip([0 * lam if wide else lam * np.exp(-radius), most], *limits)
+        # Each action is best on a convex set of λ, so the corners tell which points can change.
+        corners = [cheapest(value.costs(np.array([a, b]))) for a in box[:, 0] for b in box[:, 1]]
+        open_ = np.flatnonzero((np.ptp(corners, axis=0) > 0) & (arrivals > 0))
+        settled = pure(corners[0])
+        settled[:, open_] = 0
+        base = value.figures + value.worth(arrivals * (settled - value.policy))
+        oracle = _pricing(value, open_, arrivals[open_], base)
+        found = mix(oracle, targets, np.clip(lam, *box), box, 60, 1e-13 * value.figures[0], 120)
+        rising, falling = found.excess > 1e-12, found.excess < -1e-12
+        if wide or not ((rising & (box[1] < limits[1])) | (falling & (box[0] > limits[0]))).any():
+            break
+        radius *= 6
+    policy = pure(cheapest(value.costs(found.lam)))
+    policy[:, open_] = sum(share * pure(actions) for share, actions in found.parts)
+    return found.lam, policy, float((value.figures - found.figures) @ [1, *found.lam])
+
+
+def _pricing(
+    value: Value, points: Array, arrivals: Array, base: Array
+) -> Callable[[Array], tuple[Array, Array]]:
+    kernel = value.kernel
+    onward, z0, z1 = value.onward[points], kernel.z0[points], kernel.z1[points]
+    barred = np.where(kernel._terminal[points], np.inf, 0)
+
+    def oracle(lam: Array) -> tuple[Array, Array]:
+        actions = cheapest((onward @ [1, *lam] + barred, lam[0] * z0, lam[1] * z1))
+        figures = base + (arrivals * (actions == GO)) @ onward
+        figures[1:] += (arrivals * (actions == H1)) @ z0, (arrivals * (actions == H0)) @ z1
+        return figures, actions.astype(np.int8)
+
+    return oracle

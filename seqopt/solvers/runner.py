@@ -1,0 +1,273 @@
+"""One way to solve a model with any back end. No answer leaves here without its certificate."""
+
+import copy
+import time
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from seqopt.base.checks import Array, Pair, Progress, quiet
+from seqopt.base.errors import SeqoptWarning, SolverError, Status, UnsupportedError
+from seqopt.kernel.kernel import Kernel
+from seqopt.lp.block import SequentialTestBlock, model_around
+from seqopt.lp.contract import BlockView, column_sizes, find_blocks
+from seqopt.lp.program import Program, compile_model
+from seqopt.solvers.backend import Answer, Backend, Request
+from seqopt.solvers.certificate import TOLERANCE, Certificate, check_kernel, check_program
+from seqopt.solvers.policy import Optimum, solve_by_policies
+from seqopt.solvers.registry import Policy, backend_for, checked_request
+from seqopt.solvers.solution import BlockSolution, Solution, block_solution
+
+# (power of the scaling, factor on the objective, safer settings), in the order tried.
+_ATTEMPTS = ((0.5, 1.0, False), (0.5, 100.0, True), (0.75, 1.0, True), (0.25, 1e4, True), (1.0, 1.0, False))
+_FAILURES: dict[Status, str] = {
+    "unbounded": "The LP is unbounded: no test on this kernel meets the targets, or the objective "
+    "lacks its terms in lam. Lengthen the horizon, loosen the targets, or bound lam.",
+    "infeasible": "The LP is infeasible. A block alone never is, so check the constraints, bounds "
+    "and fixed values that were added to it.",
+}
+
+
+def solve(
+    lp: Any,
+    solver: str = "highs",
+    *,
+    method: str | None = None,
+    time_limit: float | None = None,
+    options: Mapping[str, Any] | None = None,
+    progress: Progress = quiet,
+) -> Solution:
+    """Solve a Pyomo LP, certify the answer, and load its values and duals into the model.
+
+    `method` is "primal", "dual" or "barrier". `time_limit` is in seconds of wall time, retries
+    included. `options` go to the solver as they are.
+    """
+    return _solve_model(lp, solver, checked_request(method, time_limit, options, progress))
+
+
+def solve_kernel(
+    kernel: Kernel, targets: Pair, solver: str, request: Request, regularize: float = 0.0
+) -> Solution:
+    """Solve a kernel's LP, building a Pyomo model only if the back end needs one."""
+    chosen = solver
+    if solver == "auto":
+        general = request.method or request.options or _small(len(kernel), kernel._moves.nonzeros)
+        chosen = "highs" if general else "policy"
+    backend, version = backend_for(chosen, request)
+    if isinstance(backend, Policy):
+        return _solve_directly(kernel, np.array(targets), regularize, version, request)
+    _warn_of_size(backend, len(kernel), kernel._moves.nonzeros)
+    began = time.perf_counter()
+    block = SequentialTestBlock(
+        kernel, alpha=targets[0], beta=targets[1], regularize=regularize, progress=request.progress
+    )
+    built = time.perf_counter() - began
+    request = replace(request, began=time.perf_counter())
+    solution = _solve_model(model_around(block), solver, request, warned=True)
+    return replace(solution, timings={"build": built} | solution.timings)
+
+
+def _small(points: int, nonzeros: int) -> bool:
+    return points <= 1500 and nonzeros <= 250_000
+
+
+def _warn_of_size(backend: Backend, points: int, nonzeros: int) -> None:
+    if nonzeros > 1_000_000 and points > 3000:
+        warnings.warn(
+            f"This LP has {nonzeros:,} nonzeros, and {backend.name} may need minutes to hours for "
+            'it. solver="policy" takes seconds; or set a time_limit.',
+            SeqoptWarning,
+            stacklevel=4,
+        )
+
+
+def _solve_model(model: Any, solver: str, request: Request, warned: bool = False) -> Solution:
+    backend, version = backend_for("highs" if solver == "auto" else solver, request)
+    program = compile_model(model, request.progress)
+    views = find_blocks(program)
+    size = len(program.variables) - 2, program.lp.A.nnz - 5 * len(program.variables)
+    may_switch = solver == "auto" and not (
+        request.method or request.options or _beyond_policy(program, views)
+    )
+    if may_switch and not _small(*size):
+        backend, version = backend_for("policy", request)
+    if not warned and not isinstance(backend, Policy):
+        _warn_of_size(backend, *size)
+    notes: list[str] = []
+    try:
+        answer, certificate, checking = _certified(backend, program, views, request, notes)
+    except SolverError as error:
+        if not may_switch or isinstance(backend, Policy) or error.status == "time_limit":
+            raise
+        notes.append(f"{backend.name} ended as {error.status}, so policy took over.")
+        backend, version = backend_for("policy", request)
+        answer, certificate, checking = _certified(backend, program, views, request, notes)
+    x, y = np.asarray(answer.x), np.asarray(answer.y)
+    solved = time.perf_counter()
+    _load(program, x, y)
+    blocks = {view.name: _read(program, view, x, y) for view in views}
+    timings = {
+        "handover": solved - request.began - answer.seconds - checking,
+        "solve": answer.seconds,
+        "check": checking + time.perf_counter() - solved,
+    }
+    objective = float(program.sense * (program.lp.cost @ x + program.constant))
+    return Solution(
+        objective, backend.name, version, request.method, answer.iterations, timings, certificate, blocks, notes
+    )
+
+
+def _certified(
+    backend: Backend, program: Program, views: list[BlockView], request: Request, notes: list[str]
+) -> tuple[Answer, Certificate, float]:
+    """The first answer that passes, with all attempts' solver time, and the time for checks."""
+    seconds, checking, outcomes = 0.0, 0.0, []
+    for power, gain, careful in _ATTEMPTS[: 1 if isinstance(backend, Policy) else None]:
+        request.remaining()
+        if isinstance(backend, Policy):
+            answer = _run_policy(program, views, request)
+        else:
+            request.progress(f"Solving with {backend.name}", 0, None)
+            sizes = column_sizes(program, views, power)
+            lp, factors = program.lp.scaled(sizes, gain)
+            answer = backend.run(lp, replace(request, careful=careful))
+            if answer.status == "optimal":
+                shapes = np.shape(answer.y) + np.shape(answer.x)
+                answer = (
+                    replace(answer, x=answer.x * sizes, y=answer.y * factors)
+                    if shapes == lp.A.shape
+                    else replace(answer, status="failed")
+                )
+        seconds += answer.seconds
+        if answer.status == "time_limit":
+            raise request.timeout(answer.log)
+        status, outcome = answer.status, f"ended as {answer.status} {answer.log.strip()[-120:]}"
+        if status == "optimal":
+            began = time.perf_counter()
+            certificate = check_program(program, views, np.asarray(answer.x), np.asarray(answer.y))
+            checking += time.perf_counter() - began
+            if certificate.passed:
+                return replace(answer, seconds=seconds), certificate, checking
+            status, outcome = "uncertified", f"failed its certificate ({certificate})"
+        notes.append(f"Attempt {len(outcomes) + 1} with {backend.name} {outcome.strip()}.")
+        # Bad scaling can feign these too, so a general solver must say it twice.
+        if status in _FAILURES and (status in outcomes or isinstance(backend, Policy)):
+            raise SolverError(_FAILURES[status], status, answer.log)
+        outcomes.append(status)
+    raise SolverError(
+        f"{backend.name} gave no answer within the certificate's tolerance of {TOLERANCE:g}. "
+        f"{notes[-1]} Try another solver or method, fewer options, or a narrower grid.",
+        "uncertified" if "uncertified" in outcomes else "failed",
+        answer.log,
+    )
+
+
+def _beyond_policy(program: Program, views: list[BlockView]) -> str | None:
+    """What keeps a model from being one kernel's LP with bounds on λ, if anything does."""
+    if len(views) != 1:
+        return f"a model with {len(views)} test blocks"
+    view, lp = views[0], program.lp
+    if view.changes:
+        return view.changes[0]
+    if len(rows := np.setdiff1d(np.arange(len(program.constraints)), view.rows)):
+        return f"the constraint {program.constraints[rows[0]].name}"
+    columns = np.setdiff1d(np.arange(len(lp.cost)), np.append(view.rho, view.lam))
+    if len(columns):
+        return f"the variable {program.variables[columns[0]].name}"
+    if (lp.cost[view.rho] < 0).any() or (lp.cost[view.lam] > 0).any():
+        return f"the objective {program.objective.name}, which does not maximise the block's value"
+    if (lp.upper[view.lam] < 0).any():
+        return "a negative lam"
+    return None
+
+
+def _run_policy(program: Program, views: list[BlockView], request: Request) -> Answer:
+    if obstacle := _beyond_policy(program, views):
+        raise UnsupportedError(
+            f'solver="policy" cannot honour {obstacle}. It solves one block, with lam free, '
+            'bounded or fixed. Use solver="highs" for this model.'
+        )
+    view, lp, began = views[0], program.lp, time.perf_counter()
+    weight = lp.cost[view.rho].sum() or 1.0  # the start row must be a law
+    kernel = copy.copy(view.kernel)
+    kernel.start = lp.cost[view.rho] / weight
+    bounds = np.array([lp.lower[view.lam].clip(0), lp.upper[view.lam]])
+    found, rounds = _policies(kernel, -lp.cost[view.lam] / weight, bounds, request)
+    x, y = np.zeros(len(lp.cost)), np.zeros(len(program.constraints))
+    x[view.rho], x[view.lam] = found.rho, found.lam
+    present = view.rows >= 0
+    y[view.rows[present]] = weight * found.duals[present] / view.factors[present]
+    return Answer("optimal", x, y, rounds, time.perf_counter() - began)
+
+
+def _policies(kernel: Kernel, targets: Array, bounds: Array, request: Request) -> tuple[Optimum, int]:
+    rounds = 0
+
+    def tick() -> None:
+        nonlocal rounds
+        request.remaining()
+        rounds += 1
+        request.progress("Improving the policy", rounds, None)
+
+    request.remaining()
+    found = solve_by_policies(kernel, targets, bounds, tick)
+    if found is None:
+        raise SolverError(_FAILURES["unbounded"], "unbounded")
+    return found, rounds
+
+
+def _solve_directly(
+    kernel: Kernel, targets: Array, regularize: float, version: str, request: Request
+) -> Solution:
+    began = time.perf_counter()
+    kernel = copy.copy(kernel)
+    kernel.start = start = kernel._regularized(regularize, tuple(targets))
+    found, rounds = _policies(kernel, targets, np.array([[0, 0], [np.inf, np.inf]]), request)
+    solved = time.perf_counter()
+    certificate = check_kernel(kernel, targets, found.lam, found.rho, found.duals)
+    if not certificate.passed:
+        raise SolverError(
+            f"policy's answer failed its certificate ({certificate}). Try another solver or grid.",
+            "uncertified",
+        )
+    block = block_solution(kernel, targets, found.lam, found.rho, found.duals, tight=True)
+    objective = float(1 + start @ found.rho - targets @ found.lam)
+    timings = {"build": 0.0, "handover": 0.0, "solve": solved - began}
+    timings["check"] = time.perf_counter() - solved
+    return Solution(objective, "policy", version, None, rounds, timings, certificate, {"test": block})
+
+
+def _load(program: Program, x: Array, y: Array) -> None:
+    for variable, value in zip(program.variables, x.tolist(), strict=True):
+        if not variable.fixed:
+            variable.set_value(value, skip_validation=True)
+    suffix = program.model.component("dual")
+    if isinstance(suffix, pyo.Suffix):
+        suffix.clear_all_values()
+        for row, value in zip(program.constraints, (program.sense * y).tolist(), strict=True):
+            suffix[row] = value
+
+
+def _read(program: Program, view: BlockView, x: Array, y: Array) -> BlockSolution:
+    duals, start = y[view.rows] * view.factors, view.kernel.start
+    # The duals scale with the block's weight in the objective, which a constraint may carry.
+    weight = program.lp.cost[view.rho] @ start / (start @ start or 1)
+    if weight <= 0:
+        own = np.zeros(len(y))
+        own[view.rows[view.rows >= 0]] = y[view.rows[view.rows >= 0]]
+        weight = (program.lp.A.T @ own)[view.rho] @ start / (start @ start or 1)
+    counts = weight > 1e-9 or not start.any()
+    duals = duals / weight if weight > 1e-9 else duals
+    found = block_solution(
+        view.kernel, view.targets, x[view.lam], x[view.rho], duals, view.constant, view.changes
+    )
+    if not counts:
+        found.diagnostics.warnings.append(
+            f"The optimum does not depend on {view.name}.value, so this block's figures mean "
+            "nothing. Add its value to the objective."
+        )
+    return found

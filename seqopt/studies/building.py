@@ -1,0 +1,41 @@
+"""From a model or a kernel to a Pyomo model."""
+
+from typing import Any
+
+from seqopt.analysis.fixed import check_horizon
+from seqopt.base.checks import Progress, quiet
+from seqopt.base.errors import InputError
+from seqopt.kernel.discretize import Problem
+from seqopt.kernel.grids import as_grid
+from seqopt.kernel.kernel import Kernel
+from seqopt.lp.block import SequentialTestBlock, model_around
+from seqopt.processes.hypotheses import Hypotheses
+
+
+def build(
+    model: Hypotheses | Kernel,
+    *,
+    alpha: float,
+    beta: float,
+    under: Any = "h0",
+    horizon: int | None = None,
+    grid: Any = None,
+    regularize: float = 0.0,
+    progress: Progress = quiet,
+) -> Any:
+    """A `ConcreteModel` with a `SequentialTestBlock` as `test`, an objective and a dual suffix."""
+    kernel = kernel_for(model, alpha, beta, under, horizon, grid)
+    return model_around(
+        SequentialTestBlock(kernel, alpha=alpha, beta=beta, regularize=regularize, progress=progress)
+    )
+
+
+def kernel_for(model: Any, alpha: Any, beta: Any, under: Any, horizon: Any, grid: Any) -> Kernel:
+    if isinstance(model, Kernel):
+        if grid is not None or horizon is not None or not (isinstance(under, str) and under == "h0"):
+            raise InputError("A Kernel has its grid, horizon and measure. Give them to discretize.")
+        return model
+    grid = as_grid(grid)
+    problem = Problem.of(model, alpha, beta, under, horizon)
+    check_horizon(problem, randomize=True)
+    return problem.kernel(problem.span(), grid)

@@ -1,0 +1,134 @@
+"""A finished design, and how it compares with Wald's test and with a fixed sample."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from seqopt.analysis.evaluation import evaluate
+from seqopt.analysis.fixed import fixed_sample
+from seqopt.base.checks import Pair
+from seqopt.base.errors import SeqoptError
+from seqopt.base.table import Table, listing
+from seqopt.deploy.test import Test, wald
+from seqopt.kernel.discretize import Problem
+from seqopt.solvers.solution import Solution
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """`alpha`, `beta` and `run_length` are evaluated for `test`, to a relative `error` of about.
+
+    `optimum` is the least run length at the targets; only a deterministic test on discrete data,
+    or an uncalibrated one, differs from it. `solution` is the LP's, on its grid.
+    """
+
+    test: Test
+    alpha: float
+    beta: float
+    run_length: float
+    multipliers: Pair
+    solution: Solution
+    optimum: float
+    error: float
+    notes: list[str]
+    _problem: Problem
+
+    def summary(self) -> dict[str, Any]:
+        """The report's figures as plain data. One that cannot be had is None."""
+        return dict(self._summary)
+
+    @cached_property
+    def _summary(self) -> dict[str, Any]:
+        problem, model = self._problem, self.test.hypotheses
+        alpha, beta = problem.targets
+        summary = {"model": repr(model), **self.test.figures}
+        summary |= {"optimum": self.optimum, "error": self.error, "longest_run": self.test.horizon}
+        for name in "h0", "h1":
+            own = str(problem.walk.measure).lower() == name
+            summary[f"run_length_{name}"] = self.run_length if own else _run_length(self.test, name)
+        rival = None
+        if alpha + beta < 1:
+            rival = _run_length(wald(model, alpha=alpha, beta=beta), problem.walk.measure)
+        fixed = fixed_sample(problem, self.test.randomized, work=2e9).size
+        return summary | {
+            "wald_run_length": rival,
+            "saving_against_wald": rival and 1 - self.run_length / rival,
+            "fixed_sample_size": fixed,
+            "saving_against_fixed": fixed and 1 - self.run_length / fixed,
+            "solver": self.solution.solver,
+            "grid_points": len(self.solution.kernel),
+            "lp_objective": self.solution.objective,
+            "thresholds": self._thresholds().rows,
+            "notes": [*self.notes, *self.solution.notes],
+        }
+
+    def _thresholds(self) -> Table:
+        """The thresholds, at a dozen places if there are more."""
+        rule = self.test._procedure.rules[0]
+        axes = {"n": np.arange(1, rule.stages + 1), "state": rule.states, "clock": rule.clocks}
+        axes = {name: values for name, values in axes.items() if len(values) > 1}
+        most = (13, 13, 5, 3)[len(axes)]
+        places: list[dict[str, Any]] = [{}]
+        for name, values in axes.items():
+            chosen = values[np.unique(np.linspace(0, len(values) - 1, most).round().astype(int))]
+            places = [place | {name: value} for place in places for value in chosen.tolist()]
+        return Table(
+            place | dict(zip(("lower", "upper"), self.test.thresholds(**place), strict=True))
+            for place in places
+        )
+
+    def _lines(self) -> dict[str, Any]:
+        s = self._summary
+
+        def saving(length: float | None, share: float | None) -> str:
+            if length is None or share is None:
+                return "not known"
+            verb = "saves" if share >= 0 else "is longer by"
+            return f"{length:.6g} observations; this test {verb} {abs(share):.1%}"
+
+        lines = {
+            "model": s["model"],
+            "thresholds": self.test._outline(),
+            "alpha": f"{self.alpha:.6g} (target {s['target_alpha']:g})",
+            "beta": f"{self.beta:.6g} (target {s['target_beta']:g})",
+            "run length under H0": s["run_length_h0"] or "not known",
+            "run length under H1": s["run_length_h1"] or "not known",
+        }
+        lines[f"run length under {s['under']}"] = f"{self.run_length:.6g} (minimised)"
+        if s["longest_run"]:
+            lines["longest run"] = s["longest_run"]
+        return lines | {
+            "lambda0, lambda1": "{:.6g}, {:.6g}".format(*self.multipliers),
+            "Wald's test": saving(s["wald_run_length"], s["saving_against_wald"]),
+            "best fixed sample": saving(s["fixed_sample_size"], s["saving_against_fixed"]),
+            "LP": f"{s['lp_objective']:.6g} on {s['grid_points']:,} points, by {s['solver']}",
+        }
+
+    def report(self) -> str:
+        """Thresholds, errors, run lengths, multipliers and savings, as text."""
+        parts = [repr(listing(self._lines())).partition("\n")[2]]
+        if len(table := self._thresholds()) > 1:
+            parts.append(repr(table))
+        return "\n\n".join([*parts, *self._summary["notes"]])
+
+    def __str__(self) -> str:
+        return self.report()
+
+    def __repr__(self) -> str:
+        return (
+            f"Design(run_length={self.run_length:.6g}, alpha={self.alpha:.6g}, "
+            f"beta={self.beta:.6g}, solver={self.solution.solver!r})"
+        )
+
+    def _repr_html_(self) -> str:
+        notes = {f"note {i}": text for i, text in enumerate(self._summary["notes"], 1)}
+        return listing(self._lines() | notes)._repr_html_()
+
+
+def _run_length(test: Test, under: Any) -> float | None:
+    try:
+        return evaluate(test, under).run_length
+    except SeqoptError:  # a side figure must not cost the user the design
+        return None
