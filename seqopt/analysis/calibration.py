@@ -36,11 +36,13 @@ class Calibrated:
         return bool((self.figures[1:] <= targets * (1 + tolerance)).all())
 
 
-def calibrate(ladder: Ladder, rule: Rule, lam: Array, targets: Array, tick: Tick) -> Calibrated:
+def calibrate(ladder: Ladder, rule: Rule, lam: Array, targets: Array, tick: Tick) -> Calibrated | None:
     """Start from the LP's rule and λ, and refine the ladder until the figures are accurate."""
     smooth = ladder.span.walk.atoms != "all"
     for last in False, False, True:
         found = _newton(ladder, rule, targets, tick) if smooth else None
+        if found is None and smooth and ladder.span.walk.beyond:
+            return None
         if found is None:
             smooth, found = False, _mixture(ladder, rule, lam, targets, tick)
         rule, lam = found.rules[0][1], found.lam

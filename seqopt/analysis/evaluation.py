@@ -18,7 +18,7 @@ from seqopt.deploy.test import Test, as_test
 from seqopt.kernel.discretize import Span
 from seqopt.kernel.policy import GO, Value
 from seqopt.kernel.walk import Walk
-from seqopt.processes.hypotheses import as_measure
+from seqopt.processes.hypotheses import Measure, as_measure
 from seqopt.processes.sources import Source
 
 _MAX_STEPS = 20_000_000
@@ -51,12 +51,21 @@ class Evaluation(Performance):
 
 def evaluate(test: Test, under: Any = "h0") -> Evaluation:
     """Solve the test's Fredholm equations under "h0", "h1", weights (w0, w1) or any process."""
-    procedure = as_test(test)._procedure
-    parts = as_measure(under, procedure.hypotheses).parts(procedure.hypotheses)
+    return _evaluate(as_test(test)._procedure, as_measure(under, test.hypotheses), strict=True)
+
+
+def run_length_under(procedure: Procedure, measure: Measure) -> tuple[float, float]:
+    """With its error. As in the LP, an observation that neither hypothesis allows ends the run."""
+    found = _evaluate(procedure, measure, strict=False)
+    return found.run_length, found.error
+
+
+def _evaluate(procedure: Procedure, measure: Measure, strict: bool) -> Evaluation:
+    parts = measure.parts(procedure.hypotheses)
     rules = list(zip(procedure.weights, procedure.rules, strict=True))
     total, error = np.zeros(3), 0.0
     for share, source in parts:
-        ladder = _ladder(procedure, source)
+        ladder = _ladder(procedure, source, strict)
         for last in False, False, True:
             estimate = ladder.error(rules)
             if estimate <= ladder.goal or last or not ladder.refine():
@@ -70,7 +79,7 @@ def evaluate(test: Test, under: Any = "h0") -> Evaluation:
         )
     if error > 5e-3:
         message = f"These figures are uncertain by about {error:.1%}. Confirm them with simulate."
-        warnings.warn(message, SeqoptWarning, stacklevel=2)
+        warnings.warn(message, SeqoptWarning, stacklevel=3)
     run_length, h1, h0 = total.tolist()
     # The smaller probability is the accurate one.
     h0, h1 = (h0, 1 - h0) if h0 < h1 else (1 - h1, h1)
@@ -89,7 +98,7 @@ def operating_characteristic(
     return Table({"parameter": value} | evaluate(test, family(value))._figures() for value in values)
 
 
-def _ladder(procedure: Procedure, source: Source) -> Ladder:
+def _ladder(procedure: Procedure, source: Source, strict: bool = True) -> Ladder:
     rules = procedure.rules
     if any(rule.stages > 1 and rule.horizon is None for rule in rules):
         raise InputError("Thresholds that vary with n but never meet cannot be evaluated. Simulate.")
@@ -97,7 +106,7 @@ def _ladder(procedure: Procedure, source: Source) -> Ladder:
     most = max(float(rule.upper.max()) for rule in rules)
     if max(-least, most) > 200:
         raise InputError("Thresholds beyond an LLR of ±200 cannot be evaluated. Use simulate.")
-    walk = Walk(procedure.hypotheses, source, (least, most), procedure.clock)
+    walk = Walk(procedure.hypotheses, source, (least, most), procedure.clock, strict)
     if walk.axis.ignored and len(rules[0].states) > 1:
         raise InputError("The thresholds depend on a state that no density does. Use simulate.")
     stages = max(rule.stages for rule in rules)

@@ -19,7 +19,9 @@ from seqopt.kernel.policy import Value
 
 Rules = Sequence[tuple[float, Rule]]  # with their weights
 
-_NONZEROS, _WORK, _POINTS = 12e6, 4e8, 1.5e6
+# The first budget for the finest kernel, and the multiple of it that accuracy may call on.
+_NONZEROS, _WORK, _POINTS = 12e6, 4e8, 1e6
+_RESERVE = 3.5
 
 
 class Ladder:
@@ -32,7 +34,9 @@ class Ladder:
         self._kernels: dict[int, Kernel] = {}
         self._values: dict[int, tuple[Rule, Value]] = {}
         self.plain = not (span.stages or walk.axis.continuous or walk.clock)
-        self.goal = 3e-5 if self.plain and walk.atoms == "none" else 1e-3
+        self.goal = 2e-5 if self.plain and walk.atoms == "none" else 1e-3
+        if walk.axis.continuous:
+            self.goal = 1.5e-3
         self._dimensions = 1 + walk.axis.continuous + bool(walk.clock)
         self._stretch = 1.0
         if not self.exact and (excess := self._load(2)) > 1:
@@ -72,13 +76,19 @@ class Ladder:
             np.sum([weight * self.figures(rule, level) for weight, rule in rules], axis=0)
             for level in (self.top, self.top - 1)
         )
-        # If all is smooth the finer is 8 to 16 times nearer; a third allows for kinks.
-        return float(np.max(np.abs(fine - coarse) / np.maximum(fine, 1e-13))) / 3
+        # On a smooth walk the finer is 8 to 16 times nearer. Atoms converge more slowly.
+        gain = 6 if self.span.walk.atoms == "none" else 2
+        return float(np.max(np.abs(fine - coarse) / np.maximum(fine, 1e-13))) / gain
 
     def refine(self) -> bool:
-        """Go one level finer, if memory allows."""
-        if self.exact or self._load(self.top + 1) > 3:
+        """Go one level finer, or as much finer as memory allows."""
+        if self.exact or (load := self._load(self.top)) > _RESERVE / 2:
             return False
+        if self._load(self.top + 1) > _RESERVE:
+            self._stretch *= (load / _RESERVE) ** (1 / (self._dimensions + 1))
+            self._kernels.clear()
+            self._values.clear()
+            return True
         self._kernels.pop(self.top - 2, None)
         self._values.pop(self.top - 2, None)
         self.top += 1
@@ -98,7 +108,9 @@ class Ladder:
         """The LLR step of level 2, as a share of a typical increment and with a cap."""
         walk = self.span.walk
         if walk.clock:
-            share, cap = 6, 0.125
+            share, cap = (6, 0.125) if walk.atoms == "none" else (12, 0.06)
+        elif walk.axis.continuous and not self.span.stages:
+            share, cap = 10, 0.06
         elif self.plain:
             share, cap = {"none": (12, 0.025), "some": (24, 0.008), "all": (30, 0.004)}[walk.atoms]
         else:
@@ -108,11 +120,13 @@ class Ladder:
     def _mesh(self, level: int) -> Mesh:
         span, walk, parts = self.span, self.span.walk, 2**level
         coarse = 4 * self._spacing()
+        if walk.atoms == "some" and walk.main_atom > coarse:  # let it move from node to node
+            coarse = walk.main_atom / round(walk.main_atom / coarse)
         # A cell to spare at each end, so that the outermost nodes always stop.
         first, last = math.floor(span.llr[0] / coarse) - 1, math.ceil(span.llr[1] / coarse) + 1
         check_size((last - first) * parts)
         llr = np.arange(first * parts, last * parts + 1) * (coarse / parts)
-        states = math.ceil(max(14, walk.axis.cells) / self._stretch)
+        states = math.ceil(max(15, walk.axis.cells) / self._stretch)
         tick = min(max(2 * walk.tick_size, 0.1), 0.8) * self._stretch if walk.clock else 1
         clocks = span.clock_nodes(math.ceil((span.clocks[1] - span.clocks[0]) / tick) * parts)
         return Mesh(llr, walk.axis.nodes(states * parts + 1), clocks, span.stages, span.particles)

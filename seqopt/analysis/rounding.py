@@ -9,7 +9,8 @@ from seqopt.analysis.calibration import BestRules, Calibrated, Tick
 from seqopt.analysis.ladder import Ladder
 from seqopt.base.checks import Array
 from seqopt.deploy.rule import Rule
-from seqopt.kernel.policy import H0, H1, Value
+from seqopt.kernel.boundary import Layers
+from seqopt.kernel.policy import GO, H0, H1, Value
 
 Candidate = tuple[Array, Rule]
 # Targets copied from a table of exact error rates are rounded in about the tenth digit.
@@ -36,6 +37,10 @@ def round_down(
             feasible += [pair for pair in search if (pair[0][1:] <= allowed).all()]
     if not feasible:
         return None
+    if ladder.exact and shortest() > found.figures[0] * (1 + 1e-4):
+        start = min(feasible, key=lambda pair: pair[0][0])[1]
+        swaps = _exchange(ladder, found, start, allowed, tick)
+        feasible += [pair for pair in swaps if (pair[0][1:] <= allowed).all()]
     figures, rule = min(feasible, key=lambda pair: pair[0][0])
     return replace(found, rules=[(1.0, rule)], figures=figures, tried=())
 
@@ -81,6 +86,70 @@ def _reach(value: Value, rule: Rule, action: int, excess: float) -> float:
     last = distance[min(np.searchsorted(saved[points].cumsum(), excess), len(points) - 1)]
     beyond = distance[distance > last + 1e-7]
     return float((last + (beyond[0] if len(beyond) else last + 1e-3)) / 2)
+
+
+def _exchange(
+    ladder: Ladder, found: Calibrated, rule: Rule, allowed: Array, tick: Tick
+) -> Iterator[Candidate]:
+    """Spend what is left of the targets by switching single points next to the thresholds.
+
+    Their effects nearly add up, so the best set of switches is a small knapsack problem.
+    """
+    kernel = ladder.kernel(0)
+    layers = Layers(kernel)
+    if len(layers.rows) < 8:
+        return
+    for _ in range(3):
+        value = ladder.value(0, rule)
+        rows, sides, thresholds, effects = _switches(layers, value)
+        gap = max(value.figures[0] - found.figures[0], 1e-4 * found.figures[0])
+        loss, size = np.abs(effects @ [1, *found.lam]), np.abs(effects[:, 1:]) @ found.lam
+        worthy = np.flatnonzero((loss < gap) & (size > gap / 300))
+        worthy = worthy[np.argsort(loss[worthy] / size[worthy])[:20]]
+        if not len(worthy):
+            return
+        chosen = worthy[_knapsack(effects[worthy], allowed - value.figures[1:], allowed)]
+        if not len(chosen):
+            return
+        tables = np.array([rule.lower, rule.upper])
+        tables.reshape(2, -1)[sides[chosen], rows[chosen]] = thresholds[chosen]
+        rule = replace(rule, lower=tables.min(axis=0), upper=tables[1])
+        tick()
+        yield (figures := ladder.figures(rule)), rule
+        if (figures[1:] <= allowed).all():
+            return
+
+
+def _switches(layers: Layers, value: Value) -> tuple[Array, Array, Array, Array]:
+    """For each way to move one threshold past one point: row, side, new threshold, effect."""
+    kernel, order = value.kernel, layers.order
+    actions, arrivals = value.policy.argmax(axis=0)[order], value.visits.sum(axis=0)[order]
+    row = np.repeat(layers.rows, layers.ends - layers.starts + 1)
+    free = ~kernel._terminal[order]
+    found = []
+    for side, (stop, outward, z) in enumerate(((H0, -1, kernel.z1), (H1, 1, kernel.z0))):
+        inner = np.flatnonzero((actions == GO) & (np.roll(actions, -outward) == stop))
+        for points, sign in (inner, -1), ((outer := inner + outward)[free[outer]], 1):
+            effects = value.onward[order[points]].copy()
+            effects[:, stop] -= z[order[points]]
+            threshold = (layers.llr[points] + layers.llr[points + sign * outward]) / 2
+            effects *= sign * arrivals[points, None]
+            found.append((row[points], np.full(len(points), side), threshold, effects))
+    rows, sides, thresholds, effects = map(np.concatenate, zip(*found, strict=True))
+    return rows, sides, thresholds, effects
+
+
+def _knapsack(effects: Array, room: Array, scale: Array) -> Array:
+    """The subset with the least run length whose errors fit the room, by meeting in the middle."""
+    halves = np.array_split(effects, 2)
+    subsets = [(np.arange(2 ** len(half))[:, None] >> np.arange(len(half))) & 1 for half in halves]
+    first, second = (subset @ half for subset, half in zip(subsets, halves, strict=True))
+    fits = np.ones((len(first), len(second)), bool)
+    for error in 1, 2:
+        fits &= first[:, error, None] <= room[error - 1] - 1e-6 * scale[error - 1] - second[:, error]
+    best = np.where(fits, first[:, :1] + second[:, 0], np.inf).argmin()
+    i, j = np.unravel_index(best, fits.shape)
+    return np.append(subsets[0][i], subsets[1][j]).astype(bool)
 
 
 def _raise_prices(ladder: Ladder, found: Calibrated, allowed: Array, tick: Tick) -> Iterator[Candidate]:

@@ -10,6 +10,7 @@ import numpy as np
 from seqopt.base import checks
 from seqopt.base.checks import Array, Pair
 from seqopt.base.errors import InputError
+from seqopt.deploy.rule import Rule
 from seqopt.kernel.assemble import assemble
 from seqopt.kernel.grids import MAX_LLR, Grid, as_grid
 from seqopt.kernel.kernel import Kernel
@@ -36,6 +37,25 @@ class Span:
         found = find_particles(self.walk, self.llr, self.clocks, self.stages)
         # Thresholds along a clock are read from a grid.
         return replace(found, complete=False) if self.walk.clock else found
+
+    def around(self, rule: Rule, kernel: Kernel, visits: Array) -> tuple["Span", Rule]:
+        """Without the parts of a wide margin that an LP's solution turned out not to need."""
+        clocks = self.clocks
+        if kernel.clock is not None:
+            nodes, node = np.unique(kernel.clock, return_inverse=True)
+            rare = np.bincount(node, visits).cumsum() < 3e-4 * visits.sum()
+            open_ = rule.clocks[(rule.lower < rule.upper).any(axis=(0, 1))]
+            floor = min(float(nodes[rare].max(initial=nodes[0])), -0.05)
+            clocks = floor, min(clocks[1], float(open_.max(initial=0)) + 0.7)
+            nodes = np.linspace(*clocks, len(rule.clocks))
+            stages = np.arange(1, rule.stages + 1)[:, None, None]
+            tables = rule.at(stages, rule.states[:, None], nodes)
+            lower, upper = (np.broadcast_to(table, rule.lower.shape) for table in tables)
+            rule = Rule(lower, upper, rule.states, nodes)
+        elif not self.walk.axis.continuous:
+            return self, rule
+        least, most = np.clip([rule.lower.min() - 1, rule.upper.max() + 1], *self.llr).tolist()
+        return replace(self, llr=(least, most), clocks=clocks), rule
 
     def exact_mesh(self) -> Mesh:
         return Mesh(np.array(self.llr), self.walk.axis.values, np.zeros(1), self.stages, self.particles)
@@ -73,13 +93,13 @@ class Problem:
             # Past this, even a walk without drift has left the thresholds.
             depth = depth0 + depth1
             enough = (30 + (4 * depth**2 + 60 * depth) / min(walk.scale, 2) ** 2) * 3**widenings
-            if walk.pace:
-                enough = min(enough, ceiling / walk.pace + 2)
+            if walk.pace:  # a negative pace makes observations ever cheaper, until z overflows
+                enough = min(enough, (ceiling if walk.pace > 0 else 60) / abs(walk.pace) + 2)
             stages = int(min(self.horizon or math.inf, enough, 1e9))
-        if stages or walk.axis.continuous or walk.clock:
-            margin = 4.5
+        if walk.axis.continuous or walk.clock:
+            margin = 4.0
         else:
-            margin = 1.0 if len(walk.axis.values) == 1 else 2.0
+            margin = 2.0 if stages or len(walk.axis.values) > 1 else 1.0
         margin += 3 * widenings
         llr = max(-depth1 - margin, -MAX_LLR), min(depth0 + margin, MAX_LLR)
         return Span(walk, llr, (walk.clock_floor, ceiling) if walk.clock else (0.0, 0.0), stages)
@@ -87,7 +107,7 @@ class Problem:
     def kernel(self, span: Span, grid: Any = None) -> Kernel:
         # HiGHS drops entries up to 1e-9 and GLPK fails on tiny ones, so none may see them.
         cut = min(2e-9, 2e-3 * min(self.targets))
-        return assemble(self.walk, _mesh(span, as_grid(grid)), cut)
+        return assemble(self.walk, _mesh(span, as_grid(grid)), cut, clock_tilt=1)
 
 
 def discretize(

@@ -73,6 +73,7 @@ class Kernel:
         self._terminal = matrix.diagonal() >= 1
         self._moves = Transitions(matrix, 0, None, self.llr)
         self._units = np.where(self.z0 + self.z1 > 0, self.z0 + self.z1, 1)
+        self._error_units = np.column_stack([self._units, self._units])
         self._origin: Origin | None = None
 
     @classmethod
@@ -91,12 +92,13 @@ class Kernel:
         z1: Array,
         start: Array,
         terminal: Array,
-        units: Array,
+        error_units: Array,
         origin: Origin,
     ) -> "Kernel":
         kernel, mesh = cls.__new__(cls), origin.mesh
         kernel.z0, kernel.z1, kernel.start = z0, z1, start
-        kernel._moves, kernel._terminal, kernel._units = moves, terminal, units
+        kernel._moves, kernel._terminal, kernel._units = moves, terminal, z0 + z1
+        kernel._error_units = error_units
         kernel._origin = origin
         n, state, clock, kernel.llr = mesh.positions
         kernel.n = n if mesh.stages else None

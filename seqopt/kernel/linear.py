@@ -77,17 +77,17 @@ class Equations:
             self._factor_banded()
 
     def backward(self, b: Array, guess: Array | None) -> Array:
-        """`b` has three columns: run length, and two error terms of size `units`."""
+        """`b` has three columns: run length, and two error terms with a column of `units` each."""
         x, active = b.copy(), self.active
         x[active] = 0
         known = b[active] + self.go[:, None] * (self.rows @ x)
-        scale = np.column_stack([np.ones(len(active)), self.units[active], self.units[active]])
+        scale = np.column_stack([np.ones(len(active)), self.units[active]])
         x[active] = self._solve(known, False, scale, None if guess is None else guess[active])
         return x
 
     def forward(self, b: Array, guess: Array | None) -> Array:
         active = self.active
-        scale = 1 / (1 + self.units[active, None])
+        scale = 1 / (1 + self.units[active].sum(axis=1, keepdims=True))
         start = None if guess is None else guess[active, None]
         reached = self._solve(b[active, None], True, scale, start)[:, 0]
         return b + self.rows.T @ (self.go * reached)

@@ -20,7 +20,7 @@ _FOLD = 0.7548776662466927
 
 @dataclass(frozen=True, eq=False)
 class Particles:
-    """`n` is 0 where time plays no part. If `complete`, they carry all but 1e-9 of the mass."""
+    """`n` is 0 where time plays no part. If `complete`, they carry all but 1e-8 of the mass."""
 
     llr: Array
     state: Array  # indices into the finite state axis
@@ -76,11 +76,14 @@ def find_particles(walk: Walk, limits: Pair, clocks: Pair, stages: int) -> Parti
     start = 0 if walk.axis.ignored else int(np.searchsorted(states, walk.start))
     pure = walk.atoms == "all"
     budget = min(_MAX_PARTICLES, _MAX_ENTRIES // (width + (0 if pure else 300)))
-    for floor in (1e-15, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)[not pure :]:
-        found = _spread(table, start, walk.tilt, limits, clocks, stages, floor, budget)
+    for floor in (1e-14, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)[not pure :]:
+        # With a grid to take the rest, few particles are worth their cost.
+        allowed = budget if floor < 1e-9 and not walk.clock else min(budget, 20_000)
+        found = _spread(table, start, walk.tilt, limits, clocks, stages, floor, allowed)
         if found is not None:
             *columns, lost = found
-            return Particles(*columns, complete=pure and lost < 1e-9)
+            if lost < 1e-8 or len(columns[0]) <= 20_000:
+                return Particles(*columns, complete=pure and lost < 1e-8)
     return NO_PARTICLES
 
 

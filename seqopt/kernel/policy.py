@@ -30,7 +30,7 @@ class Value:
     ) -> None:
         self.kernel, self.policy = kernel, policy
         self.first = kernel.start * policy if first is None else first
-        self._resolvent = Resolvent(kernel._moves, policy[GO], kernel._units)
+        self._resolvent = Resolvent(kernel._moves, policy[GO], kernel._error_units)
         self._guess: Array | None = None if warm is None else vars(warm).get("later", warm._guess)
         now = np.column_stack([policy[GO], policy[H1] * kernel.z0, policy[H0] * kernel.z1])
         # The figures from each point: under the policy, and if it goes on once regardless.
@@ -87,11 +87,14 @@ def optimal(
     """Policy iteration from `value`, or from stopping everywhere, to the Bellman fixed point."""
     if value is None:
         value = Value(kernel, pure(cheapest(action_costs(kernel, np.full(len(kernel), np.inf), lam))))
+    seen = set()
     for _ in range(5000):
         costs, held = value.costs(lam), value.values @ [1, *lam]
         better = costs.min(axis=0) < held - 2e-10 * (1 + held)
-        if not better.any():
+        # Only rounding errors can bring the same improvements back.
+        if not better.any() or (mark := hash(better.tobytes() + value.policy[GO].tobytes())) in seen:
             return value
+        seen.add(mark)
         tick()
         # Keeping near-ties as they are prevents cycling on rounding errors.
         policy = np.where(costs.min(axis=0) < held * (1 - 1e-12), pure(cheapest(costs)), value.policy)

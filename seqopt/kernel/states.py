@@ -17,6 +17,7 @@ from seqopt.processes.sources import Source
 
 _SCORES = np.linspace(-3.6, 3.6, 13)
 _EXPLOSION = 1e100
+_FOCUS = 1.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,12 +30,11 @@ class StateAxis:
     ignored: bool = False  # no law depends on the state
 
     def nodes(self, count: int) -> Array:
-        """Equally spaced in normal score, so grids of 2^k·c + 1 nodes are nested."""
+        """A smooth map of an even grid, which extrapolation needs; densest at the median."""
         if not self.continuous:
             return self.values
-        return PchipInterpolator(np.linspace(0, 1, len(self.values)), self.values)(
-            np.linspace(0, 1, count)
-        )
+        quantile = PchipInterpolator(np.linspace(-1, 1, len(self.values)), self.values)
+        return quantile(np.sinh(np.linspace(-_FOCUS, _FOCUS, count)) / np.sinh(_FOCUS))
 
     def typical(self) -> tuple[Array, Array]:
         """Some states, and weights that say roughly how common they are."""

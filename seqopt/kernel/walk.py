@@ -41,10 +41,12 @@ class Step:
 class Walk:
     """The walk when the data follow `driver`. It serves to evaluate a test."""
 
+    beyond = False  # a third process lies past one hypothesis, not between the two
+
     def __init__(
-        self, model: Hypotheses, driver: Source, limits: Pair, clock: Clock | None = None
+        self, model: Hypotheses, driver: Source, limits: Pair, clock: Clock | None = None, strict: bool = True
     ) -> None:
-        self.model, self.driver, self.clock = model, driver, clock
+        self.model, self.driver, self.clock, self.strict = model, driver, clock, strict
         third = [clock.third] if clock else []
         self.sources = list(dict.fromkeys([*model._sources, driver, *third]))
         self.carrier = carrier_of(self.sources)
@@ -93,6 +95,13 @@ class Walk:
         return "all" if light else "some" if atomic.any() else "none"
 
     @cached_property
+    def main_atom(self) -> float:
+        """The size of the likeliest LLR step with positive probability, or 0."""
+        step = self._pooled[self._pooled.atomic & np.isfinite(self._pooled.llr)]
+        sizes, index = np.unique(np.abs(step.llr).round(10), return_inverse=True)
+        return float(sizes[np.bincount(index, step.mass).argmax()]) if len(sizes) else 0.0
+
+    @cached_property
     def discrete(self) -> bool:
         laws = [source._law(self.start) for source in self.model._sources]
         return any(part.discrete for part in getattr(laws[0], "emissions", laws))
@@ -122,6 +131,8 @@ class Walk:
         self._inspect(laws, x, log_weights)
         mass = np.exp(log_weights + laws[self.driver].logpdf(x))
         llr = laws[h1].log_ratio(laws[h0], x)
+        if not self.strict:
+            llr = np.where(np.isnan(llr), -np.inf, llr)
         if mass[np.isnan(llr)].sum() > 1e-9:
             raise InputError(
                 f"{describe(self.driver)} gives observations that are impossible under both "
@@ -180,12 +191,14 @@ class DesignWalk(Walk):
             weights = np.exp((np.log(step.mass.clip(1e-300)) + step.tick).clip(-700, 0))
             llr = step.llr - np.average(step.llr, weights=weights)
             if (variance := weights @ llr**2) > 1e-20:
-                kappa = float(np.clip(weights @ (llr * step.tick) / variance, 0, 1))
+                kappa = float(weights @ (llr * step.tick) / variance)
             ticks = (step.tick - kappa * step.llr)[weights > 1e-14]
-            steady = len(ticks) > 0 and np.ptp(ticks) < 1e-8 and ticks.mean() > -1e-12
-        self.kappa = kappa
-        self.pace = max(float(ticks.mean()), 0.0) if steady else None
-        self.clock = None if steady else Clock(third, kappa)
+            steady = len(ticks) > 0 and np.ptp(ticks) < 1e-8 and abs(kappa) < 10
+        self.beyond = abs(kappa - 0.5) > 0.5 + 1e-6
+        # Only for κ in [0, 1] is the region at a fixed clock sure to be an interval.
+        self.kappa = kappa if steady else min(max(kappa, 0.0), 1.0)
+        self.pace = float(ticks.mean()) if steady else None
+        self.clock = None if steady else Clock(third, self.kappa)
         self._steps.clear()
         del self._pooled
 

@@ -72,7 +72,7 @@ def solve_kernel(
 
 
 def _small(points: int, nonzeros: int) -> bool:
-    return points <= 1500 and nonzeros <= 250_000
+    return points <= 800 and nonzeros <= 250_000
 
 
 def _warn_of_size(backend: Backend, points: int, nonzeros: int) -> None:

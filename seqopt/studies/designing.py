@@ -10,7 +10,7 @@ import numpy as np
 
 from seqopt.analysis import calibration
 from seqopt.analysis.calibration import Calibrated, Tick
-from seqopt.analysis.evaluation import evaluate
+from seqopt.analysis.evaluation import evaluate, run_length_under
 from seqopt.analysis.fixed import check_horizon, fixed_sample
 from seqopt.analysis.ladder import Ladder
 from seqopt.analysis.rounding import SLACK, round_down
@@ -31,7 +31,7 @@ from seqopt.solvers.runner import solve_kernel
 from seqopt.solvers.solution import Solution
 from seqopt.studies.report import Design
 
-_MAX_ERROR = 5e-3
+_LARGE_ERROR, _MAX_ERROR = 5e-3, 1.5e-2
 
 
 def design(
@@ -134,9 +134,9 @@ def _one_sample(problem: Problem, mixed: bool) -> Calibrated | None:
 def _as_it_is(problem: Problem, solution: Solution) -> Calibrated:
     test, walk = solution.test, problem.walk
     h0, h1 = evaluate(test, "h0"), evaluate(test, "h1")
-    run_length = np.dot(walk.measure.weights, [h0.run_length, h1.run_length])
+    run_length = float(np.dot(walk.measure.weights, [h0.run_length, h1.run_length]))
     if walk.measure.third is not None:
-        run_length = evaluate(test, walk.measure).run_length
+        run_length = run_length_under(test._procedure, walk.measure)[0]
     figures = np.array([run_length, h0.accept_h1, h1.accept_h0])
     rules = [(1.0, test._procedure.rules[0])]
     return Calibrated(rules, figures, np.array(solution.multipliers), max(h0.error, h1.error))
@@ -147,12 +147,20 @@ def _calibrated(
 ) -> tuple[Calibrated, float]:
     """The calibrated test, and the run length that randomising reaches."""
     targets = np.array(problem.targets)
+    span, rule = span.around(start._main._rule(), start.kernel, start.diagnostics.visits)
     ladder = Ladder(span)
-    found = calibration.calibrate(ladder, start._main._rule(), np.array(start.multipliers), targets, tick)
-    if found.error > _MAX_ERROR or not found.meets(targets, ladder.goal):
+    found = calibration.calibrate(ladder, rule, np.array(start.multipliers), targets, tick)
+    good = found is not None and found.error <= _MAX_ERROR and found.meets(targets, ladder.goal)
+    if not good and problem.walk.beyond:
+        raise InputError(
+            f"under={problem.walk.measure} lies beyond one hypothesis rather than between them. "
+            "The optimal test then never gives up on it, and has no thresholds to speak of. "
+            'Use under="h0" or "h1", whichever is nearer.'
+        )
+    if found is None or not good:
+        figures = "" if found is None else f" (its errors are uncertain by {found.error:.1%})"
         raise AccuracyError(
-            "The test could not be calibrated on the finest grid that fits: its errors are "
-            f"{found.figures[1]:.4g} and {found.figures[2]:.4g}, give or take {found.error:.1%}. "
+            f"The test could not be calibrated on the finest grid that fits{figures}. "
             "Use hypotheses further apart or a longer horizon, or pass calibrate=False and simulate."
         )
     if mixed:
@@ -187,8 +195,16 @@ def _deliver(
     run_length, alpha, beta = found.figures.tolist()
     if clock is not None:  # the kernel overprices the clock's clamped lower end
         gap = run_length - bound
-        run_length = evaluate(Test._of(procedure), walk.measure).run_length
-        bound = run_length - gap
+        run_length, error = run_length_under(procedure, walk.measure)
+        bound, found = run_length - gap, replace(found, error=max(found.error, error))
+    if found.error > _LARGE_ERROR:
+        notes.append(f"The figures are uncertain by about {found.error:.1%}. Confirm by simulate.")
+        warnings.warn(notes[-1], SeqoptWarning, stacklevel=3)
+    if walk.beyond:
+        notes.append(
+            "The third process lies beyond one hypothesis, where the LP's optimum may never give "
+            "up on that hypothesis. This is the best test found that does, and has two thresholds."
+        )
     if len(rules) > 1:
         source = "the bits of its first observation" if from_data else "the seed"
         notes.append(

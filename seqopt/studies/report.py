@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from seqopt.analysis.evaluation import evaluate
+from seqopt.analysis.evaluation import run_length_under
 from seqopt.analysis.fixed import fixed_sample
 from seqopt.base.checks import Pair
 from seqopt.base.errors import SeqoptError
 from seqopt.base.table import Table, listing
 from seqopt.deploy.test import Test, wald
 from seqopt.kernel.discretize import Problem
+from seqopt.processes.hypotheses import as_measure
 from seqopt.solvers.solution import Solution
 
 
@@ -129,6 +130,6 @@ class Design:
 
 def _run_length(test: Test, under: Any) -> float | None:
     try:
-        return evaluate(test, under).run_length
+        return run_length_under(test._procedure, as_measure(under, test.hypotheses))[0]
     except SeqoptError:  # a side figure must not cost the user the design
         return None
