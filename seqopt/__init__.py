@@ -8,28 +8,34 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from seqopt import examples, plots
-    from seqopt.base.errors import SeqoptError, InputError, SolverError, AccuracyError, SeqoptWarning
+    from seqopt.analysis.evaluation import Evaluation, evaluate, operating_characteristic
+    from seqopt.analysis.simulation import Simulation, simulate
+    from seqopt.base.errors import (
+        AccuracyError,
+        InputError,
+        SeqoptError,
+        SeqoptWarning,
+        SolverError,
+    )
     from seqopt.base.table import Table
-    from seqopt.processes.sources import Process, AR1, ARCH1, MarkovChain, MarkovSwitching
-    from seqopt.processes.hypotheses import Hypotheses
     from seqopt.deploy.monitor import Monitor, Outcome
-    from seqopt.deploy.test import Test, wald, load, resume
+    from seqopt.deploy.test import Test, load, resume, wald
+    from seqopt.kernel.discretize import discretize
     from seqopt.kernel.grids import Grid, Warp
     from seqopt.kernel.kernel import Kernel
-    from seqopt.kernel.discretize import discretize
     from seqopt.lp.block import SequentialTestBlock
     from seqopt.lp.export import export
+    from seqopt.processes.hypotheses import Hypotheses
+    from seqopt.processes.sources import AR1, ARCH1, MarkovChain, MarkovSwitching, Process
     from seqopt.solvers.certificate import Certificate, certify
     from seqopt.solvers.diagnostics import Diagnostics
     from seqopt.solvers.registry import available_solvers
     from seqopt.solvers.runner import solve
     from seqopt.solvers.solution import Solution
-    from seqopt.analysis.evaluation import Evaluation, evaluate, operating_characteristic
-    from seqopt.analysis.simulation import Simulation, simulate
     from seqopt.studies.building import build
+    from seqopt.studies.comparing import compare
     from seqopt.studies.designing import design
     from seqopt.studies.report import Design
-    from seqopt.studies.comparing import compare
     from seqopt.studies.sweeping import sweep
 
 __all__ = ["AR1", "ARCH1", "AccuracyError", "Certificate", "Design", "Diagnostics", "Evaluation", "Grid", "Hypotheses", "InputError", "Kernel", "MarkovChain", "MarkovSwitching", "Monitor", "Outcome", "Process", "SeqoptError", "SeqoptWarning", "SequentialTestBlock", "Simulation", "Solution", "SolverError", "Table", "Test", "Warp", "available_solvers", "build", "certify", "compare", "design", "discretize", "evaluate", "examples", "export", "load", "operating_characteristic", "plots", "resume", "simulate", "solve", "sweep", "wald"]  # fmt: skip

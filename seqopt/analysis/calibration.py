@@ -36,11 +36,13 @@ class Calibrated:
         return bool((self.figures[1:] <= targets * (1 + tolerance)).all())
 
 
-def calibrate(ladder: Ladder, rule: Rule, lam: Array, targets: Array, tick: Tick) -> Calibrated | None:
+def calibrate(
+    ladder: Ladder, rule: Rule, lam: Array, targets: Array, tick: Tick
+) -> Calibrated | None:
     """Start from the LP's rule and λ, and refine the ladder until the figures are accurate."""
     smooth = ladder.span.walk.atoms != "all"
     for last in False, False, True:
-        found = _newton(ladder, rule, targets, tick) if smooth else None
+        found = newton(ladder, rule, targets, tick) if smooth else None
         if found is None and smooth and ladder.span.walk.beyond:
             return None
         if found is None:
@@ -60,7 +62,9 @@ class BestRules:
         self.kernel = ladder.kernel(ladder.top)
         self.layers = Layers(self.kernel)
         try:
-            self.value: Value | None = Value(self.kernel, policy_of(self.kernel, start.clipped(*ladder.span.llr))[0])
+            self.value: Value | None = Value(
+                self.kernel, policy_of(self.kernel, start.clipped(*ladder.span.llr))[0]
+            )
         except EndlessError:
             self.value = None
 
@@ -82,7 +86,9 @@ def _mixture(ladder: Ladder, rule: Rule, lam: Array, targets: Array, tick: Tick)
     oracle = BestRules(ladder, rule, tick)
     start = np.clip(lam, *bounds) if lam.all() else np.ones(2)
     size = oracle.value.figures[0] if oracle.value else 1.0
-    found = mix(oracle, targets, start, bounds, radius, size * (1e-7 if ladder.exact else 2e-5), 120)
+    found = mix(
+        oracle, targets, start, bounds, radius, size * (1e-7 if ladder.exact else 2e-5), 120
+    )
     parts = sorted((part for part in found.parts if part[0] > 1e-9), key=lambda part: -part[0])
     total = sum(share for share, _ in parts)
     rules = [(share / total, rule) for share, rule in parts]
@@ -91,10 +97,12 @@ def _mixture(ladder: Ladder, rule: Rule, lam: Array, targets: Array, tick: Tick)
     return Calibrated(rules, figures, found.lam, tried=tuple(found.tried))
 
 
-def _newton(ladder: Ladder, rule: Rule, targets: Array, tick: Tick) -> Calibrated | None:
-    """None if the errors turn out not to be smooth in the thresholds."""
+def newton(
+    ladder: Ladder, rule: Rule, targets: Array, tick: Tick, reshape: bool = True
+) -> Calibrated | None:
+    """Without `reshape` the thresholds only shift. None if the errors turn out not to be smooth in the thresholds."""
     layers, limits = Layers(ladder.kernel(ladder.top)), ladder.span.llr
-    shaping, misses = np.prod(layers.shape) > 1, []
+    shaping, misses = reshape and np.prod(layers.shape) > 1, []
     rule = _opened(rule, ladder.span.stages).clipped(*limits)
     for count in range(40):
         tick()
@@ -107,7 +115,9 @@ def _newton(ladder: Ladder, rule: Rule, targets: Array, tick: Tick) -> Calibrate
             if not (lam > 0).all():
                 return None
             coarse = _multipliers(_slopes(ladder.value(ladder.top - 1, rule), rule))
-            return Calibrated([(1.0, rule)], figures, np.clip((4 * lam - coarse) / 3, 0.9 * lam, 1.1 * lam))
+            return Calibrated(
+                [(1.0, rule)], figures, np.clip((4 * lam - coarse) / 3, 0.9 * lam, 1.1 * lam)
+            )
         misses.append(np.abs(miss).max())
         if len(misses) > 8 and min(misses[-6:]) > 0.7 * min(misses[:-6]):
             return None
@@ -133,7 +143,9 @@ def _opened(rule: Rule, stages: int) -> Rule:
     """A coarse grid can find one observation enough when it just is not."""
     if rule.horizon != 1:
         return rule
-    lower, upper = (np.repeat(side[:1], 2 if stages else 1, axis=0) for side in (rule.lower, rule.upper))
+    lower, upper = (
+        np.repeat(side[:1], 2 if stages else 1, axis=0) for side in (rule.lower, rule.upper)
+    )
     lower[0] -= 0.01
     upper[0] += 0.01
     return replace(rule, lower=lower, upper=upper)

@@ -95,13 +95,17 @@ def operating_characteristic(
             "Expected a function from a parameter to a process, then its values, such as "
             f"(lambda mu: norm(mu, 1), [0, 0.5, 1]); got {shown(family)} and {shown(values)}."
         )
-    return Table({"parameter": value} | evaluate(test, family(value))._figures() for value in values)
+    return Table(
+        {"parameter": value} | evaluate(test, family(value))._figures() for value in values
+    )
 
 
 def _ladder(procedure: Procedure, source: Source, strict: bool = True) -> Ladder:
     rules = procedure.rules
     if any(rule.stages > 1 and rule.horizon is None for rule in rules):
-        raise InputError("Thresholds that vary with n but never meet cannot be evaluated. Simulate.")
+        raise InputError(
+            "Thresholds that vary with n but never meet cannot be evaluated. Simulate."
+        )
     least = min(float(rule.lower.min()) for rule in rules)
     most = max(float(rule.upper.max()) for rule in rules)
     if max(-least, most) > 200:

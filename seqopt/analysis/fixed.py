@@ -33,7 +33,10 @@ def fixed_sample(problem: Problem, randomize: bool, work: float = 3e10) -> Fixed
     laws = [source._law(None) for source in model._sources if source.start is None]
     if len(laws) == 2 and isinstance(laws[0], Gaussian) and isinstance(laws[1], Gaussian):
         if laws[0].sd == laws[1].sd:
-            shift, (score0, score1) = abs(laws[1].mean - laws[0].mean) / laws[0].sd, -special.ndtri(targets)
+            shift, (score0, score1) = (
+                abs(laws[1].mean - laws[0].mean) / laws[0].sd,
+                -special.ndtri(targets),
+            )
             size = max(math.ceil((max(score0 + score1, 0) / shift) ** 2 - 1e-9), 1)
             return FixedSample(size, shift * math.sqrt(size) * (score0 - score1) / 2)
     # From beyond these limits, too little mass returns to matter.

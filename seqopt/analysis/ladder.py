@@ -77,7 +77,7 @@ class Ladder:
             for level in (self.top, self.top - 1)
         )
         # On a smooth walk the finer is 8 to 16 times nearer. Atoms converge more slowly.
-        gain = 6 if self.span.walk.atoms == "none" else 2
+        gain = 6 if self.span.walk.atoms == "none" else 1
         return float(np.max(np.abs(fine - coarse) / np.maximum(fine, 1e-13))) / gain
 
     def refine(self) -> bool:

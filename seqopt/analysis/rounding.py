@@ -18,7 +18,11 @@ SLACK = 1e-9
 
 
 def round_down(
-    ladder: Ladder, found: Calibrated, targets: Array, centre: Callable[[], float | None], tick: Tick
+    ladder: Ladder,
+    found: Calibrated,
+    targets: Array,
+    centre: Callable[[], float | None],
+    tick: Tick,
 ) -> Calibrated | None:
     """`centre` gives the threshold of a fixed-sample test that fits the horizon, if there is one."""
     allowed = targets * (1 + SLACK) * (1 - 3 * found.error - (0 if ladder.exact else 2e-4))
@@ -56,7 +60,9 @@ def _widen(ladder: Ladder, found: Calibrated, allowed: Array, tick: Tick) -> Ite
     upper = np.min([rule.upper for rule in rules], axis=0)
     closed = lower >= upper
     middle = (rules[0].lower + rules[0].upper) / 2
-    rule = replace(rules[0], lower=np.where(closed, middle, lower), upper=np.where(closed, middle, upper))
+    rule = replace(
+        rules[0], lower=np.where(closed, middle, lower), upper=np.where(closed, middle, upper)
+    )
     for count in range(60):
         tick()
         figures = ladder.figures(rule)
@@ -146,13 +152,17 @@ def _knapsack(effects: Array, room: Array, scale: Array) -> Array:
     first, second = (subset @ half for subset, half in zip(subsets, halves, strict=True))
     fits = np.ones((len(first), len(second)), bool)
     for error in 1, 2:
-        fits &= first[:, error, None] <= room[error - 1] - 1e-6 * scale[error - 1] - second[:, error]
+        fits &= (
+            first[:, error, None] <= room[error - 1] - 1e-6 * scale[error - 1] - second[:, error]
+        )
     best = np.where(fits, first[:, :1] + second[:, 0], np.inf).argmin()
     i, j = np.unravel_index(best, fits.shape)
     return np.append(subsets[0][i], subsets[1][j]).astype(bool)
 
 
-def _raise_prices(ladder: Ladder, found: Calibrated, allowed: Array, tick: Tick) -> Iterator[Candidate]:
+def _raise_prices(
+    ladder: Ladder, found: Calibrated, allowed: Array, tick: Tick
+) -> Iterator[Candidate]:
     """Raise the price of each error that is too large. This can open stages that were closed."""
     oracle = BestRules(ladder, found.rules[0][1], tick)
     lam = found.lam / min(found.lam.max(), 1)
@@ -166,7 +176,11 @@ def _raise_prices(ladder: Ladder, found: Calibrated, allowed: Array, tick: Tick)
 
 
 def _towards_fixed(
-    ladder: Ladder, found: Calibrated, allowed: Array, centre: Callable[[], float | None], tick: Tick
+    ladder: Ladder,
+    found: Calibrated,
+    allowed: Array,
+    centre: Callable[[], float | None],
+    tick: Tick,
 ) -> Iterator[Candidate]:
     """As both prices grow in a fixed ratio, the optimal test becomes the fixed-sample one."""
     if (threshold := centre()) is None:

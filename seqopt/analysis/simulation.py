@@ -38,7 +38,12 @@ class Simulation(Performance):
 
 
 def simulate(
-    test: Test, under: Any = "h0", runs: int = 100_000, seed: Any = None, *, progress: Progress = quiet
+    test: Test,
+    under: Any = "h0",
+    runs: int = 100_000,
+    seed: Any = None,
+    *,
+    progress: Progress = quiet,
 ) -> Simulation:
     """Run the test on data drawn under "h0", "h1", weights (w0, w1) or any process."""
     procedure = as_test(test)._procedure
@@ -92,7 +97,9 @@ def _batch(
         lower, upper = rules[0].at(n, state, ticks)
         for index, rule in enumerate(rules[1:], 1):
             other = rule.at(n, state, ticks)
-            lower, upper = (np.where(drawn == index, *pair) for pair in zip(other, (lower, upper), strict=True))
+            lower, upper = (
+                np.where(drawn == index, *pair) for pair in zip(other, (lower, upper), strict=True)
+            )
         below = llr < upper - TIE
         running = (below & (llr > lower + TIE)).nonzero()[0]
         for_h1 += len(llr) - int(np.count_nonzero(below))

@@ -27,7 +27,9 @@ class Test:
 
     __test__ = False  # not a pytest class
 
-    def __init__(self, hypotheses: Hypotheses, lower: Any, upper: Any, *, states: Any = None) -> None:
+    def __init__(
+        self, hypotheses: Hypotheses, lower: Any, upper: Any, *, states: Any = None
+    ) -> None:
         if states is not None and as_model(hypotheses)._carrier is None:
             raise InputError("These hypotheses have no state. Leave states out.")
         rule = Rule(
@@ -130,7 +132,9 @@ def wald(model: Hypotheses, *, alpha: float, beta: float) -> Test:
     if alpha + beta >= 1:
         raise InputError("Wald's thresholds cross unless alpha + beta < 1. Lower the targets.")
     rule = Rule.constant(math.log(beta / (1 - alpha)), math.log((1 - beta) / alpha))
-    return Test._of(Procedure(as_model(model), (rule,)), {"target_alpha": alpha, "target_beta": beta})
+    return Test._of(
+        Procedure(as_model(model), (rule,)), {"target_alpha": alpha, "target_beta": beta}
+    )
 
 
 def load(path: PathLike, hypotheses: Hypotheses | None = None, *, under: Any = None) -> Test:

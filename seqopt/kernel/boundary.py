@@ -99,7 +99,9 @@ class Layers:
             if origin is None or len(nodes) == 1 or (axis == 1 and not origin.walk.axis.continuous):
                 continue
             parts = 4 if rule.lower.size < 100_000 else 2
-            dense = np.interp(np.arange(parts * (len(nodes) - 1) + 1) / parts, range(len(nodes)), nodes)
+            dense = np.interp(
+                np.arange(parts * (len(nodes) - 1) + 1) / parts, range(len(nodes)), nodes
+            )
             middle, half = (
                 PchipInterpolator(nodes, table / 2, axis=axis)(dense)
                 for table in (rule.upper + rule.lower, rule.upper - rule.lower)

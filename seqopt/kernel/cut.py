@@ -41,4 +41,6 @@ def best_cut(llr: Array, mass0: Array, targets: Array) -> Cut:
     j = min(max(int((lead > 0).sum()) - 1, 0), len(cuts) - 2)
     share = float(lead[j] / max(lead[j] - lead[j + 1], 1e-300))
     mixed = float(alpha[j] + share * (alpha[j + 1] - alpha[j]))
-    return Cut(float(cuts[best]), float(ratios[best]), float(cuts[j]), float(cuts[j + 1]), share, mixed)
+    return Cut(
+        float(cuts[best]), float(ratios[best]), float(cuts[j]), float(cuts[j + 1]), share, mixed
+    )

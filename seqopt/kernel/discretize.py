@@ -58,7 +58,9 @@ class Span:
         return replace(self, llr=(least, most), clocks=clocks), rule
 
     def exact_mesh(self) -> Mesh:
-        return Mesh(np.array(self.llr), self.walk.axis.values, np.zeros(1), self.stages, self.particles)
+        return Mesh(
+            np.array(self.llr), self.walk.axis.values, np.zeros(1), self.stages, self.particles
+        )
 
     def clock_nodes(self, cells: int) -> Array:
         return np.linspace(*self.clocks, cells + 1) if self.walk.clock else np.zeros(1)

@@ -46,7 +46,9 @@ def as_grid(grid: Any) -> Grid:
     if isinstance(grid, Grid):
         return grid
     if isinstance(grid, Warp):
-        return Grid(logit(np.arange(1, grid.points + 1) / (grid.points + 1)) / grid.beta, grid.states)
+        return Grid(
+            logit(np.arange(1, grid.points + 1) / (grid.points + 1)) / grid.beta, grid.states
+        )
     if isinstance(grid, tuple | list) and len(grid) == 2:
         return Grid(*grid)
     return Grid(grid)

@@ -48,7 +48,12 @@ class Kernel:
             raise InputError(f"H must be square, but its shape is {matrix.shape}.")
         self.z0, self.z1 = _column("z0", z0, size), _column("z1", z1, size)
         self.start = _column("start", start, size)
-        for name, values in ("H", matrix.data), ("z0", self.z0), ("z1", self.z1), ("start", self.start):
+        for name, values in (
+            ("H", matrix.data),
+            ("z0", self.z0),
+            ("z1", self.z1),
+            ("start", self.start),
+        ):
             if not (np.isfinite(values) & (values >= 0)).all():
                 raise InputError(f"{name} must hold finite, non-negative numbers only.")
         # A sampled density overshoots a little; a transposed or unweighted one, a lot.
@@ -67,7 +72,9 @@ class Kernel:
 
     def _place(self, matrix: sparse.csr_array, state: Array | None, n: Array | None) -> None:
         with np.errstate(divide="ignore", invalid="ignore"):
-            self.llr = np.nan_to_num(np.log(self.z1) - np.log(self.z0), posinf=np.inf, neginf=-np.inf)
+            self.llr = np.nan_to_num(
+                np.log(self.z1) - np.log(self.z0), posinf=np.inf, neginf=-np.inf
+            )
         self.state, self.n = state, n
         self.clock: Array | None = None
         self._terminal = matrix.diagonal() >= 1

@@ -86,17 +86,24 @@ def optimal(
 ) -> Value:
     """Policy iteration from `value`, or from stopping everywhere, to the Bellman fixed point."""
     if value is None:
-        value = Value(kernel, pure(cheapest(action_costs(kernel, np.full(len(kernel), np.inf), lam))))
+        value = Value(
+            kernel, pure(cheapest(action_costs(kernel, np.full(len(kernel), np.inf), lam)))
+        )
     seen = set()
     for _ in range(5000):
         costs, held = value.costs(lam), value.values @ [1, *lam]
         better = costs.min(axis=0) < held - 2e-10 * (1 + held)
         # Only rounding errors can bring the same improvements back.
-        if not better.any() or (mark := hash(better.tobytes() + value.policy[GO].tobytes())) in seen:
+        if (
+            not better.any()
+            or (mark := hash(better.tobytes() + value.policy[GO].tobytes())) in seen
+        ):
             return value
         seen.add(mark)
         tick()
         # Keeping near-ties as they are prevents cycling on rounding errors.
-        policy = np.where(costs.min(axis=0) < held * (1 - 1e-12), pure(cheapest(costs)), value.policy)
+        policy = np.where(
+            costs.min(axis=0) < held * (1 - 1e-12), pure(cheapest(costs)), value.policy
+        )
         value = Value(kernel, policy, warm=value)
     raise AccuracyError("Policy iteration did not settle. Check that H's rows are probabilities.")

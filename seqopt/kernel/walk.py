@@ -44,7 +44,12 @@ class Walk:
     beyond = False  # a third process lies past one hypothesis, not between the two
 
     def __init__(
-        self, model: Hypotheses, driver: Source, limits: Pair, clock: Clock | None = None, strict: bool = True
+        self,
+        model: Hypotheses,
+        driver: Source,
+        limits: Pair,
+        clock: Clock | None = None,
+        strict: bool = True,
     ) -> None:
         self.model, self.driver, self.clock, self.strict = model, driver, clock, strict
         third = [clock.third] if clock else []

@@ -54,7 +54,9 @@ def _with_constant(program: Program) -> Matrices:
     lp = program.lp
     A = sparse.csr_array((lp.A.data, lp.A.indices, lp.A.indptr), (lp.A.shape[0], len(lp.cost) + 1))
     cost = np.append(lp.cost, program.constant)
-    return Matrices(cost, A, lp.row_lower, lp.row_upper, np.append(lp.lower, 1), np.append(lp.upper, 1))
+    return Matrices(
+        cost, A, lp.row_lower, lp.row_upper, np.append(lp.lower, 1), np.append(lp.upper, 1)
+    )
 
 
 def _names(components: list[Any], taken: set[str]) -> Iterator[str]:
@@ -80,7 +82,9 @@ def _header(
         yield "The optimum of this file is the model's."
     yield "For a model from seqopt.build, the model's optimum is the mean run length."
     for view in views:
-        yield "Targets of {}: alpha={:.12g} beta={:.12g}".format(columns[view.lam[0]], *view.targets)
+        yield "Targets of {}: alpha={:.12g} beta={:.12g}".format(
+            columns[view.lam[0]], *view.targets
+        )
     yield "The grid point of each variable:"
     for view in views:
         coordinates = view.kernel._coordinates()

@@ -11,7 +11,9 @@ from seqopt.lp.matrices import Matrices
 Names = Sequence[str]
 
 
-def lp_text(lp: Matrices, sense: int, rows: Names, columns: Names, progress: Progress) -> Iterator[str]:
+def lp_text(
+    lp: Matrices, sense: int, rows: Names, columns: Names, progress: Progress
+) -> Iterator[str]:
     def terms(indices: list[int], values: list[float]) -> str:
         pairs = zip(values, indices, strict=True)
         return "".join([f" {value:+} {columns[j]}\n" for value, j in pairs]) or f" 0 {columns[0]}\n"
@@ -23,7 +25,9 @@ def lp_text(lp: Matrices, sense: int, rows: Names, columns: Names, progress: Pro
     yield "objective:\n" + terms(listed.tolist(), (sense * lp.cost[listed] + 0.0).tolist())
     yield "subject to\n"
     ends = lp.A.indptr.tolist()
-    for i, (lower, upper) in enumerate(zip(lp.row_lower.tolist(), lp.row_upper.tolist(), strict=True)):
+    for i, (lower, upper) in enumerate(
+        zip(lp.row_lower.tolist(), lp.row_upper.tolist(), strict=True)
+    ):
         if i % 1024 == 0:
             progress("Writing", i, len(rows))
         part = slice(ends[i], ends[i + 1])
@@ -40,7 +44,9 @@ def lp_text(lp: Matrices, sense: int, rows: Names, columns: Names, progress: Pro
     progress("Writing", len(rows), len(rows))
 
 
-def mps_text(lp: Matrices, rows: Names, columns: Names, progress: Progress = quiet) -> Iterator[str]:
+def mps_text(
+    lp: Matrices, rows: Names, columns: Names, progress: Progress = quiet
+) -> Iterator[str]:
     """Minimises −cost·x, as the solvers share no way to say "maximise"."""
     yield "NAME seqopt FREE\nROWS\n N objective\n"  # without FREE, CBC misreads some names
     bounds = list(zip(rows, lp.row_lower.tolist(), lp.row_upper.tolist(), strict=True))
@@ -61,7 +67,9 @@ def mps_text(lp: Matrices, rows: Names, columns: Names, progress: Progress = qui
     for name, lower, upper in bounds:
         if side := upper if upper < math.inf else lower:
             yield f" rhs {name} {side}\n"
-    if ranged := [(name, upper - lower) for name, lower, upper in bounds if 0 < upper - lower < math.inf]:
+    if ranged := [
+        (name, upper - lower) for name, lower, upper in bounds if 0 < upper - lower < math.inf
+    ]:
         yield "RANGES\n" + "".join(f" range {name} {width}\n" for name, width in ranged)
     yield "BOUNDS\n"
     for name, lower, upper in zip(columns, lp.lower.tolist(), lp.upper.tolist(), strict=True):

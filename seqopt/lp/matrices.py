@@ -27,5 +27,10 @@ class Matrices:
         largest = abs(A).max(axis=1).toarray().ravel() if A.nnz else np.zeros(A.shape[0])
         rows = 1 / np.where(largest > 0, largest, 1)
         A.data *= np.repeat(rows, np.diff(A.indptr))
-        bounds = self.row_lower * rows, self.row_upper * rows, self.lower / sizes, self.upper / sizes
+        bounds = (
+            self.row_lower * rows,
+            self.row_upper * rows,
+            self.lower / sizes,
+            self.upper / sizes,
+        )
         return Matrices(self.cost * sizes * gain, A, *bounds), rows / gain

@@ -75,7 +75,9 @@ class Backend:
 @contextmanager
 def scratch(lp: Matrices) -> Iterator[Path]:
     """A temporary folder that holds the LP, negated, as model.mps."""
-    rows, columns = ([f"{kind}{i}" for i in range(n)] for kind, n in zip("rx", lp.A.shape, strict=True))
+    rows, columns = (
+        [f"{kind}{i}" for i in range(n)] for kind, n in zip("rx", lp.A.shape, strict=True)
+    )
     with tempfile.TemporaryDirectory(prefix="seqopt-") as folder:
         with open(Path(folder, "model.mps"), "w", encoding="ascii") as file:
             file.writelines(mps_text(lp, rows, columns))

@@ -36,7 +36,9 @@ class Cbc(Backend):
         command += ["-solution", "status", "-saveSolution", "answer"]
         with scratch(lp) as folder:
             log, seconds = execute(command, folder, request)
-            refusal = re.search(r".*(No match for|Short match|illegal for|valid range|ptions for).*", log)
+            refusal = re.search(
+                r".*(No match for|Short match|illegal for|valid range|ptions for).*", log
+            )
             if request.options and refusal:
                 raise UnsupportedError(f"CBC refuses an option: {refusal[0].strip()}")
             if not (folder / "status").exists() or not (folder / "answer").exists():

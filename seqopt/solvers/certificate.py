@@ -43,7 +43,9 @@ def certify(lp: Any) -> Certificate:
     program = compile_model(lp)
     x = np.array([variable.value for variable in program.variables], dtype=float)
     if np.isnan(x).all() or not getattr(lp, "dual", None):
-        raise InputError("The model holds no values or no duals. Solve it with a dual suffix first.")
+        raise InputError(
+            "The model holds no values or no duals. Solve it with a dual suffix first."
+        )
     y = program.sense * np.array([lp.dual.get(row, 0.0) for row in program.constraints])
     return check_program(program, find_blocks(program), np.nan_to_num(x), y)
 
@@ -62,7 +64,9 @@ def check_program(program: Program, views: list[BlockView], x: Array, y: Array) 
     )
 
 
-def check_kernel(kernel: Kernel, targets: Array, lam: Array, rho: Array, duals: Array) -> Certificate:
+def check_kernel(
+    kernel: Kernel, targets: Array, lam: Array, rho: Array, duals: Array
+) -> Certificate:
     """The same check on the kernel's LP, without writing out its matrix."""
     moves, stay, start = kernel._moves, kernel._terminal, kernel.start
     sizes = np.maximum(_sizes(kernel), np.abs(rho))

@@ -1,6 +1,6 @@
 """What the duals say. They are expected numbers of visits under P, one for each action.
 
-    run length = 1 + Σ dual(proceed),   α = Σ dual(accept_h1)·z0,   β = Σ dual(accept_h0)·z1
+run length = 1 + Σ dual(proceed),   α = Σ dual(accept_h1)·z0,   β = Σ dual(accept_h0)·z1
 """
 
 from dataclasses import dataclass, field
@@ -56,7 +56,9 @@ class Diagnostics:
 
     def table(self) -> Table:
         """Each point with its position and its visits."""
-        columns = {name: getattr(self, name).tolist() for name in ("proceed", "accept_h1", "accept_h0")}
+        columns = {
+            name: getattr(self, name).tolist() for name in ("proceed", "accept_h1", "accept_h0")
+        }
         return Table(
             row | {name: values[row["point"]] for name, values in columns.items()}
             for row in self.kernel.points()

@@ -48,4 +48,6 @@ class Glpk(Backend):
         x = np.array([line[-2] for line in lines if line[0] == "j"], float)
         y = np.array([line[-1] for line in lines if line[0] == "i"], float)[-lp.A.shape[0] :]
         counts = re.findall(r"^\W*(\d+): ", log, re.MULTILINE)
-        return Answer(status, x / _MAGNIFY, -y / _MAGNIFY, int(counts[-1]) if counts else 0, seconds, log)
+        return Answer(
+            status, x / _MAGNIFY, -y / _MAGNIFY, int(counts[-1]) if counts else 0, seconds, log
+        )

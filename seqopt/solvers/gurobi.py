@@ -68,7 +68,9 @@ class Gurobi(Backend):
             except (gurobipy.GurobiError, TypeError, ValueError):
                 known = False
             if not known:
-                raise UnsupportedError(f"Gurobi refuses the option {name}={value!r}. See its manual.")
+                raise UnsupportedError(
+                    f"Gurobi refuses the option {name}={value!r}. See its manual."
+                )
 
 
 def _optimize(model: Any, lp: Matrices, request: Request) -> Answer:

@@ -56,7 +56,9 @@ class Highs(Backend):
             except TypeError:
                 refused = True
             if refused:
-                raise UnsupportedError(f"HiGHS refuses the option {name}={value!r}. See its manual.")
+                raise UnsupportedError(
+                    f"HiGHS refuses the option {name}={value!r}. See its manual."
+                )
         model = highspy.HighsLp()
         model.num_row_, model.num_col_ = lp.A.shape
         model.col_cost_, model.col_lower_, model.col_upper_ = -lp.cost, lp.lower, lp.upper

@@ -67,7 +67,9 @@ class Other(Backend):
             for _ in TempfileManager._context_stack[depth:]:  # left open by a failed plug-in
                 TempfileManager.pop()
         x = np.array([variable.value or 0.0 for variable in model.x.values()])
-        duals = [model.dual.get(model.rows[i], 0.0) if i in model.rows else 0.0 for i in model.numbers]
+        duals = [
+            model.dual.get(model.rows[i], 0.0) if i in model.rows else 0.0 for i in model.numbers
+        ]
         return Answer(status, x, -np.array(duals), None, time.perf_counter() - began)
 
 

@@ -56,7 +56,10 @@ def solve_by_policies(
     found = mix(oracle, targets, lam, limits, 0.02, _GAP * value.figures[0], 400)
     if ((found.excess > 1e-9) & (limits[1] < bounds[1])).any():
         return None
-    duals = sum(share * Value(kernel, policy.astype(float), warm=value).visits for share, policy in found.parts)
+    duals = sum(
+        share * Value(kernel, policy.astype(float), warm=value).visits
+        for share, policy in found.parts
+    )
     best = optimal(kernel, found.lam, value, tick)
     return Optimum(found.lam, best.values @ [1, *found.lam], np.asarray(duals))
 
@@ -86,7 +89,9 @@ def _newton(
         before, (lam, policy, gain) = lam, _step(value, lam, radius, targets, limits)
         miss = (value.figures[1:] - targets) / unit
         miss = np.where(lam <= limits[0], miss.clip(0), miss)
-        miss = np.where((lam >= limits[1]) & (limits[1] * unit < _PRICELESS), miss.clip(max=0), miss)
+        miss = np.where(
+            (lam >= limits[1]) & (limits[1] * unit < _PRICELESS), miss.clip(max=0), miss
+        )
         if np.abs(miss).max() < 1e-9 and gain <= _GAP * value.figures[0]:
             return lam, value, True
         # Steady progress is worth waiting for, as when a long test's region grows.

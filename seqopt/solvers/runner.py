@@ -23,7 +23,13 @@ from seqopt.solvers.registry import Policy, backend_for, checked_request
 from seqopt.solvers.solution import BlockSolution, Solution, block_solution
 
 # (power of the scaling, factor on the objective, safer settings), in the order tried.
-_ATTEMPTS = ((0.5, 1.0, False), (0.5, 100.0, True), (0.75, 1.0, True), (0.25, 1e4, True), (1.0, 1.0, False))
+_ATTEMPTS = (
+    (0.5, 1.0, False),
+    (0.5, 100.0, True),
+    (0.75, 1.0, True),
+    (0.25, 1e4, True),
+    (1.0, 1.0, False),
+)
 _FAILURES: dict[Status, str] = {
     "unbounded": "The LP is unbounded: no test on this kernel meets the targets, or the objective "
     "lacks its terms in lam. Lengthen the horizon, loosen the targets, or bound lam.",
@@ -117,7 +123,15 @@ def _solve_model(model: Any, solver: str, request: Request, warned: bool = False
     }
     objective = float(program.sense * (program.lp.cost @ x + program.constant))
     return Solution(
-        objective, backend.name, version, request.method, answer.iterations, timings, certificate, blocks, notes
+        objective,
+        backend.name,
+        version,
+        request.method,
+        answer.iterations,
+        timings,
+        certificate,
+        blocks,
+        notes,
     )
 
 
@@ -204,7 +218,9 @@ def _run_policy(program: Program, views: list[BlockView], request: Request) -> A
     return Answer("optimal", x, y, rounds, time.perf_counter() - began)
 
 
-def _policies(kernel: Kernel, targets: Array, bounds: Array, request: Request) -> tuple[Optimum, int]:
+def _policies(
+    kernel: Kernel, targets: Array, bounds: Array, request: Request
+) -> tuple[Optimum, int]:
     rounds = 0
 
     def tick() -> None:
@@ -238,7 +254,9 @@ def _solve_directly(
     objective = float(1 + start @ found.rho - targets @ found.lam)
     timings = {"build": 0.0, "handover": 0.0, "solve": solved - began}
     timings["check"] = time.perf_counter() - solved
-    return Solution(objective, "policy", version, None, rounds, timings, certificate, {"test": block})
+    return Solution(
+        objective, "policy", version, None, rounds, timings, certificate, {"test": block}
+    )
 
 
 def _load(program: Program, x: Array, y: Array) -> None:

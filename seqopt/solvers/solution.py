@@ -168,7 +168,9 @@ def block_solution(
             "thresholds follow this ρ, but the figures above may not be theirs: evaluate the test."
         )
     onward = 1 + kernel._moves.apply(cured)
-    return BlockSolution(diagnostics.multipliers, rho if changes else cured, diagnostics, onward, targets)
+    return BlockSolution(
+        diagnostics.multipliers, rho if changes else cured, diagnostics, onward, targets
+    )
 
 
 def _bellman(kernel: Kernel, lam: Array, duals: Array, rho: Array) -> Array:
@@ -176,6 +178,9 @@ def _bellman(kernel: Kernel, lam: Array, duals: Array, rho: Array) -> Array:
     stops = cheapest(action_costs(kernel, np.full(len(kernel), np.inf), lam))
     goes = (duals[GO] > 0.5 * duals.sum(axis=0)) & ~kernel._terminal
     try:
-        return optimal(kernel, lam, Value(kernel, pure(np.where(goes, GO, stops)))).values @ [1, *lam]
+        return optimal(kernel, lam, Value(kernel, pure(np.where(goes, GO, stops)))).values @ [
+            1,
+            *lam,
+        ]
     except EndlessError:  # rows that a user changed need not be a chain
         return rho

@@ -26,13 +26,19 @@ def build(
     """A `ConcreteModel` with a `SequentialTestBlock` as `test`, an objective and a dual suffix."""
     kernel = kernel_for(model, alpha, beta, under, horizon, grid)
     return model_around(
-        SequentialTestBlock(kernel, alpha=alpha, beta=beta, regularize=regularize, progress=progress)
+        SequentialTestBlock(
+            kernel, alpha=alpha, beta=beta, regularize=regularize, progress=progress
+        )
     )
 
 
 def kernel_for(model: Any, alpha: Any, beta: Any, under: Any, horizon: Any, grid: Any) -> Kernel:
     if isinstance(model, Kernel):
-        if grid is not None or horizon is not None or not (isinstance(under, str) and under == "h0"):
+        if (
+            grid is not None
+            or horizon is not None
+            or not (isinstance(under, str) and under == "h0")
+        ):
             raise InputError("A Kernel has its grid, horizon and measure. Give them to discretize.")
         return model
     grid = as_grid(grid)

@@ -86,7 +86,9 @@ def design(
         start = solution
         if grid.llr is not None or grid.states is not None or regularize:
             # A user's grid may be too coarse or too narrow to start from.
-            span, start = _solve(problem, Grid(), "policy", replace(request, method=None, options={}), 0)
+            span, start = _solve(
+                problem, Grid(), "policy", replace(request, method=None, options={}), 0
+            )
         found, bound = _calibrated(problem, span, start, mixed, tick)
     return _deliver(problem, found, solution, bound, randomize, notes)
 
@@ -211,7 +213,11 @@ def _deliver(
             f"The LLR has atoms, so no single pair of thresholds meets the targets exactly. Each "
             f"run draws one of {len(rules)} pairs, from {source}."
         )
-    elif walk.discrete and run_length > bound * (1 + 1e-6) and found.meets(np.array(problem.targets), SLACK):
+    elif (
+        walk.discrete
+        and run_length > bound * (1 + 1e-6)
+        and found.meets(np.array(problem.targets), SLACK)
+    ):
         notes.append(
             f"The data are discrete, so this deterministic test has errors at or below the targets "
             f"and is {run_length / bound - 1:.2%} longer than the LP's optimum, {bound:.6g}. "
@@ -230,4 +236,6 @@ def _deliver(
     }
     multipliers = float(found.lam[0]), float(found.lam[1])
     test = Test._of(procedure, figures)
-    return Design(test, alpha, beta, run_length, multipliers, solution, bound, found.error, notes, problem)
+    return Design(
+        test, alpha, beta, run_length, multipliers, solution, bound, found.error, notes, problem
+    )

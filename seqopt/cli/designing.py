@@ -1,0 +1,121 @@
+"""`seqopt design` and `seqopt sweep`."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Exit, Option
+
+import seqopt
+from seqopt.base.errors import InputError, SeqoptError
+from seqopt.cli import options as o
+from seqopt.cli.output import check_outputs, figure, print_json, print_table, progress_bar
+
+
+def design(
+    model: o.Model = None,
+    h0: o.H0 = None,
+    h1: o.H1 = None,
+    alpha: o.Alpha = 0.05,
+    beta: o.Beta = 0.05,
+    under: o.Under = "h0",
+    horizon: o.Horizon = None,
+    randomize: o.Randomize = False,
+    solver: Annotated[str, Option(help="auto, highs, glpk, cbc, gurobi, policy, ...")] = "auto",
+    method: Annotated[str | None, Option(help="primal, dual or barrier.")] = None,
+    option: Annotated[list[str] | None, Option(help="A solver's own NAME=VALUE.")] = None,
+    time_limit: o.TimeLimit = None,
+    grid: o.GridText = None,
+    calibrate: Annotated[bool, Option(help="Meet the targets off the grid too.")] = True,
+    regularize: o.Regularize = 0.0,
+    diagnostics: Annotated[
+        bool, Option("--diagnostics", help="Also report the LP's duals.")
+    ] = False,
+    save: Annotated[Path | None, Option(help="Write the test to this JSON file.")] = None,
+    plot: o.Plot = None,
+    json: o.Json = False,
+) -> None:
+    """Design the optimal test and report on it."""
+    check_outputs(save, plot=plot)
+    with progress_bar() as progress:
+        best = seqopt.design(
+            o.model_of(model, h0, h1),
+            alpha=alpha,
+            beta=beta,
+            under=o.under_of(under),
+            horizon=horizon,
+            randomize=randomize,
+            solver=solver,
+            method=method,
+            options=o.native_options(option),
+            time_limit=time_limit,
+            grid=o.grid_of(grid),
+            calibrate=calibrate,
+            regularize=regularize,
+            progress=progress,
+        )
+        if save:
+            best.test.save(save)
+        progress("Comparing with Wald's test", 0, None)
+        summary = best.summary()
+    duals = best.solution.diagnostics
+    if json:
+        print_json(summary | ({"diagnostics": duals._figures()} if diagnostics else {}))
+    else:
+        print(best.report() + (f"\n\nFrom the LP's duals:\n{duals}" if diagnostics else ""))
+    if plot:
+        with figure(plot) as drawn:
+            seqopt.plots.thresholds(best, ax=drawn.subplots())
+
+
+def sweep(
+    models: o.Models = None,
+    h0: o.H0 = None,
+    h1: o.H1s = None,
+    target: Annotated[
+        list[str] | None, Option(help="0.05, or alpha:beta. Repeatable, or comma-separated.")
+    ] = None,
+    solver: o.Solvers = None,
+    under: o.Under = "h0",
+    horizon: o.Horizon = None,
+    randomize: o.Randomize = False,
+    time_limit: o.TimeLimit = None,
+    workers: Annotated[int | None, Option(help="Local processes; 1 runs serially.")] = None,
+    scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None,
+    out: Annotated[Path | None, Option(help="A CSV file to write, or to resume from.")] = None,
+    json: o.Json = False,
+    csv: o.Csv = False,
+) -> None:
+    """Design a test for each model, target and solver. Exits with 1 if any case fails."""
+    pairs = [o.numbers_of("--target", text.replace(":", ",")) for text in o.listed(target)]
+    chosen = o.models_of(models, h0, h1)
+    with ExitStack() as stack:
+        table = seqopt.sweep(
+            chosen,
+            targets=[pair * 2 if len(pair) == 1 else pair for pair in pairs] or [0.1, 0.05, 0.01],
+            solvers=o.listed(solver) or "auto",
+            under=o.under_of(under),
+            horizon=horizon,
+            randomize=randomize,
+            time_limit=time_limit,
+            executor=stack.enter_context(_dask(scheduler)).get_executor(pure=False)
+            if scheduler
+            else None,
+            workers=workers,
+            out=out,
+            progress=stack.enter_context(progress_bar()),
+        )
+    print_table(table, json, csv)
+    if set(table["status"]) != {"optimal"}:
+        raise Exit(1)
+
+
+def _dask(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise SeqoptError('--scheduler needs Dask: pip install "dask[distributed]"') from None
+    try:
+        return Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {address} ({error}). Check it.") from None

@@ -1,0 +1,94 @@
+"""Options that several commands share, and their meanings."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from seqopt.base.errors import InputError
+
+Model = Annotated[str | None, Argument(help="iid, markov or ar1; or give --h0 and --h1.")]
+Models = Annotated[list[str] | None, Argument(help="Any of iid, markov, ar1; or --h0 and --h1.")]
+H0 = Annotated[str | None, Option("--h0", help='The process under H0, such as "norm(0,1)".')]
+H1 = Annotated[str | None, Option("--h1", help='The process under H1, such as "AR1(0.9)".')]
+H1s = Annotated[list[str] | None, Option("--h1", help="The process under H1. Repeatable.")]
+Alpha = Annotated[float, Option(help="Target for P(decide H1) under H0.")]
+Beta = Annotated[float, Option(help="Target for P(decide H0) under H1.")]
+Under = Annotated[str, Option(help='h0, h1, weights "0.5,0.5" or a process "norm(0.5,1)".')]
+Horizon = Annotated[int | None, Option(help="Always decide by this observation.")]
+Randomize = Annotated[
+    bool, Option("--randomize", help="Meet the targets exactly on discrete data.")
+]
+Solvers = Annotated[list[str] | None, Option("--solver", help="Repeatable, or comma-separated.")]
+_GRID = "200 points, 200x100 (LLR x state), or warp:200 (the paper's)."
+GridText = Annotated[str | None, Option("--grid", help=_GRID)]
+Grids = Annotated[list[str] | None, Option("--grid", help=_GRID + " Repeatable.")]
+Regularize = Annotated[float, Option(help="The paper's c, which rewards rho at every point.")]
+TimeLimit = Annotated[float | None, Option(help="Seconds for each solve.")]
+Seed = Annotated[int | None, Option(help="Fixes the random draws.")]
+Json = Annotated[bool, Option("--json", help="Print JSON.")]
+Csv = Annotated[bool, Option("--csv", help="Print CSV.")]
+Plot = Annotated[Path | None, Option(help="Draw to this .png, .svg or .pdf file.")]
+
+
+def models_of(names: list[str] | None, h0: str | None, h1s: list[str] | None) -> dict[str, Any]:
+    from seqopt.processes.hypotheses import Hypotheses
+    from seqopt.processes.parse import parse_process
+    from seqopt.studies.cases import example
+
+    if bool(h0) != bool(h1s) or not (names or h0):
+        raise InputError('Name a model (iid, markov, ar1), or give both --h0 and --h1 "norm(1,1)".')
+    models = {name: example(name) for name in listed(names)}
+    for h1 in h1s or []:
+        models[f"{h0} v {h1}"] = Hypotheses(parse_process(str(h0)), parse_process(h1))
+    return models
+
+
+def model_of(name: str | None, h0: str | None, h1: str | None) -> Any:
+    models = models_of([name] if name else None, h0, [h1] if h1 else None)
+    if len(models) != 1:
+        raise InputError("Give one model: a name, or --h0 and --h1, but not both.")
+    return models.popitem()[1]
+
+
+def under_of(text: str) -> Any:
+    from seqopt.processes.parse import parse_process
+
+    if re.match(r"\s*[A-Za-z]\w*\s*\(", text):
+        return parse_process(text)
+    return numbers_of("--under", text.strip("()[] ")) if "," in text else text
+
+
+def numbers_of(name: str, text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise InputError(f"{name} takes numbers separated by commas, not {text!r}.") from None
+
+
+def grid_of(text: str | None) -> Any:
+    from seqopt.kernel.grids import Warp
+
+    if text in (None, "auto"):
+        return None
+    found = re.fullmatch(r"(warp:)?(\d{1,18})(?:[x×,](\d{1,18}))?", str(text).strip().lower())
+    if not found:
+        raise InputError(f"Cannot read the grid {text!r}. Write {_GRID}")
+    points, states = int(found[2]), found[3] and int(found[3])
+    if found[1]:
+        return Warp(points, states=states)
+    return points if states is None else (points, states)
+
+
+def listed(values: list[str] | None) -> list[str]:
+    return [part.strip() for value in values or [] for part in value.split(",") if part.strip()]
+
+
+def native_options(pairs: list[str] | None) -> dict[str, Any]:
+    options: dict[str, Any] = {}
+    for name, _, text in (pair.partition("=") for pair in pairs or []):
+        options[name] = {"true": True, "false": False}.get(text, text)
+        if re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", text, re.IGNORECASE):
+            options[name] = int(text) if text.lstrip("+-").isdigit() else float(text)
+    return options

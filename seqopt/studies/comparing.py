@@ -1,0 +1,98 @@
+"""The same LPs on several solvers, side by side."""
+
+import itertools
+import time
+from typing import Any
+
+from seqopt.base import checks
+from seqopt.base.checks import Pair, Progress, quiet
+from seqopt.base.errors import SeqoptError
+from seqopt.base.table import Table
+from seqopt.kernel.grids import as_grid
+from seqopt.kernel.kernel import Kernel
+from seqopt.solvers.registry import BACKENDS, checked_request
+from seqopt.solvers.runner import solve, solve_kernel
+from seqopt.studies.building import kernel_for
+from seqopt.studies.cases import labelled, several
+
+_FIGURES = (
+    "objective", "distance", "primal_residual", "dual_residual", "gap", "iterations",
+    "build_s", "handover_s", "solve_s", "message",
+)  # fmt: skip
+
+
+def compare(
+    models: Any,
+    *,
+    alpha: float = 0.05,
+    beta: float = 0.05,
+    grids: Any = None,
+    solvers: Any = None,
+    methods: Any = None,
+    under: Any = "h0",
+    horizon: int | None = None,
+    time_limit: float | None = None,
+    progress: Progress = quiet,
+) -> Table:
+    """One row for each model × grid × solver × method. A failure is a row, not an error.
+
+    A model may be hypotheses, an example's name, a kernel or a Pyomo model; a mapping labels
+    them. `distance` is relative to the objective with the smallest residuals for that LP.
+    """
+    targets = checks.targets(alpha, beta)
+    solvers = list(BACKENDS) if solvers is None else several("solvers", solvers)
+    runs = list(itertools.product(solvers, several("methods", methods)))
+    problems = list(itertools.product(labelled(models), several("grids", grids)))
+    for (_, method), (_, grid) in itertools.product(runs, problems):
+        checked_request(method, time_limit, None, quiet)
+        as_grid(grid)
+    rows: list[dict[str, Any]] = []
+    for (label, model), grid in problems:
+        head = {"model": label, "grid": "auto" if grid is None else str(grid), "points": None}
+        failure, group = None, []
+        if not hasattr(model, "component"):
+            try:
+                model = kernel_for(model, *targets, under, horizon, grid)
+                head["points"] = len(model)
+            except SeqoptError as error:
+                failure = {"status": "failed", "message": str(error)}
+        for solver, method in runs:
+            progress("Comparing", len(rows) + len(group), len(runs) * len(problems))
+            row = head | {"solver": solver, "method": method, "status": None}
+            outcome = failure or _run(model, targets, solver, method, time_limit)
+            group.append(row | dict.fromkeys(_FIGURES) | outcome)
+        rows += _with_distances(group)
+    progress("Comparing", len(rows), len(rows))
+    return Table(rows)
+
+
+def _run(model: Any, targets: Pair, solver: str, method: Any, limit: Any) -> dict[str, Any]:
+    began = time.perf_counter()
+    try:
+        if isinstance(model, Kernel):
+            request = checked_request(method, limit, None, quiet)
+            solution = solve_kernel(model, targets, solver, request)
+        else:
+            solution = solve(model, solver, method=method, time_limit=limit)
+    except SeqoptError as error:
+        status = getattr(error, "status", "failed")
+        spent = time.perf_counter() - began if status == "time_limit" else None
+        return {"status": status, "solve_s": spent, "message": str(error)}
+    return {
+        "status": solution.status,
+        "objective": solution.objective,
+        **vars(solution.certificate),
+        "iterations": solution.iterations,
+        **{f"{step}_s": solution.timings.get(step) for step in ("build", "handover", "solve")},
+        "message": " ".join(solution.notes),
+    }
+
+
+def _with_distances(group: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    if solved := [row for row in group if row["status"] == "optimal"]:
+        best = min(solved, key=lambda r: max(r["primal_residual"], r["dual_residual"], r["gap"]))
+        for row in solved:
+            row["distance"] = abs(row["objective"] - best["objective"]) / max(
+                abs(best["objective"]), 1
+            )
+    return group
