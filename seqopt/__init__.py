@@ -38,7 +38,50 @@ if TYPE_CHECKING:
     from seqopt.studies.report import Design
     from seqopt.studies.sweeping import sweep
 
-__all__ = ["AR1", "ARCH1", "AccuracyError", "Certificate", "Design", "Diagnostics", "Evaluation", "Grid", "Hypotheses", "InputError", "Kernel", "MarkovChain", "MarkovSwitching", "Monitor", "Outcome", "Process", "SeqoptError", "SeqoptWarning", "SequentialTestBlock", "Simulation", "Solution", "SolverError", "Table", "Test", "Warp", "available_solvers", "build", "certify", "compare", "design", "discretize", "evaluate", "examples", "export", "load", "operating_characteristic", "plots", "resume", "simulate", "solve", "sweep", "wald"]  # fmt: skip
+__all__ = [
+    "AR1",
+    "ARCH1",
+    "AccuracyError",
+    "Certificate",
+    "Design",
+    "Diagnostics",
+    "Evaluation",
+    "Grid",
+    "Hypotheses",
+    "InputError",
+    "Kernel",
+    "MarkovChain",
+    "MarkovSwitching",
+    "Monitor",
+    "Outcome",
+    "Process",
+    "SeqoptError",
+    "SeqoptWarning",
+    "SequentialTestBlock",
+    "Simulation",
+    "Solution",
+    "SolverError",
+    "Table",
+    "Test",
+    "Warp",
+    "available_solvers",
+    "build",
+    "certify",
+    "compare",
+    "design",
+    "discretize",
+    "evaluate",
+    "examples",
+    "export",
+    "load",
+    "operating_characteristic",
+    "plots",
+    "resume",
+    "simulate",
+    "solve",
+    "sweep",
+    "wald",
+]
 __version__ = "0.1.0"
 
 _HOMES = {

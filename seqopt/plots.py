@@ -16,8 +16,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 __all__ = [
-    "comparison", "costs", "operating_characteristic", "path", "run_lengths", "thresholds", "visits",
-]  # fmt: skip
+    "comparison",
+    "costs",
+    "operating_characteristic",
+    "path",
+    "run_lengths",
+    "thresholds",
+    "visits",
+]
 
 _H0, _H1, _GO = "tab:blue", "tab:red", "tab:green"
 _LLR = "log-likelihood ratio"
@@ -162,7 +168,7 @@ def comparison(table: Table, *, ax: "Axes | None" = None) -> "Axes":
         ax.barh(range(len(table)), seconds, left=left, label=step)
         left = left + seconds
     for index in np.flatnonzero(~solved):
-        ax.text(0, index, " " + table[int(index)]["status"], va="center")
+        ax.text(0, int(index), " " + table[int(index)]["status"], va="center")
     ax.set_yticks(range(len(table)), names, parse_math=False)
     ax.set_ylim(len(table) - 0.5, -0.5)
     ax.set_xlim(0, 1.05 * left.max() or 1)

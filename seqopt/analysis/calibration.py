@@ -41,7 +41,7 @@ def calibrate(
 ) -> Calibrated | None:
     """Start from the LP's rule and λ, and refine the ladder until the figures are accurate."""
     smooth = ladder.span.walk.atoms != "all"
-    for last in False, False, True:
+    for refinements in range(3):
         found = newton(ladder, rule, targets, tick) if smooth else None
         if found is None and smooth and ladder.span.walk.beyond:
             return None
@@ -49,9 +49,9 @@ def calibrate(
             smooth, found = False, _mixture(ladder, rule, lam, targets, tick)
         rule, lam = found.rules[0][1], found.lam
         error = ladder.error(found.rules)
-        if error <= ladder.goal or last or not ladder.refine():
-            break
-    return replace(found, error=error)
+        if error <= ladder.goal or refinements == 2 or not ladder.refine():
+            return replace(found, error=error)
+    return None
 
 
 class BestRules:
@@ -100,7 +100,7 @@ def _mixture(ladder: Ladder, rule: Rule, lam: Array, targets: Array, tick: Tick)
 def newton(
     ladder: Ladder, rule: Rule, targets: Array, tick: Tick, reshape: bool = True
 ) -> Calibrated | None:
-    """Without `reshape` the thresholds only shift. None if the errors turn out not to be smooth in the thresholds."""
+    """Without `reshape` the thresholds only shift. None if the errors prove not to be smooth."""
     layers, limits = Layers(ladder.kernel(ladder.top)), ladder.span.llr
     shaping, misses = reshape and np.prod(layers.shape) > 1, []
     rule = _opened(rule, ladder.span.stages).clipped(*limits)

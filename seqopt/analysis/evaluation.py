@@ -13,6 +13,7 @@ from seqopt.analysis.performance import Performance
 from seqopt.base.checks import Array, shown
 from seqopt.base.errors import AccuracyError, InputError, SeqoptWarning
 from seqopt.base.table import Table
+from seqopt.base.threads import one_thread
 from seqopt.deploy.procedure import Procedure
 from seqopt.deploy.test import Test, as_test
 from seqopt.kernel.discretize import Span
@@ -60,6 +61,7 @@ def run_length_under(procedure: Procedure, measure: Measure) -> tuple[float, flo
     return found.run_length, found.error
 
 
+@one_thread()
 def _evaluate(procedure: Procedure, measure: Measure, strict: bool) -> Evaluation:
     parts = measure.parts(procedure.hypotheses)
     rules = list(zip(procedure.weights, procedure.rules, strict=True))

@@ -9,12 +9,13 @@ from scipy import special
 from seqopt.analysis.ladder import Ladder, extrapolate
 from seqopt.base.checks import Array
 from seqopt.base.errors import InputError
+from seqopt.base.threads import one_thread
 from seqopt.kernel.cut import Cut, best_cut
 from seqopt.kernel.discretize import Problem, Span
 from seqopt.kernel.kernel import Kernel
 from seqopt.kernel.mesh import TooLargeError
 from seqopt.kernel.walk import DesignWalk, Walk
-from seqopt.processes.hypotheses import Measure
+from seqopt.processes.hypotheses import Hypotheses, Measure
 from seqopt.processes.laws import Gaussian
 
 
@@ -27,18 +28,14 @@ class FixedSample:
     searched: int = 0
 
 
+@one_thread()
 def fixed_sample(problem: Problem, randomize: bool, work: float = 3e10) -> FixedSample:
     """The fewest observations with which one threshold meets both targets."""
     model, targets = problem.walk.model, np.array(problem.targets)
-    laws = [source._law(None) for source in model._sources if source.start is None]
-    if len(laws) == 2 and isinstance(laws[0], Gaussian) and isinstance(laws[1], Gaussian):
-        if laws[0].sd == laws[1].sd:
-            shift, (score0, score1) = (
-                abs(laws[1].mean - laws[0].mean) / laws[0].sd,
-                -special.ndtri(targets),
-            )
-            size = max(math.ceil((max(score0 + score1, 0) / shift) ** 2 - 1e-9), 1)
-            return FixedSample(size, shift * math.sqrt(size) * (score0 - score1) / 2)
+    if shift := _gaussian_shift(model):
+        score0, score1 = -special.ndtri(targets)
+        size = max(math.ceil((max(score0 + score1, 0) / shift) ** 2 - 1e-9), 1)
+        return FixedSample(size, shift * math.sqrt(size) * (score0 - score1) / 2)
     # From beyond these limits, too little mass returns to matter.
     limits = math.log(targets[1]) - 7, 7 - math.log(targets[0])
     walk = DesignWalk(model, Measure((1.0, 0.0)), limits)
@@ -61,6 +58,13 @@ def fixed_sample(problem: Problem, randomize: bool, work: float = 3e10) -> Fixed
             gone[index] += masses[index] * end
             masses[index] = kernel._moves.push(masses[index] * ~end)
     return FixedSample(None, searched=steps)
+
+
+def _gaussian_shift(model: Hypotheses) -> float | None:
+    match [source._law(None) for source in model._sources if source.start is None]:
+        case [Gaussian() as h0, Gaussian() as h1] if h0.sd == h1.sd:
+            return float(abs(h1.mean - h0.mean) / h0.sd)
+    return None
 
 
 def _cut(kernel: Kernel, mass: Array, gone: Array, targets: Array) -> Cut:

@@ -24,7 +24,7 @@ def round_down(
     centre: Callable[[], float | None],
     tick: Tick,
 ) -> Calibrated | None:
-    """`centre` gives the threshold of a fixed-sample test that fits the horizon, if there is one."""
+    """`centre` gives the threshold of a fixed-sample test within the horizon, if there is one."""
     allowed = targets * (1 + SLACK) * (1 - 3 * found.error - (0 if ladder.exact else 2e-4))
     feasible = [pair for pair in found.tried if (pair[0][1:] <= allowed).all()]
 

@@ -77,7 +77,8 @@ def _batch(
     state: Any = None if carrier is None else np.full(size, carrier.start, float)
     ticks: Any = None if clock is None else np.zeros(size)
     drawn: Any = None
-    llr, stops, for_h1, idle = np.zeros(size), [0], 0, 0
+    llr: Any = np.zeros(size)
+    stops, for_h1, idle = [0], 0, 0
     for n in range(1, _MAX_STEPS):
         x = source._law(truth).sample(len(llr), rng)
         with np.errstate(all="ignore"):

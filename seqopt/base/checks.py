@@ -37,8 +37,9 @@ def shown(value: Any) -> str:
 def real(name: str, value: Any) -> float:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    if isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < 1e308:
-        return float(value)
+    number: Any = value if isinstance(value, numbers.Real) else math.nan
+    if not isinstance(value, bool) and abs(number) < math.inf and abs(int(number)) < 10**308:
+        return float(number)
     raise InputError(f"{name} must be a finite number, not {shown(value)}.")
 
 

@@ -143,7 +143,8 @@ def simulate(
 
     check_outputs(plot=plot, inputs=[test])
     loaded, rng, cases = seqopt.load(test), generator(seed), _cases(under or ["h0", "h1"], theta)
-    results, rows = [], []
+    results: list[Any] = []
+    rows: list[dict[str, Any]] = []
     with progress_bar() as progress:
         for head, measure in cases:
             if exact:

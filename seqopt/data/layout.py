@@ -81,11 +81,8 @@ def _by_name(head: Head, wanted: Sequence[str]) -> Layout:
             if len(cells) >= layout.width and is_number(cells[layout.columns[0]]):
                 return _unique(layout, head, wanted)
         if not options and _is_data(line, above, None):
-            if not any(
-                _named(later, d, wanted, 0)
-                for later in head.lines[index:MAX_PREAMBLE]
-                for d in _DELIMITERS
-            ):
+            later = head.lines[index:MAX_PREAMBLE]  # a title may look like data
+            if not any(_named(text, d, wanted, 0) for text in later for d in _DELIMITERS):
                 break
         above = line
     if options:

@@ -108,5 +108,7 @@ def _fault(cells: list[str], layout: Layout, number: Numbers) -> str:
         except ValueError:
             if is_number(cell) and ("," in cell or "." in cell):
                 return f"{shown(cell)} does not fit the decimal mark {number.mark!r}. {remedy}"
-            return f"{f'{shown(cell)} is not a finite number' if cell else 'the value is missing'}. {remedy}"
+            if not cell:
+                return f"the value is missing. {remedy}"
+            return f"{shown(cell)} is not a finite number. {remedy}"
     return f"it cannot be read. {remedy}"

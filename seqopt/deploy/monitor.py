@@ -164,7 +164,7 @@ class Monitor:
     def _as_array(self, observations: Any) -> Array | None:
         """The observations as floats, if they are all at hand and plainly numeric."""
         if isinstance(observations, np.ma.MaskedArray):
-            observations = observations.astype(float).filled(np.nan)
+            observations = np.ma.filled(observations.astype(float), np.nan)
         if not hasattr(observations, "__array__"):
             return None
         data = np.asarray(observations)
@@ -182,7 +182,7 @@ class Monitor:
         The last, the deciding and any bad observation are left to `update`.
         """
         xs, carrier = xs.astype(float, copy=False), self._carrier
-        usable = np.isfinite(xs).reshape(len(xs), -1).all(axis=1)
+        usable: Any = np.isfinite(xs).reshape(len(xs), -1).all(axis=1)
         if carrier is not None and carrier._state_count:
             states = carrier.advance(None, xs)
             usable &= (states >= 0) & (states < carrier._state_count)
@@ -218,10 +218,10 @@ class Monitor:
 
 
 def _number(value: Any) -> float:
-    kind = type(value)
-    if kind is not float and kind is not int and kind is not np.float64:
-        if isinstance(value, str | bytes | complex) or np.ndim(value) or np.ma.is_masked(value):
-            raise TypeError
+    if not isinstance(value, (float, int)) and (
+        isinstance(value, str | bytes | complex) or np.ndim(value) or np.ma.is_masked(value)
+    ):
+        raise TypeError
     number = float(value)
     if number - number != 0:
         raise ValueError

@@ -49,7 +49,7 @@ class _Assembly:
     def kernel(self) -> Kernel:
         walk, mesh = self.walk, self.mesh
         body = self._body()
-        n, state, clock, llr = mesh.positions
+        n, _, clock, llr = mesh.positions
         log_weight = walk.log_weight(llr, clock, n)
         self.weight = np.exp(log_weight)
         terminal = n == mesh.stages if mesh.stages else np.zeros(mesh.size, bool)

@@ -17,7 +17,7 @@ class Layers:
 
     def __init__(self, kernel: Kernel) -> None:
         self.kernel = kernel
-        mesh = kernel._origin and kernel._origin.mesh
+        mesh = kernel._origin.mesh if kernel._origin else None
         self.on_grid = mesh is not None and not mesh.exact
         if mesh is not None and self.on_grid:
             self.order = np.arange(len(mesh.particles), mesh.size)

@@ -36,6 +36,11 @@ class Kernel:
     are None where they play no part.
     """
 
+    llr: Array
+    state: Array | None
+    n: Array | None
+    clock: Array | None
+
     def __init__(
         self, H: Any, z0: Any, z1: Any, start: Any, *, state: Any = None, n: Any = None
     ) -> None:
@@ -76,7 +81,7 @@ class Kernel:
                 np.log(self.z1) - np.log(self.z0), posinf=np.inf, neginf=-np.inf
             )
         self.state, self.n = state, n
-        self.clock: Array | None = None
+        self.clock = None
         self._terminal = matrix.diagonal() >= 1
         self._moves = Transitions(matrix, 0, None, self.llr)
         self._units = np.where(self.z0 + self.z1 > 0, self.z0 + self.z1, 1)

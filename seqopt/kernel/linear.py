@@ -45,7 +45,7 @@ class Square:
         # A look at each row's first entry settles most cases without a full pass.
         if not (self.matrix.indices[starts] >= rows).all():
             return False
-        return not len(rows) or (np.minimum.reduceat(self.matrix.indices, starts) >= rows).all()
+        return not len(rows) or all(np.minimum.reduceat(self.matrix.indices, starts) >= rows)
 
     def factor_work(self, active: Array) -> float:
         """Roughly the multiplications in an LU factorisation, with points ordered by LLR."""
@@ -156,6 +156,6 @@ class Equations:
                 return self.direct(b, transposed)
         for _ in range(4):  # a restart renews the residual, which drifts in long runs
             x, _ = bicgstab(operator, target, x, rtol=_TOLERANCE, maxiter=1000)
-            if np.linalg.norm(apply(x) - target) <= 10 * _TOLERANCE * max(np.linalg.norm(x), 1):
+            if np.linalg.norm(apply(x) - target) <= 10 * _TOLERANCE * (np.linalg.norm(x) + 1):
                 return x.reshape(b.shape) * scale
         raise EndlessError

@@ -49,7 +49,7 @@ def mix(
     box = _box(lam, radius, bounds, unit)
     columns, costs = _SLACKS, np.zeros(4)
     basis: list[int] = []
-    best, centre = -np.inf, lam
+    best, centre, asked = -np.inf, lam, lam
     for _ in range(rounds):
         figures = tried[-1][0]
         errors = (figures[1:] - targets) / unit

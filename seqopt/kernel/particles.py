@@ -73,7 +73,7 @@ def find_particles(walk: Walk, limits: Pair, clocks: Pair, stages: int) -> Parti
         columns = step.mass, step.llr, step.tick, np.searchsorted(states, step.state)
         table[:, index, : len(step.mass)] = columns
     table[1] = table[1].clip(-1e3, 1e3)
-    start = 0 if walk.axis.ignored else int(np.searchsorted(states, walk.start))
+    start = 0 if walk.axis.ignored else int(np.searchsorted(states, walk.start or 0))
     pure = walk.atoms == "all"
     budget = min(_MAX_PARTICLES, _MAX_ENTRIES // (width + (0 if pure else 300)))
     for floor in (1e-14, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)[not pure :]:
@@ -81,9 +81,9 @@ def find_particles(walk: Walk, limits: Pair, clocks: Pair, stages: int) -> Parti
         allowed = budget if floor < 1e-9 and not walk.clock else min(budget, 20_000)
         found = _spread(table, start, walk.tilt, limits, clocks, stages, floor, allowed)
         if found is not None:
-            *columns, lost = found
-            if lost < 1e-8 or len(columns[0]) <= 20_000:
-                return Particles(*columns, complete=pure and lost < 1e-8)
+            llr, state, clock, n, lost = found
+            if lost < 1e-8 or len(llr) <= 20_000:
+                return Particles(llr, state, clock, n, complete=pure and lost < 1e-8)
     return NO_PARTICLES
 
 

@@ -35,11 +35,11 @@ class Value:
         now = np.column_stack([policy[GO], policy[H1] * kernel.z0, policy[H0] * kernel.z1])
         # The figures from each point: under the policy, and if it goes on once regardless.
         self.values: Array
-        self.values, self.onward = self._resolvent.backward(now, warm and warm.values)
+        self.values, self.onward = self._resolvent.backward(now, warm.values if warm else None)
         self.onward[:, 0] += 1
         if not -1e-6 < self.values[:, 0].min() <= self.values[:, 0].max() < 1e13:
             raise EndlessError
-        self.figures = self.worth(self.first) + [1, 0, 0]
+        self.figures = self.worth(self.first) + np.array([1, 0, 0])
 
     def worth(self, masses: Array) -> Array:
         """The figures still to come from masses [action, point]."""

@@ -82,9 +82,9 @@ def as_measure(under: Any, model: Hypotheses) -> Measure:
     third = as_source("under", under)
     same_observations([*model._sources, third])
     for measure, source in zip(pure.values(), model._sources, strict=True):
-        if source.start == third.start and describe(source) == describe(third):
-            if agree(source, third):
-                return measure
+        alike = source.start == third.start and describe(source) == describe(third)
+        if alike and agree(source, third):
+            return measure
     return Measure(third=third)
 
 

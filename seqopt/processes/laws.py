@@ -214,10 +214,11 @@ def value_table(dist: Any) -> tuple[Array, Array] | None:
 def family_of(dist: Any) -> tuple[str, dict[str, Any]] | None:
     """The name in scipy.stats and the parameters that rebuild `dist`, if there are such."""
     if hasattr(dist, "dist"):
-        name = str(dist.dist.name)
-        if type(getattr(stats, name, None)) is not type(dist.dist):
+        family: Any = dist.dist
+        name = str(family.name)
+        if getattr(stats, name, None).__class__ is not dist.dist.__class__:
             return None
-        shapes = (dist.dist.shapes or "").replace(",", " ").split()
+        shapes = (family.shapes or "").replace(",", " ").split()
         return name, dict(zip([*shapes, "loc", "scale"], dist.args, strict=False)) | dist.kwds
     for name, parameters in NEW_STYLE.items():
         if isinstance(dist, getattr(stats, name, ())):

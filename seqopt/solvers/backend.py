@@ -37,7 +37,7 @@ class Request:
     def timeout(self, log: str = "") -> SolverError:
         return SolverError(
             f"The time limit of {self.time_limit} s ran out before an optimum was found. Raise "
-            'time_limit, use a coarser grid, or use solver="policy", which is quickest on large LPs.',
+            'time_limit, use a coarser grid, or use solver="policy", the quickest on large LPs.',
             "time_limit",
             log,
         )
@@ -45,7 +45,7 @@ class Request:
 
 @dataclass(frozen=True)
 class Answer:
-    """`y` is the rise of the maximum per unit of each row's bound. `seconds` is the solver's own."""
+    """`y` is the maximum's rise per unit of each row's bound. `seconds` is the solver's own."""
 
     status: Status
     x: Array | None = None

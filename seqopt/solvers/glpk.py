@@ -41,7 +41,9 @@ class Glpk(Backend):
             log, seconds = execute(command + flags(request.options, "--"), folder, request)
             if request.options and "Reading problem data" not in log:
                 raise UnsupportedError(f"glpsol refuses an option: {log.strip()[-200:]}")
-            status = next((status for text, status in _STATUSES.items() if text in log), "failed")
+            status: Status = next(
+                (status for text, status in _STATUSES.items() if text in log), "failed"
+            )
             if status != "optimal" or not (folder / "answer").exists():
                 return Answer("failed" if status == "optimal" else status, log=log)
             lines = [line.split() for line in (folder / "answer").read_text().splitlines()]

@@ -12,6 +12,7 @@ import pyomo.environ as pyo
 
 from seqopt.base.checks import Array, Pair, Progress, quiet
 from seqopt.base.errors import SeqoptWarning, SolverError, Status, UnsupportedError
+from seqopt.base.threads import one_thread
 from seqopt.kernel.kernel import Kernel
 from seqopt.lp.block import SequentialTestBlock, model_around
 from seqopt.lp.contract import BlockView, column_sizes, find_blocks
@@ -38,6 +39,7 @@ _FAILURES: dict[Status, str] = {
 }
 
 
+@one_thread()
 def solve(
     lp: Any,
     solver: str = "highs",
@@ -55,6 +57,7 @@ def solve(
     return _solve_model(lp, solver, checked_request(method, time_limit, options, progress))
 
 
+@one_thread()
 def solve_kernel(
     kernel: Kernel, targets: Pair, solver: str, request: Request, regularize: float = 0.0
 ) -> Solution:
@@ -139,7 +142,8 @@ def _certified(
     backend: Backend, program: Program, views: list[BlockView], request: Request, notes: list[str]
 ) -> tuple[Answer, Certificate, float]:
     """The first answer that passes, with all attempts' solver time, and the time for checks."""
-    seconds, checking, outcomes = 0.0, 0.0, []
+    seconds, checking = 0.0, 0.0
+    outcomes: list[Status] = []
     for power, gain, careful in _ATTEMPTS[: 1 if isinstance(backend, Policy) else None]:
         request.remaining()
         if isinstance(backend, Policy):
@@ -150,10 +154,10 @@ def _certified(
             lp, factors = program.lp.scaled(sizes, gain)
             answer = backend.run(lp, replace(request, careful=careful))
             if answer.status == "optimal":
-                shapes = np.shape(answer.y) + np.shape(answer.x)
+                x, y = np.asarray(answer.x), np.asarray(answer.y)
                 answer = (
-                    replace(answer, x=answer.x * sizes, y=answer.y * factors)
-                    if shapes == lp.A.shape
+                    replace(answer, x=x * sizes, y=y * factors)
+                    if y.shape + x.shape == lp.A.shape
                     else replace(answer, status="failed")
                 )
         seconds += answer.seconds

@@ -39,7 +39,7 @@ class BlockSolution:
     def test(self) -> Test:
         """The LP's own test, whose errors are only as near the targets as the grid is fine."""
         origin = self.kernel._origin
-        return self._test(origin and origin.walk.model)
+        return self._test(origin.walk.model if origin else None)
 
     def test_for(self, hypotheses: Hypotheses) -> Test:
         """The test of a hand-made kernel or block, which knows no densities of its own."""
@@ -49,7 +49,7 @@ class BlockSolution:
 
     def _test(self, model: Hypotheses | None) -> Test:
         origin = self.kernel._origin
-        clock = origin and origin.walk.clock
+        clock = origin.walk.clock if origin else None
         return Test._of(Procedure(model, (self._rule().trimmed(),), clock=clock))
 
     def _costs(self) -> Array:

@@ -49,7 +49,8 @@ def compare(
     rows: list[dict[str, Any]] = []
     for (label, model), grid in problems:
         head = {"model": label, "grid": "auto" if grid is None else str(grid), "points": None}
-        failure, group = None, []
+        failure = None
+        group: list[dict[str, Any]] = []
         if not hasattr(model, "component"):
             try:
                 model = kernel_for(model, *targets, under, horizon, grid)

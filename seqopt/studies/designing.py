@@ -16,6 +16,7 @@ from seqopt.analysis.ladder import Ladder
 from seqopt.analysis.rounding import SLACK, round_down
 from seqopt.base.checks import Progress, quiet
 from seqopt.base.errors import AccuracyError, InputError, SeqoptWarning, SolverError
+from seqopt.base.threads import one_thread
 from seqopt.deploy.procedure import Procedure
 from seqopt.deploy.rule import Rule
 from seqopt.deploy.test import Test
@@ -34,6 +35,7 @@ from seqopt.studies.report import Design
 _LARGE_ERROR, _MAX_ERROR = 5e-3, 1.5e-2
 
 
+@one_thread()
 def design(
     model: Hypotheses,
     *,
@@ -163,7 +165,7 @@ def _calibrated(
         figures = "" if found is None else f" (its errors are uncertain by {found.error:.1%})"
         raise AccuracyError(
             f"The test could not be calibrated on the finest grid that fits{figures}. "
-            "Use hypotheses further apart or a longer horizon, or pass calibrate=False and simulate."
+            "Use hypotheses further apart or a longer horizon, or calibrate=False and simulate."
         )
     if mixed:
         return found, float(found.figures[0])

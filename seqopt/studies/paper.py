@@ -13,6 +13,7 @@ from seqopt.analysis.simulation import simulate
 from seqopt.base.checks import Pair, Progress
 from seqopt.base.errors import AccuracyError
 from seqopt.base.table import Table
+from seqopt.base.threads import one_thread
 from seqopt.deploy.rule import Rule
 from seqopt.deploy.test import Test, wald
 from seqopt.studies.cases import example
@@ -31,6 +32,7 @@ class Results:
     designs: dict[tuple[str, Pair], Design]
 
 
+@one_thread()
 def reproduce(runs: int, seed: int, progress: Progress) -> Results:
     rng = np.random.default_rng(seed)
     rows: dict[str, list[dict[str, Any]]] = {}

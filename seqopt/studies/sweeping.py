@@ -128,8 +128,7 @@ def _distribute(
 @contextmanager
 def _processes(count: int) -> Iterator[Executor]:
     """loky neither forks, which can deadlock Pyomo, nor runs the caller's script again."""
-    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    pool = loky.ProcessPoolExecutor(count, env=threads)
+    pool = loky.ProcessPoolExecutor(count)
     try:
         yield pool
     finally:
