@@ -13,6 +13,9 @@ from seqopt.data.text import readings, same_name
 MAX_PREAMBLE = 200
 # None is a file of one column, and a space stands for any run of white space.
 _DELIMITERS = ("\t", ";", "|", ",", " ", None)
+_DATE = re.compile(r"\d[-/:.]\d")
+# Excel's hint at the delimiter, and the fence around a table that was pasted from a chat.
+_DECORATION = re.compile(r'\s*("?sep=.?"?|```\w*)\s*', re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,6 @@ class Layout:
     width: int
     columns: list[int]
     first: int  # the index of the first line of data
-    header: bool
 
 
 class Head:
@@ -44,8 +46,13 @@ class Head:
         for index in range(MAX_PREAMBLE):
             if not self.reach(index + 1):
                 return
-            if self.lines[index].strip(" \t\n,;|\x1a\xa0"):
-                yield index, self.lines[index]
+            line = self.lines[index]
+            if line.strip(' \t\n,;|"\x1a\xa0') and not is_decoration(line):
+                yield index, line
+
+
+def is_decoration(line: str) -> bool:
+    return _DECORATION.fullmatch(line) is not None
 
 
 def cells_of(line: str, delimiter: str | None) -> list[str]:
@@ -63,6 +70,8 @@ def find_layout(head: Head, wanted: Sequence[str], count: int, mark: str | None)
 
     None means that there are no data.
     """
+    if not any(head.filled()):
+        return None
     if wanted and not all(name.isascii() and name.isdigit() for name in wanted):
         return _by_name(head, wanted)
     return _by_shape(head, wanted, count, mark)
@@ -105,7 +114,7 @@ def _named(line: str, delimiter: str | None, wanted: Sequence[str], index: int) 
     columns = [
         next((i for i, cell in enumerate(cells) if same_name(cell, name)), -1) for name in wanted
     ]
-    return None if -1 in columns else Layout(delimiter, len(cells), columns, index + 1, True)
+    return None if -1 in columns else Layout(delimiter, len(cells), columns, index + 1)
 
 
 def _unique(layout: Layout, head: Head, wanted: Sequence[str]) -> Layout:
@@ -134,43 +143,45 @@ def _by_shape(head: Head, wanted: Sequence[str], count: int, mark: str | None) -
         delimiter = None
     cells, names = cells_of(line, delimiter), cells_of(title, delimiter)
     header = bool(above) and len(names) == len(cells)
-    if wanted:
-        columns = [int(number[:9]) - 1 for number in wanted]
-        if not all(0 <= column < len(cells) for column in columns):
-            return _by_name(head, wanted)
-    else:
-        columns = [
-            i
-            for i, cell in enumerate(cells)
-            if is_datum(cell) and (cell.strip() or (header and names[i].strip()))
-        ]
-        numeric = [i for i in columns if is_number(cells[i])]
-        dated = [i for i in columns if i in numeric or not re.search(r"\d[-/:.]\d", cells[i])]
-        columns = list(range(count)) if len(cells) == count else dated
-        if len(columns) != count:
-            what = (
-                "y and the state with --column and --state-column"
-                if count > 1
-                else "one with --column"
-            )
-            listed = _names(names) if header else f"numbered 1 to {len(cells)}"
-            hint = ' If the comma is a decimal mark, pass --decimal ",".' * (
-                delimiter == "," and not header
-            )
-            raise InputError(f"The columns are {listed}. Choose {what}.{hint}")
-    if header and any(is_datum(names[column]) and names[column].strip() for column in columns):
-        return Layout(delimiter, len(cells), columns, above[-1][0], False)  # data, with labels
-    if header and len(above) > 1 and above[-2][0] == above[-1][0] - 1:
-        earlier = above[-2][1].strip()
-        alike = len(cells_of(earlier, delimiter)) == len(cells) and all(
-            cells_of(earlier, delimiter)
-        )
-        if alike and not earlier.startswith("#") and (delimiter or len(earlier.split()) == 1):
+    columns = [int(number[:9]) - 1 for number in wanted]
+    if not all(0 <= column < len(cells) for column in columns):
+        return _by_name(head, wanted)
+    columns = columns or _numeric_columns(cells, names if header else None, count, delimiter)
+    if not header:
+        return Layout(delimiter, len(cells), columns, above[-1][0] + 1 if above else 0)
+    if any(is_datum(names[column]) and names[column].strip() for column in columns):
+        return Layout(delimiter, len(cells), columns, above[-1][0])  # data beside labels
+    if len(above) > 1 and above[-2][0] == above[-1][0] - 1:
+        earlier = cells_of(above[-2][1], delimiter)
+        alike = len(earlier) == len(cells) and all(earlier) and not earlier[0].startswith("#")
+        if alike and (delimiter or len(earlier[0].split()) == 1):
             raise InputError(
                 f"Line {above[-1][0] + 1} is {shown(title.strip())}: either the header, or a value "
                 "that is not a number. Correct it, or name the column with --column."
             )
-    return Layout(delimiter, len(cells), columns, index, header)
+    return Layout(delimiter, len(cells), columns, above[-1][0] + 1)
+
+
+def _numeric_columns(
+    cells: list[str], names: list[str] | None, count: int, delimiter: str | None
+) -> list[int]:
+    """The columns to read when none is named, if that leaves no choice."""
+    if len(cells) == count:
+        return list(range(count))
+    columns = [
+        index
+        for index, (cell, name) in enumerate(zip(cells, names or cells, strict=True))
+        if is_datum(cell) and (cell + name).strip() and (is_number(cell) or not _DATE.search(cell))
+    ]
+    if len(columns) == count:
+        return columns
+    listed = _names(names) if names else f"numbered 1 to {len(cells)}"
+    remedy = (
+        "y and the state with --column and --state-column" if count > 1 else "one with --column"
+    )
+    if delimiter == "," and not names:
+        remedy += ', or pass --decimal "," if the comma is a decimal mark'
+    raise InputError(f"The columns are {listed}. Choose {remedy}.")
 
 
 def _decimal_comma(head: Head, index: int, title: str) -> bool:

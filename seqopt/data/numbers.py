@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from seqopt.data.text import readings
 
 _SPACES = str.maketrans("\u2212\u2013\xa0\u202f\u2009'\u2019", "--     ")
+_SPACES |= {wide: wide - 0xFEE0 for wide in range(0xFF0B, 0xFF1A)}  # full-width signs and digits
 _SHAPES = {
     mark: re.compile(
         rf"[+-]?((\d+|[1-9]\d{{0,2}}(([{group}]\d{{3}})+|( \d{{3}})+))([{mark}]\d*)?|[{mark}]\d+)"

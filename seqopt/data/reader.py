@@ -8,11 +8,16 @@ from typing import Any
 
 from seqopt.base.checks import shown
 from seqopt.base.errors import InputError
-from seqopt.data.layout import Head, Layout, cells_of, find_layout
+from seqopt.data.layout import Head, Layout, cells_of, find_layout, is_decoration
 from seqopt.data.numbers import Ambiguous, Numbers, is_number
 from seqopt.data.text import lines_of, readings
 
 _LOOK_AHEAD = 1000
+_SUMMARIES = {
+    word + end
+    for word in ("total", "totals", "grand total", "subtotal", "sum", "mean", "average", "summe")
+    for end in ("", ":", " ")
+}
 
 
 def read_observations(
@@ -34,7 +39,7 @@ def read_observations(
     if layout is None:
         return
     above = [line for line in head.lines[: layout.first] if line.strip()]
-    if not columns and above:
+    if not columns and above and not is_decoration(above[-1]):
         last = shown(readings(above[-1])[0].strip())
         note(f"Reading from line {layout.first + 1}, below {last}.")
     ahead = head.lines[layout.first :]
@@ -47,6 +52,8 @@ def read_observations(
         try:
             if len(cells) != layout.width:
                 _check_width(cells, layout)
+            if only != 0 and cells[0].lower() in _SUMMARIES:
+                raise ValueError
             x = (
                 tuple(number(cells[i]) for i in layout.columns)
                 if only is None
@@ -55,6 +62,8 @@ def read_observations(
         except (ValueError, IndexError):
             if cells != [""] and not "".join(cells).strip(" \t\x1a\xa0"):
                 blank = blank or line
+                continue
+            if len(cells) == 1 and is_decoration(cells[0]):
                 continue
             raise InputError(f"Line {line}: {_fault(cells, layout, number)}") from None
         if blank and not told:
@@ -92,6 +101,8 @@ def _check_width(cells: list[str], layout: Layout) -> None:
 
 def _fault(cells: list[str], layout: Layout, number: Numbers) -> str:
     remedy = "Correct it: leaving a value out may change the result."
+    if cells[0].lower() in _SUMMARIES:
+        return f"{shown(cells[0])} marks a summary, which is no observation. Remove that row."
     try:
         _check_width(cells, layout)
     except ValueError:

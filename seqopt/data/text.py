@@ -60,6 +60,8 @@ def readings(text: str) -> list[str]:
 
 
 def same_name(cell: str, name: str) -> bool:
+    with suppress(UnicodeError):  # an argument that was typed in UTF-8 under another locale
+        name = name.encode("utf-8", "surrogateescape").decode()
     return any(_folded(reading) == _folded(name) for reading in readings(cell))
 
 

@@ -99,7 +99,7 @@ class Problem:
                 enough = min(enough, (ceiling if walk.pace > 0 else 60) / abs(walk.pace) + 2)
             stages = int(min(self.horizon or math.inf, enough, 1e9))
         if walk.axis.continuous or walk.clock:
-            margin = 4.0
+            margin = 4.0 if walk.clock else 5.0
         else:
             margin = 2.0 if stages or len(walk.axis.values) > 1 else 1.0
         margin += 3 * widenings
