@@ -14,6 +14,7 @@ from seqopt.kernel.assemble import assemble
 from seqopt.kernel.boundary import policy_of
 from seqopt.kernel.discretize import Span
 from seqopt.kernel.kernel import Kernel
+from seqopt.kernel.linear import TOLERANCE
 from seqopt.kernel.mesh import Mesh, TooLargeError, check_size
 from seqopt.kernel.policy import Value
 
@@ -58,8 +59,8 @@ class Ladder:
     def value(self, level: int, rule: Rule) -> Value:
         known, value = self._values.get(level, (None, None))
         if known is not rule or value is None:
-            kernel = self.kernel(level)
-            value = Value(kernel, *policy_of(kernel, rule), warm=value)
+            kernel, tolerance = self.kernel(level), TOLERANCE if self.plain or self.exact else 1e-7
+            value = Value(kernel, *policy_of(kernel, rule), warm=value, tolerance=tolerance)
             self._values[level] = rule, value
         return value
 

@@ -192,19 +192,26 @@ class _Assembly:
             total += int(inside) * len(mesh.clocks)
             check_size(total, MAX_NONZEROS, "nonzeros")
         plain = (before == 1).all() and (after == 1).all()
-        data, indices, lengths = [], [], [np.zeros(1, int)]
+        # Room for the two end points of each row's target layers; untouched pages cost nothing.
+        room = total + 2 * len(mesh.clocks) * count * sum(
+            len(np.unique(s.state * 2 * len(mesh.clocks) + s.clock)) for s in stencils
+        )
+        data, indices = np.empty(room), np.empty(room, np.int32)
+        pointers = np.zeros(size + 1, np.int32)
         for layer in range(size // count):
             stencil = stencils[layer // len(mesh.clocks)]
             values, columns = self._layer(stencil, layer % len(mesh.clocks))
+            first, last = layer * count, (layer + 1) * count
             if not plain:
                 values *= after.take(columns, mode="clip")
-                values /= before[layer * count : (layer + 1) * count, None]
+                values /= before[first:last, None]
             keep = values > self.cut
-            data.append(values[keep])
-            indices.append(columns[keep])
-            lengths.append(keep.sum(axis=1))
-        pointers = np.concatenate(lengths).cumsum().astype(np.int32)
-        return sparse.csr_array((_joined(data), _joined(indices), pointers), shape=(size, size))
+            pointers[first + 1 : last + 1] = pointers[first] + keep.sum(axis=1).cumsum()
+            filled = slice(pointers[first], pointers[last])
+            data[filled], indices[filled] = values[keep], columns[keep]
+        data.resize(pointers[-1], refcheck=False)
+        indices.resize(pointers[-1], refcheck=False)
+        return sparse.csr_array((data, indices, pointers), shape=(size, size))
 
     def _layer(self, stencil: _Stencil, clock: int) -> tuple[Array, Array]:
         """The rows of one state and clock: the stencil slid along the LLR nodes."""
@@ -250,10 +257,3 @@ def _totals(keys: Array, values: Array) -> tuple[Array, Array]:
         return sums.nonzero()[0], sums[sums != 0]
     distinct, inverse = np.unique(keys, return_inverse=True)
     return distinct, np.bincount(inverse, values)
-
-
-def _joined(parts: list[Array]) -> Array:
-    """Concatenate and free the parts, to keep the peak of memory down."""
-    whole = np.concatenate(parts)
-    parts.clear()
-    return whole

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, bicgstab, gmres, splu
 from seqopt.base.checks import Array
 from seqopt.base.errors import AccuracyError
 
-_TOLERANCE = 1e-11
+TOLERANCE = 1e-11
 _MAX_FACTOR_WORK = 4e11
 
 
@@ -61,11 +61,20 @@ class Square:
 class Equations:
     """`units` give each unknown's size, so that iteration is accurate for the small ones too."""
 
-    def __init__(self, square: Square, go: Array, units: Array) -> None:
+    def __init__(self, square: Square, go: Array, units: Array, last: "Equations | None") -> None:
         self.square, self.units = square, units
-        self.active = np.flatnonzero(go)
+        self.active: Array = np.flatnonzero(go)
+        self.rows: Any = None
+        if last is not None and last.direct is None and len(self.active):
+            # Copying rows is dear, so take some to spare and keep them while they suffice.
+            covered = np.count_nonzero(go[last.active]) == len(self.active)
+            if covered and len(last.active) < 1.15 * len(self.active):
+                self.active, self.rows = last.active, last.rows
+            else:
+                self.active = np.flatnonzero(go + np.roll(go, 1) + np.roll(go, -1))
         self.go = go[self.active]
-        self.rows = square.operator[self.active]
+        if self.rows is None:
+            self.rows = square.operator[self.active]
         self.direct: Callable[[Array, bool], Array] | None = None
         if not len(self.active):
             self.direct = lambda b, transposed: b
@@ -76,20 +85,21 @@ class Equations:
         elif square.stiff or square.factor_work(self.active) < 300 * self.rows.nnz:
             self._factor_banded()
 
-    def backward(self, b: Array, guess: Array | None) -> Array:
+    def backward(self, b: Array, guess: Array | None, tolerance: float) -> Array:
         """`b` has three columns: run length, and two error terms with a column of `units` each."""
         x, active = b.copy(), self.active
         x[active] = 0
         known = b[active] + self.go[:, None] * (self.rows @ x)
         scale = np.column_stack([np.ones(len(active)), self.units[active]])
-        x[active] = self._solve(known, False, scale, None if guess is None else guess[active])
+        start = None if guess is None else guess[active]
+        x[active] = self._solve(known, False, scale, start, tolerance)
         return x
 
-    def forward(self, b: Array, guess: Array | None) -> Array:
+    def forward(self, b: Array, guess: Array | None, tolerance: float) -> Array:
         active = self.active
         scale = 1 / (1 + self.units[active].sum(axis=1, keepdims=True))
         start = None if guess is None else guess[active, None]
-        reached = self._solve(b[active, None], True, scale, start)[:, 0]
+        reached = self._solve(b[active, None], True, scale, start, tolerance)[:, 0]
         return b + self.rows.T @ (self.go * reached)
 
     def _factor_dense(self) -> None:
@@ -126,7 +136,7 @@ class Equations:
 
         self.direct = solve
 
-    def _solve(self, b: Array, transposed: bool, scale: Array, guess: Array | None) -> Array:
+    def _solve(self, b: Array, transposed: bool, scale: Array, guess: Array | None, tolerance: float) -> Array:
         if self.direct is not None:
             return self.direct(b, transposed)
         norms = np.linalg.norm(b / scale, axis=0)
@@ -147,7 +157,7 @@ class Equations:
         target = (b / scale).ravel()
         x = None if guess is None else (guess / scale).ravel()
         if not self.square.stiff:
-            x, failed = gmres(operator, target, x, rtol=_TOLERANCE, restart=50, maxiter=3)
+            x, failed = gmres(operator, target, x, rtol=tolerance, restart=50, maxiter=3)
             if not failed:
                 return x.reshape(b.shape) * scale
             self.square.stiff = True
@@ -155,7 +165,7 @@ class Equations:
             if self.direct is not None:
                 return self.direct(b, transposed)
         for _ in range(4):  # a restart renews the residual, which drifts in long runs
-            x, _ = bicgstab(operator, target, x, rtol=_TOLERANCE, maxiter=1000)
-            if np.linalg.norm(apply(x) - target) <= 10 * _TOLERANCE * (np.linalg.norm(x) + 1):
+            x, _ = bicgstab(operator, target, x, rtol=tolerance, maxiter=1000)
+            if np.linalg.norm(apply(x) - target) <= 10 * tolerance * (np.linalg.norm(x) + 1):
                 return x.reshape(b.shape) * scale
         raise EndlessError

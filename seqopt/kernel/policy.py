@@ -12,7 +12,7 @@ import numpy as np
 from seqopt.base.checks import Array
 from seqopt.base.errors import AccuracyError
 from seqopt.kernel.kernel import Kernel
-from seqopt.kernel.linear import EndlessError
+from seqopt.kernel.linear import TOLERANCE, EndlessError
 from seqopt.kernel.transitions import Resolvent
 
 GO, H1, H0 = range(3)
@@ -22,22 +22,24 @@ class Value:
     """A policy, evaluated.
 
     `first` is the start row already shared out among the actions, where the first observation
-    can be judged more finely than by its grid point. `warm` speeds up iteration.
+    can be judged more finely than by its grid point. `warm` speeds up iteration, and so does a
+    looser `tolerance`.
     """
 
     def __init__(
-        self, kernel: Kernel, policy: Array, first: Array | None = None, warm: "Value | None" = None
+        self, kernel: Kernel, policy: Array, first: Array | None = None, warm: "Value | None" = None, tolerance: float = TOLERANCE
     ) -> None:
         self.kernel, self.policy = kernel, policy
         self.first = kernel.start * policy if first is None else first
-        self._resolvent = Resolvent(kernel._moves, policy[GO], kernel._error_units)
+        self._resolvent = Resolvent(kernel._moves, policy[GO], kernel._error_units, warm._resolvent if warm else None)
+        self.tolerance = tolerance
         self._guess: Array | None = None if warm is None else vars(warm).get("later", warm._guess)
         now = np.column_stack([policy[GO], policy[H1] * kernel.z0, policy[H0] * kernel.z1])
         # The figures from each point: under the policy, and if it goes on once regardless.
         self.values: Array
-        self.values, self.onward = self._resolvent.backward(now, warm.values if warm else None)
+        self.values, self.onward = self._resolvent.backward(now, warm.values if warm else None, tolerance)
         self.onward[:, 0] += 1
-        if not -1e-6 < self.values[:, 0].min() <= self.values[:, 0].max() < 1e13:
+        if not -0.5 < self.values[:, 0].min() <= self.values[:, 0].max() < 1e13:
             raise EndlessError
         self.figures = self.worth(self.first) + np.array([1, 0, 0])
 
@@ -50,7 +52,9 @@ class Value:
     def later(self) -> Array:
         """Expected arrivals at each point from the second observation on."""
         second = self.kernel._moves.push(self.first[GO])
-        return self._resolvent.forward(second, self._guess).clip(0)
+        # Short of a final answer, arrivals only steer the next step.
+        tolerance = self.tolerance if self.tolerance <= TOLERANCE else max(self.tolerance, 1e-4)
+        return self._resolvent.forward(second, self._guess, tolerance).clip(0)
 
     @property
     def visits(self) -> Array:
@@ -85,6 +89,8 @@ def optimal(
     kernel: Kernel, lam: Array, value: Value | None, tick: Callable[[], None] = lambda: None
 ) -> Value:
     """Policy iteration from `value`, or from stopping everywhere, to the Bellman fixed point."""
+    if value is not None and value.tolerance > TOLERANCE:
+        value = Value(kernel, value.policy, warm=value)
     if value is None:
         value = Value(
             kernel, pure(cheapest(action_costs(kernel, np.full(len(kernel), np.inf), lam)))

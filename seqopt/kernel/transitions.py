@@ -65,15 +65,15 @@ class Transitions:
 class Resolvent:
     """Solves a policy's equations block by block. The grid never leads back to a particle."""
 
-    def __init__(self, moves: Transitions, go: Array, units: Array) -> None:
+    def __init__(self, moves: Transitions, go: Array, units: Array, last: "Resolvent | None") -> None:
         self.moves, self.go = moves, go
         self.own, self.rest = own, rest = slice(moves.offset), slice(moves.offset, None)
         if moves.head is not None:
-            self.particles = Equations(moves.among, go[own], units[own])
+            self.particles: Equations = Equations(moves.among, go[own], units[own], None)
         if not moves.stages:
-            self.grid = Equations(moves.body, go[rest], units[rest])
+            self.grid: Equations = Equations(moves.body, go[rest], units[rest], last.grid if last else None)
 
-    def backward(self, b: Array, guess: Array | None = None) -> tuple[Array, Array]:
+    def backward(self, b: Array, guess: Array | None, tolerance: float) -> tuple[Array, Array]:
         """x and H x."""
         moves, own, rest = self.moves, self.own, self.rest
         x, moved = b.copy(), np.zeros_like(b)
@@ -84,19 +84,19 @@ class Resolvent:
                 ahead[n] = operator @ values[n + 1]
                 values[n] += go[n] * ahead[n]
         else:
-            x[rest] = self.grid.backward(b[rest], _part(guess, rest))
+            x[rest] = self.grid.backward(b[rest], _part(guess, rest), tolerance)
             moved[rest] = moves.body.operator @ x[rest]
         if moves.head is not None:
             known = b[own] + self.go[own, None] * (moves.link @ x[rest])
-            x[own] = self.particles.backward(known, _part(guess, own))
+            x[own] = self.particles.backward(known, _part(guess, own), tolerance)
             moved[own] = moves.head @ x
         return x, moved
 
-    def forward(self, b: Array, guess: Array | None = None) -> Array:
+    def forward(self, b: Array, guess: Array | None, tolerance: float) -> Array:
         moves, own, rest = self.moves, self.own, self.rest
         y = b.copy()
         if moves.head is not None:
-            y[own] = self.particles.forward(b[own], _part(guess, own))
+            y[own] = self.particles.forward(b[own], _part(guess, own), tolerance)
             y[rest] += moves.link.T @ (self.go[own] * y[own])
         if moves.stages:
             reached, go = (v[rest].reshape(moves.stages, -1) for v in (y, self.go))
@@ -104,7 +104,7 @@ class Resolvent:
             for n in range(moves.stages - 1):
                 reached[n + 1] += flipped @ (go[n] * reached[n])
         else:
-            y[rest] = self.grid.forward(y[rest], _part(guess, rest))
+            y[rest] = self.grid.forward(y[rest], _part(guess, rest), tolerance)
         return y
 
 

@@ -12,11 +12,12 @@ import numpy as np
 
 from seqopt.base.checks import Array
 from seqopt.kernel.kernel import Kernel
-from seqopt.kernel.linear import EndlessError
+from seqopt.kernel.linear import TOLERANCE, EndlessError
 from seqopt.kernel.mixing import mix
 from seqopt.kernel.policy import GO, H0, H1, Value, action_costs, cheapest, optimal, pure
 
 _GAP = 1e-10
+_ROUGH = 1e-3  # the accuracy of evaluations far from the optimum
 # No test is worth this many observations per target's worth of error: the LP is unbounded.
 _PRICELESS = 1e9
 
@@ -74,7 +75,7 @@ def _opening(kernel: Kernel, lam: Array, targets: Array) -> Value:
         inside &= costs[1:].min(axis=0) > 0.01
     go = inside * (1 - 1e-8)  # the leak ends a walk that could stay inside for ever
     try:
-        return Value(kernel, np.stack([go, *(stop[1:] * (1 - go))]))
+        return Value(kernel, np.stack([go, *(stop[1:] * (1 - go))]), tolerance=_ROUGH)
     except EndlessError:
         return optimal(kernel, lam, None)
 
@@ -92,15 +93,16 @@ def _newton(
         miss = np.where(
             (lam >= limits[1]) & (limits[1] * unit < _PRICELESS), miss.clip(max=0), miss
         )
-        if np.abs(miss).max() < 1e-9 and gain <= _GAP * value.figures[0]:
-            return lam, value, True
+        if np.abs(miss).max() < 1e-9 and gain <= _GAP * value.figures[0] and value.tolerance < 1e-10:
+            return lam, Value(value.kernel, value.policy, warm=value), True
         # Steady progress is worth waiting for, as when a long test's region grows.
         misses.append(np.abs(miss).max() + abs(gain) / value.figures[0])
         if len(misses) > 6 and min(misses[-5:]) > 0.9 * min(misses[:-5]):
             break
         moved = np.abs(np.log((lam + 1e-300) / (before + 1e-300))).max()
         radius = max(2 * moved, 2e-3) if moved < 0.5 and lam.all() else np.inf
-        value = Value(value.kernel, policy, warm=value)
+        tolerance = np.clip(min(0.1 * misses[-1] ** 2, value.tolerance), 2 * TOLERANCE, _ROUGH)
+        value = Value(value.kernel, policy, warm=value, tolerance=float(tolerance))
     return lam, value, False
 
 
