@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import LinearOperator, bicgstab, gmres, splu
+from scipy.sparse.linalg import splu
 
 from seqopt.base.checks import Array
 from seqopt.base.errors import AccuracyError
+from seqopt.kernel.krylov import Krylov
 
 TOLERANCE = 1e-11
 _MAX_FACTOR_WORK = 4e11
@@ -64,18 +65,20 @@ class Equations:
     def __init__(self, square: Square, go: Array, units: Array, last: "Equations | None") -> None:
         self.square, self.units = square, units
         self.active: Array = np.flatnonzero(go)
-        self.rows: Any = None
-        if last is not None and last.direct is None and len(self.active):
-            # Copying rows is dear, so take some to spare and keep them while they suffice.
-            covered = np.count_nonzero(go[last.active]) == len(self.active)
-            if covered and len(last.active) < 1.15 * len(self.active):
-                self.active, self.rows = last.active, last.rows
-            else:
-                self.active = np.flatnonzero(go + np.roll(go, 1) + np.roll(go, -1))
-        self.go = go[self.active]
-        if self.rows is None:
-            self.rows = square.operator[self.active]
         self.direct: Callable[[Array, bool], Array] | None = None
+        self.krylov: Krylov | None = last.krylov if last and len(self.active) else None
+        if self.krylov is not None:
+            # Copying rows is dear, so take some to spare and keep them while they suffice.
+            held = self.krylov.points
+            covered = np.count_nonzero(go[held]) == len(self.active)
+            if not covered or len(held) > 1.2 * len(self.active):
+                held = np.flatnonzero(go + np.roll(go, 1) + np.roll(go, -1))
+                self.krylov = Krylov(square.matrix[held], held, go[held], square.llr)
+            self.active, self.go = held, go[held]
+            self.rows: Any = self.krylov.rows
+            return
+        self.go = go[self.active]
+        self.rows = square.operator[self.active]
         if not len(self.active):
             self.direct = lambda b, transposed: b
         elif square.dense is not None or len(self.active) <= 400:
@@ -84,6 +87,8 @@ class Equations:
             self._factor_sparse(np.arange(len(self.active)), "NATURAL")
         elif square.stiff or square.factor_work(self.active) < 300 * self.rows.nnz:
             self._factor_banded()
+        if self.direct is None:
+            self.krylov = Krylov(self.rows, self.active, self.go, square.llr)
 
     def backward(self, b: Array, guess: Array | None, tolerance: float) -> Array:
         """`b` has three columns: run length, and two error terms with a column of `units` each."""
@@ -136,36 +141,18 @@ class Equations:
 
         self.direct = solve
 
-    def _solve(self, b: Array, transposed: bool, scale: Array, guess: Array | None, tolerance: float) -> Array:
-        if self.direct is not None:
-            return self.direct(b, transposed)
-        norms = np.linalg.norm(b / scale, axis=0)
-        scale = scale * np.where(norms > 0, norms, 1)
-        spread = np.zeros((self.rows.shape[1], b.shape[1]))
-        flipped = self.rows.T
-
-        def apply(vector: Array) -> Array:
-            x = vector.reshape(b.shape) * scale
-            if transposed:
-                moved = (flipped @ (self.go * x[:, 0]))[self.active, None]
-            else:
-                spread[self.active] = x
-                moved = self.go[:, None] * (self.rows @ spread)
-            return vector - (moved / scale).ravel()
-
-        operator = LinearOperator((b.size, b.size), apply, dtype=float)
-        target = (b / scale).ravel()
-        x = None if guess is None else (guess / scale).ravel()
-        if not self.square.stiff:
-            x, failed = gmres(operator, target, x, rtol=tolerance, restart=50, maxiter=3)
-            if not failed:
-                return x.reshape(b.shape) * scale
+    def _solve(
+        self, b: Array, transposed: bool, scale: Array, guess: Array | None, tolerance: float
+    ) -> Array:
+        if self.direct is None and self.krylov is not None:
+            problem = self.go, b, transposed, scale, guess, tolerance
+            if (x := self.krylov.solve(*problem, rounds=3)) is not None:
+                return x
             self.square.stiff = True
             self._factor_banded()
-            if self.direct is not None:
-                return self.direct(b, transposed)
-        for _ in range(4):  # a restart renews the residual, which drifts in long runs
-            x, _ = bicgstab(operator, target, x, rtol=tolerance, maxiter=1000)
-            if np.linalg.norm(apply(x) - target) <= 10 * tolerance * (np.linalg.norm(x) + 1):
-                return x.reshape(b.shape) * scale
-        raise EndlessError
+            if self.direct is None and (x := self.krylov.solve(*problem, rounds=40)) is not None:
+                return x
+            self.krylov = None
+        if self.direct is None:
+            raise EndlessError
+        return self.direct(b, transposed)

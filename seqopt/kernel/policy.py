@@ -27,17 +27,26 @@ class Value:
     """
 
     def __init__(
-        self, kernel: Kernel, policy: Array, first: Array | None = None, warm: "Value | None" = None, tolerance: float = TOLERANCE
+        self,
+        kernel: Kernel,
+        policy: Array,
+        first: Array | None = None,
+        warm: "Value | None" = None,
+        tolerance: float = TOLERANCE,
     ) -> None:
         self.kernel, self.policy = kernel, policy
         self.first = kernel.start * policy if first is None else first
-        self._resolvent = Resolvent(kernel._moves, policy[GO], kernel._error_units, warm._resolvent if warm else None)
+        self._resolvent = Resolvent(
+            kernel._moves, policy[GO], kernel._error_units, warm._resolvent if warm else None
+        )
         self.tolerance = tolerance
         self._guess: Array | None = None if warm is None else vars(warm).get("later", warm._guess)
         now = np.column_stack([policy[GO], policy[H1] * kernel.z0, policy[H0] * kernel.z1])
         # The figures from each point: under the policy, and if it goes on once regardless.
         self.values: Array
-        self.values, self.onward = self._resolvent.backward(now, warm.values if warm else None, tolerance)
+        self.values, self.onward = self._resolvent.backward(
+            now, warm.values if warm else None, tolerance
+        )
         self.onward[:, 0] += 1
         if not -0.5 < self.values[:, 0].min() <= self.values[:, 0].max() < 1e13:
             raise EndlessError

@@ -65,13 +65,17 @@ class Transitions:
 class Resolvent:
     """Solves a policy's equations block by block. The grid never leads back to a particle."""
 
-    def __init__(self, moves: Transitions, go: Array, units: Array, last: "Resolvent | None") -> None:
+    def __init__(
+        self, moves: Transitions, go: Array, units: Array, last: "Resolvent | None"
+    ) -> None:
         self.moves, self.go = moves, go
         self.own, self.rest = own, rest = slice(moves.offset), slice(moves.offset, None)
         if moves.head is not None:
             self.particles: Equations = Equations(moves.among, go[own], units[own], None)
         if not moves.stages:
-            self.grid: Equations = Equations(moves.body, go[rest], units[rest], last.grid if last else None)
+            self.grid: Equations = Equations(
+                moves.body, go[rest], units[rest], last.grid if last else None
+            )
 
     def backward(self, b: Array, guess: Array | None, tolerance: float) -> tuple[Array, Array]:
         """x and H x."""

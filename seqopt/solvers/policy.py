@@ -93,7 +93,11 @@ def _newton(
         miss = np.where(
             (lam >= limits[1]) & (limits[1] * unit < _PRICELESS), miss.clip(max=0), miss
         )
-        if np.abs(miss).max() < 1e-9 and gain <= _GAP * value.figures[0] and value.tolerance < 1e-10:
+        if (
+            np.abs(miss).max() < 1e-9
+            and gain <= _GAP * value.figures[0]
+            and value.tolerance < 1e-10
+        ):
             return lam, Value(value.kernel, value.policy, warm=value), True
         # Steady progress is worth waiting for, as when a long test's region grows.
         misses.append(np.abs(miss).max() + abs(gain) / value.figures[0])
