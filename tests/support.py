@@ -1,0 +1,142 @@
+"""Models that many tests share, and answers obtained without seqopt's numerics."""
+
+import subprocess
+import sys
+from collections import defaultdict
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+from scipy.stats import bernoulli, laplace, norm
+
+import seqopt
+from seqopt import ARCH1, Hypotheses, MarkovChain, examples
+
+ROOT = Path(__file__).parent.parent
+NILE = ROOT / "examples" / "nile.csv"
+FIVE = {"alpha": 0.05, "beta": 0.05}
+
+
+def shift(mu):
+    return Hypotheses(norm(0, 1), norm(mu, 1))
+
+
+class Autoregression:
+    """A user's process, with nothing but the three members."""
+
+    start = 0.0
+
+    def __init__(self, a, mean=0.0):
+        self.a, self.mean = a, mean
+
+    def given(self, state):
+        return norm(self.mean + self.a * state, 1)
+
+    def advance(self, state, x):
+        return x
+
+
+COIN = Hypotheses(bernoulli(0.3), bernoulli(0.6))
+KINDS = {
+    "iid": (examples.iid(), {}),
+    "markov": (examples.markov(), {}),
+    "ar1": (examples.ar1(), {}),
+    "arch": (Hypotheses(ARCH1(1, 0), ARCH1(3, 0.6)), {}),
+    "chain": (
+        Hypotheses(MarkovChain([[0.5, 0.5], [0.5, 0.5]]), MarkovChain([[0.9, 0.1], [0.1, 0.9]])),
+        {},
+    ),
+    "new_style": (Hypotheses(stats.Normal(mu=0, sigma=1), stats.Normal(mu=0, sigma=2)), {}),
+    "horizon": (examples.iid(), {"horizon": 12}),
+    "kiefer_weiss": (examples.iid(), {"under": norm(0.5, 1)}),
+    "clock": (examples.iid(), {"under": laplace(0.5, 1)}),
+    "discrete": (COIN, {}),
+    "randomized": (COIN, {"randomize": True}),
+    "atoms": (Hypotheses(stats.uniform(0, 1), stats.uniform(0, 1.5)), {}),
+    "custom": (Hypotheses(Autoregression(0), Autoregression(0.3, 1)), {}),
+}
+
+
+@cache
+def designed(kind):
+    model, settings = KINDS[kind]
+    return seqopt.design(model, **FIVE, **settings)
+
+
+def streams(process, count, length, seed):
+    """Data from a process, drawn through its public members alone."""
+    rng = np.random.default_rng(seed)
+    state, columns = np.full(count, getattr(process, "start", 0)), []
+    for _ in range(length):
+        if hasattr(process, "transitions"):
+            x = state = (rng.random((count, 1)) > process.transitions.cumsum(1)[state, :-1]).sum(1)
+            if hasattr(process, "emissions"):
+                ys = np.array([law.rvs(count, random_state=rng) for law in process.emissions])
+                x = np.column_stack([ys[state, np.arange(count)], state])
+        elif hasattr(process, "given"):
+            x = process.given(state).rvs(count, random_state=rng)
+            state = process.advance(state, x)
+        elif hasattr(process, "rvs"):
+            x = process.rvs(count, random_state=rng)
+        else:
+            x = process.sample(count, rng=rng)
+        columns.append(x)
+    return np.stack(columns, axis=1)
+
+
+def nystrom(mu, lower, upper, mean):
+    """(P(H0), P(H1), run length) of constant thresholds for N(0,1) v N(mu,1) on N(mean,1) data."""
+    nodes, weights = np.polynomial.legendre.leggauss(10)
+    edges = np.linspace(lower, upper, int((upper - lower) / min(4 * mu, 2)) + 2)
+    half = np.diff(edges)[:, None] / 2
+    s, w = (edges[:-1, None] + half * (nodes + 1)).ravel(), (half * weights).ravel()
+    step, at = norm(mu * (mean - mu / 2), mu), np.append(s, 0)
+    moves = step.pdf(s - at[:, None]) * w
+    now = np.column_stack([step.cdf(lower - at), step.sf(upper - at), np.ones(len(at))])
+    return now[-1] + moves[-1] @ np.linalg.solve(np.eye(len(s)) - moves[:-1], now[:-1])
+
+
+def enumerated(test, p0, p1, p, steps=3000):
+    """The same for a deterministic Bernoulli test, by counting successes."""
+    alive, totals = {0: 1.0}, np.zeros(3)
+    for n in range(1, steps):
+        totals[2] += sum(alive.values())
+        (lower, upper), after = test.thresholds(n=n), defaultdict(float)
+        for before, mass in alive.items():
+            for k, share in (before, 1 - p), (before + 1, p):
+                llr = k * np.log(p1 / p0) + (n - k) * np.log((1 - p1) / (1 - p0))
+                if lower + 1e-9 < llr < upper - 1e-9:
+                    after[k] += mass * share
+                else:
+                    totals[int(llr >= upper - 1e-9)] += mass * share
+        alive = after
+        if sum(alive.values()) < 1e-16:
+            return totals
+    raise AssertionError("the test did not end")
+
+
+def assert_confirmed(best, under="h0", runs=400_000):
+    """Simulation agrees with the design: to 0.5% or 4 standard errors, whichever is wider."""
+    h0, h1, own = (
+        seqopt.simulate(best.test, u, runs, i) for i, u in enumerate(("h0", "h1", under))
+    )
+    for seen, se, claimed in (
+        (h0.accept_h1, h0.accept_h1_se, best.alpha),
+        (h1.accept_h0, h1.accept_h0_se, best.beta),
+        (own.run_length, own.run_length_se, best.run_length),
+    ):
+        assert abs(seen - claimed) <= max(4 * se, 0.005 * claimed)
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "seqopt", *map(str, arguments)]
+
+
+def cli(*arguments, code=0, **settings):
+    done = subprocess.run(
+        command(*arguments), capture_output=True, text=True, timeout=400, **settings
+    )
+    assert done.returncode == code, done.stderr
+    assert "Traceback" not in done.stderr
+    return done

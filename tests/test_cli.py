@@ -1,0 +1,214 @@
+import csv
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+from pytest import approx
+from support import NILE, cli, command, designed, nystrom
+
+import seqopt
+
+
+@pytest.fixture
+def saved(tmp_path):
+    designed("iid").test.save(tmp_path / "iid.json")
+    return tmp_path / "iid.json"
+
+
+def test_design_then_run_on_the_nile(tmp_path):
+    test, plot = tmp_path / "nile.json", tmp_path / "path.png"
+    report = cli(
+        "design",
+        "--h0",
+        "norm(1100, 130)",
+        "--h1",
+        "norm(850, scale=130)",
+        "--save",
+        test,
+        "--diagnostics",
+    ).stdout
+    for words in "thresholds", "run length under H1", "lambda0", "Wald", "fixed sample", "Bellman":
+        assert words in report
+    found = json.loads(
+        cli("run", test, NILE, "--column", "volume", "--json", "--plot", plot).stdout
+    )
+    assert (found["decision"], found["n"], found["line"]) == ("h0", 1, 2)
+    assert found["llr"] == approx((975 - 1120) * 250 / 130**2)
+    assert plot.read_bytes().startswith(b"\x89PNG")
+
+
+def test_every_design_option_reaches_the_library():
+    options = (
+        "--under bernoulli(0.45) --horizon 40 --randomize --alpha 0.1 --solver highs --method dual"
+    )
+    done = cli(
+        "design",
+        "--h0",
+        "bernoulli(3/10)",
+        "--h1",
+        "bernoulli(0.6)",
+        *options.split(),
+        "--option",
+        "presolve=off",
+        "--json",
+    )
+    found = json.loads(done.stdout)
+    assert (found["alpha"], found["beta"]) == approx((0.1, 0.05))
+    assert (found["under"], found["horizon"], found["solver"]) == ("bernoulli(p=0.45)", 40, "highs")
+
+
+def test_no_decision_yet_says_how_far_the_thresholds_are(saved):
+    found = json.loads(cli("run", saved, "--json", input="0.7\n0.8\n", code=3).stdout)
+    assert (found["decision"], found["n"]) == (None, 2)
+    assert (found["to_lower"], found["to_upper"]) == approx((2.865849, 1.865849), abs=1e-4)
+
+
+def test_a_live_stream_is_answered_at_the_deciding_observation(saved):
+    with subprocess.Popen(
+        command("run", saved, "-"), stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as process:
+        process.stdin.write(b"2\n2\n")
+        process.stdin.flush()
+        assert process.wait(timeout=60) == 0  # with standard input still open
+        assert b"H1 after 2" in process.stdout.read()
+
+
+def test_a_bad_line_counts_only_before_the_decision(saved, tmp_path):
+    data = tmp_path / "x.csv"
+    data.write_text("x\n2\n2\noops\n")
+    assert "H1 after 2" in cli("run", saved, data).stdout
+    designed("discrete").test.save(saved)
+    data.write_text("x\n1\n\n0\n7\n")
+    assert "Line 5: Observation 3 is 7" in cli("run", saved, data, code=2).stderr
+
+
+def test_pairs_for_a_switching_model(saved):
+    designed("markov").test.save(saved)
+    done = cli("run", saved, "--column", "level", "--json", input="state,level\n1,2\n1,2\n")
+    assert json.loads(done.stdout)["llr"] == designed("markov").test.run([(2, 1)] * 2).llr
+
+
+def test_simulate_and_evaluate_curves(saved, tmp_path):
+    rows = json.loads(
+        cli("simulate", saved, "--seed", 1, "--json", "--plot", tmp_path / "n.svg").stdout
+    )
+    assert rows[1]["accept_h0"] == approx(0.05, abs=4 * rows[1]["accept_h0_se"])
+    done = cli(
+        "simulate",
+        saved,
+        "--exact",
+        "--under",
+        "norm(theta,1)",
+        "--theta",
+        "0:1:3",
+        "--json",
+        "--plot",
+        tmp_path / "oc.png",
+    )
+    assert json.loads(done.stdout)[1]["run_length"] == approx(
+        nystrom(1, -2.365849, 2.365849, 0.5)[2], rel=1e-4
+    )
+
+
+def test_solvers_compare_and_export(tmp_path):
+    rows = json.loads(cli("solvers", "--json", env=os.environ | {"PATH": ""}).stdout)
+    assert {row["solver"]: row["install"] for row in rows}["cbc"] == "apt-get install coinor-cbc"
+    done = cli("compare", "iid", "--grid", "40,warp:60", "--solver", "highs,policy", "--csv")
+    assert [row["points"] for row in csv.DictReader(done.stdout.splitlines())] == [
+        "40",
+        "40",
+        "60",
+        "60",
+    ]
+    cli("export", "ar1", tmp_path / "m.lp", "--grid", "9x5")
+    assert "test_proceed(44):" in (tmp_path / "m.lp").read_text()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["design"], "Name a model"),
+        (["design", "iid", "--alpha", "5"], "For 5%"),
+        (["design", "iid", "--horizon", "10"], "11 is the least"),
+        (["design", "iid", "--save", "no/such/folder.json"], "does not exist"),
+        (["design", "--h0", "print(1)", "--h1", "norm(1)"], "Unknown process"),
+        (["run", "missing.json", "x.csv"], "Cannot read missing.json"),
+    ],
+)
+def test_bad_input_exits_with_2(arguments, cause, tmp_path):
+    assert cause in cli(*arguments, code=2, cwd=tmp_path).stderr
+
+
+def test_help_imports_nothing_heavy():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "seqopt", "--help"],
+        capture_output=True,
+        text=True,
+    )
+    assert "paper" in done.stdout and "typer" in done.stderr
+    assert not any(name in done.stderr for name in ("pyomo", "scipy", "numpy"))
+
+
+# Announces the solve, so that the signal lands inside it.
+ANNOUNCING = """
+import sys
+from seqopt.cli.app import main
+from seqopt.solvers.registry import BACKENDS
+backend = BACKENDS[sys.argv[-1]]
+run = backend.run
+backend.run = lambda *arguments: print(flush=True) or run(*arguments)
+main()
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs process groups")
+@pytest.mark.parametrize("name", ["highs", "glpk", "cbc"])
+def test_ctrl_c_ends_a_solve_and_leaves_nothing(name, need, tmp_path):
+    need(name)
+    arguments = [
+        "design",
+        "ar1",
+        "--grid",
+        "71x61",
+        "--save",
+        tmp_path / "t.json",
+        "--solver",
+        name,
+    ]
+    with subprocess.Popen(
+        [sys.executable, "-c", ANNOUNCING, *arguments],
+        env=os.environ | {"TMPDIR": str(tmp_path)},
+        stdout=subprocess.PIPE,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        process.stdout.readline()
+        time.sleep(3)
+        process.send_signal(signal.SIGINT)
+        assert process.wait(timeout=60) == 130
+    assert list(tmp_path.iterdir()) == []
+    with pytest.raises(ProcessLookupError):
+        os.killpg(process.pid, 0)
+
+
+def test_paper(tmp_path):
+    cli("paper", "--out", tmp_path)
+
+    def rows(name):
+        return list(csv.DictReader((tmp_path / f"{name}.csv").read_text().splitlines()))
+
+    assert [len(list(tmp_path.glob(f"*.{kind}"))) for kind in ("csv", "md", "png")] == [8, 8, 4]
+    for model in seqopt.examples.__all__:
+        for row, rival in zip(rows(f"{model}_optimal"), rows(f"{model}_wald"), strict=True):
+            for error in "alpha", "beta":
+                assert float(row[error]) == approx(
+                    float(row[f"target_{error}"]), abs=4 * float(row[f"{error}_se"])
+                )
+            assert 0.7 < float(rival["optimal_over_wald"]) < 0.9
+    assert float(rows("ar1_equal_errors")[0]["run_length"]) == approx(7.45, abs=0.01)
+    losses = [float(row["loss"]) for row in rows("ar1_polynomial")]
+    assert losses[1] > 0.02 > 0.005 > losses[2] > 0

@@ -1,0 +1,170 @@
+"""Our three parsers give a result or an InputError, whatever they are fed.
+
+FUZZ_EXAMPLES=20000 makes a long run.
+"""
+
+import json
+import math
+import os
+import subprocess
+import sys
+from contextlib import suppress
+
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from support import command
+from test_data import CLEAN, SEMICOLONS, read
+from test_storage import FIXTURES
+
+import seqopt
+from seqopt import InputError
+from seqopt.processes.parse import parse_process
+from seqopt.processes.records import describe
+
+fuzz = settings(
+    max_examples=int(os.environ.get("FUZZ_EXAMPLES", 300)),
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+NAMES = "norm t bernoulli poisson binom AR1 ARCH1 MarkovChain MarkovSwitching Normal Uniform rv_discrete open"
+atoms = st.sampled_from(
+    [
+        "0",
+        "1",
+        "-1",
+        "0.5",
+        "1e308",
+        "1e999",
+        "1/0",
+        "9" * 400,
+        "'a'",
+        "x",
+        "[]",
+        "None",
+        "True",
+        "2j",
+    ]
+)
+
+
+def calls(inner):
+    arguments = st.lists(
+        inner
+        | st.builds("{}={}".format, st.sampled_from(["loc", "scale", "mu", "a", "values"]), inner),
+        max_size=3,
+    )
+    return st.builds(
+        lambda name, items: f"{name}({', '.join(items)})", st.sampled_from(NAMES.split()), arguments
+    )
+
+
+expressions = st.recursive(
+    atoms,
+    lambda inner: (
+        calls(inner) | st.lists(inner, max_size=3).map(lambda items: f"[{', '.join(items)}]")
+    ),
+)
+
+
+@fuzz
+@given(calls(expressions) | st.text(max_size=30))
+def test_model_strings(text):
+    with suppress(InputError):
+        process = parse_process(text)
+        seqopt.Hypotheses(process, parse_process("norm(7, 3)"))
+        assert describe(parse_process(describe(process))) == describe(process)
+
+
+values = st.recursive(
+    st.none()
+    | st.booleans()
+    | st.floats()
+    | st.integers()
+    | st.sampled_from(["h0", "norm", "custom", "inf", 10**400]),
+    lambda inner: (
+        st.lists(inner, max_size=3)
+        | st.dictionaries(st.sampled_from(["name", "parameters", "n"]), inner)
+    ),
+    max_leaves=5,
+)
+
+
+@fuzz
+@given(st.sampled_from(["monitor", "markov", "chain", "randomized", "horizon", "clock"]), st.data())
+def test_saved_tests(tmp_path, kind, data):
+    holder = document = json.loads((FIXTURES / f"{kind}.json").read_text())
+    for _ in range(9):
+        key = data.draw(
+            st.sampled_from(list(holder) if isinstance(holder, dict) else range(len(holder)))
+        )
+        if not (
+            isinstance(holder[key], dict | list) and holder[key] and data.draw(st.integers(0, 4))
+        ):
+            break
+        holder = holder[key]
+    if data.draw(st.booleans()):
+        holder[key] = data.draw(values)
+    else:
+        del holder[key]
+    (path := tmp_path / "t.json").write_text(json.dumps(document))
+    with suppress(InputError):
+        monitor = seqopt.resume(path) if kind == "monitor" else seqopt.load(path).start(0)
+        assert not math.isnan(monitor.run([(1, 1) if kind == "markov" else 1] * 5).llr)
+
+
+pieces = st.sampled_from(
+    [*',;\t\n\r"#. -e|', "1", "234", "volume", "NA", "é", "\ufeff", "\0", "٣", "²"]
+).map(str.encode)
+
+
+@fuzz
+@given(
+    st.sampled_from([b"", CLEAN.encode(), SEMICOLONS.encode(), CLEAN.encode("utf-16")]),
+    st.integers(0, 60),
+    st.lists(pieces | st.binary(max_size=2), max_size=25).map(b"".join),
+    st.sampled_from([(), ("volume",), ("2",), ("0",)]),
+    st.booleans(),
+)
+def test_data_files(base, at, noise, columns, live):
+    with suppress(InputError):
+        assert all(map(math.isfinite, read(base[:at] + noise + base[at:], *columns, live=live)))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs resource limits")
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["design", "ar1", "--grid", "100000x100000"], "too large"),
+        (["design", "ar1", "--grid", "1500x1500"], "too large"),
+        (["design", "iid", "--horizon", "9" * 30], "horizon must be"),
+        (["design", "--h0", "norm(" + "[" * 5000 + ")", "--h1", "norm(1)"], "Cannot read"),
+        (["design", "--h0", "norm(" + "-" * 50 + "1)", "--h1", "norm(2)"], "nest"),
+        (["design", "--h0", "zipf(1.1)", "--h1", "zipf(2)"], "Truncate"),
+        (["run", "huge", "-"], "over 128 MB"),
+        (["run", "nested", "-"], "not a seqopt test"),
+        (["run", FIXTURES / "iid.json", "huge"], "no table of text"),
+    ],
+    ids=range(9),
+)
+def test_limits_hold_under_a_cap_on_memory_and_time(arguments, cause, tmp_path):
+    import resource
+
+    def cap():
+        resource.setrlimit(resource.RLIMIT_AS, (2**31, 2**31))
+        resource.setrlimit(resource.RLIMIT_CPU, (30, 30))
+
+    with open(tmp_path / "huge", "wb") as file:
+        file.truncate(2**33)  # sparse
+    (tmp_path / "nested").write_text("[" + "[]," * 10_000_001 * ("nested" in arguments) + "[]]")
+    done = subprocess.run(
+        command(*arguments),
+        cwd=tmp_path,
+        preexec_fn=cap,
+        capture_output=True,
+        text=True,
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+    )
+    assert done.returncode == 2 and cause in done.stderr
