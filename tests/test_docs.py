@@ -1,0 +1,91 @@
+"""The examples in the manual, and the notebooks."""
+
+import ast
+import os
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import ROOT
+
+import seqopt
+
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def same(value, text):
+    """Whether a value is what a comment says, to the digits that it shows."""
+    node = ast.parse(text, mode="eval").body
+    if isinstance(node, ast.Tuple | ast.List):
+        parts = [ast.get_source_segment(text, item) for item in node.elts]
+        return len(parts) == len(value) and all(map(same, value, parts))
+    shown = ast.literal_eval(text)
+    if isinstance(shown, float):
+        return np.abs(value - shown) <= 0.51 * 10.0 ** -len(text.partition(".")[2])
+    return value == shown
+
+
+@pytest.fixture
+def clone(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    return tmp_path
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_examples(page, clone):
+    code = "\n".join(blocks(page, "python"))
+    checked = re.sub(r"^(\S.*?)  # (.*)$", lambda m: f"assert same(({m[1]}), {m[2]!r}), ({m[1]})", code, flags=re.M)
+    (clone / "page.py").write_text(checked)
+    runpy.run_path("page.py", {"same": same})
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "sh")], ids=lambda p: p.name)
+def test_shell_examples(page, clone, need):
+    if page.name == "solvers.md":
+        need("glpk", "cbc", "gurobi")
+    done = subprocess.run(["bash", "-ec", "\n".join(blocks(page, "sh"))], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_reference_lists_every_public_name():
+    text = (ROOT / "docs" / "reference.md").read_text()
+    for name in seqopt.__all__:
+        assert getattr(seqopt, name) and re.search(rf"`(seqopt\.)?{name}\b", text), name
+    assert {*seqopt._HOME_OF, *seqopt._MODULES} == set(seqopt.__all__)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+def test_notebooks(path, clone, need):
+    need("nbclient", "ipykernel")
+    import nbclient
+    import nbformat
+
+    def plots(notebook):
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    stored = nbformat.read(path, 4)
+    (clone / "notebooks").mkdir()
+    fresh = nbclient.execute(nbformat.read(path, 4), cwd=clone / "notebooks", timeout=300)
+    assert plots(fresh) == plots(stored) > 0
