@@ -11,6 +11,7 @@ import sys
 import time
 import traceback
 import warnings
+from concurrent.futures import as_completed
 
 import loky
 import numpy as np
@@ -234,7 +235,8 @@ def main():
     verdicts, times = collections.Counter(), []
     with loky.ProcessPoolExecutor(given.workers) as pool:
         seeds = given.seeds or range(given.first, given.first + given.count)
-        for seed, verdict, took, detail in pool.map(trial, seeds):
+        for future in as_completed([pool.submit(trial, seed) for seed in seeds]):
+            seed, verdict, took, detail = future.result()
             print(f"{seed} {KINDS[seed % len(KINDS)]} {verdict} {took:.1f} s: {detail}", flush=True)
             verdicts[verdict] += 1
             times.append(took)

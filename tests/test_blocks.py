@@ -159,7 +159,8 @@ def test_a_block_written_by_hand(solver):
     found, ours = seqopt.solve(by_hand(KERNEL), solver), seqopt.solve(fresh())
     assert found.objective == approx(-2 * ours.objective)
     assert found.diagnostics.visits == approx(ours.diagnostics.visits, abs=1e-7)
-    assert found.test.thresholds() == approx(ours.test.thresholds())
+    # Without a grid, a threshold keeps a thousandth of a step away from the points.
+    assert found.test.thresholds() == approx(ours.test.thresholds(), abs=1e-4)
     assert found.test_for(shift(1)).run([2, 2]).decision == "h1"
     with pytest.raises(InputError, match="test_for"):
         found.test.run([0])

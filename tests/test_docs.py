@@ -45,7 +45,12 @@ def clone(tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_examples(page, clone):
     code = "\n".join(blocks(page, "python"))
-    checked = re.sub(r"^(\S.*?)  # (.*)$", lambda m: f"assert same(({m[1]}), {m[2]!r}), ({m[1]})", code, flags=re.M)
+    checked = re.sub(
+        r"^(\S.*?)  # (.*)$",
+        lambda m: f"assert same(({m[1]}), {m[2]!r}), ({m[1]})",
+        code,
+        flags=re.M,
+    )
     (clone / "page.py").write_text(checked)
     runpy.run_path("page.py", {"same": same})
 
@@ -54,7 +59,9 @@ def test_python_examples(page, clone):
 def test_shell_examples(page, clone, need):
     if page.name == "solvers.md":
         need("glpk", "cbc", "gurobi")
-    done = subprocess.run(["bash", "-ec", "\n".join(blocks(page, "sh"))], capture_output=True, text=True)
+    done = subprocess.run(
+        ["bash", "-ec", "\n".join(blocks(page, "sh"))], capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
 
 

@@ -39,7 +39,7 @@ def design(model=MODEL, **settings):
         (design(grid=10**9), "too large"),
         (design(grid=10**5), "too large"),
         (design(examples.ar1(), grid=(2000, 2000)), "too large"),
-        (design(grid=2000, horizon=10**6, under=norm(0.001)), "too large"),
+        (design(grid=20_000, horizon=1000), "too large"),
         (design(shift(1e-7)), "further apart"),
         (lambda: Hypotheses(norm(0, 1), stats.Normal()), "identical"),
         (lambda: Hypotheses(AR1(0), norm()), "identical"),
@@ -83,7 +83,7 @@ def test_bad_arguments_name_their_cause(call, cause):
         *[("iid", 0.5, bad) for bad in (math.nan, math.inf, None, "1", [1.0], 1j, 10**400)],
         ("discrete", 1, 2),
         ("discrete", 1, 0.5),
-        ("atoms", 0.5, -1.0),
+        ("atoms", 0.25, -1.0),
         *[("chain", 0, bad) for bad in (2, -1, 0.5)],
         *[
             ("markov", (0.3, 0), bad)

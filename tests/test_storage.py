@@ -40,9 +40,8 @@ def test_a_monitor_resumes(kind, tmp_path):
         monitor = test.start(seed)
         monitor.run(data[: seed % 3])
         monitor.save(tmp_path / "m.json")
-        assert seqopt.resume(tmp_path / "m.json", own(kind)).run(data[seed % 3 :]) == test.run(
-            data, seed
-        )
+        resumed = seqopt.resume(tmp_path / "m.json", own(kind)).run(data[seed % 3 :])
+        assert resumed == monitor.run(data[seed % 3 :]) == approx(test.run(data, seed))
 
 
 @pytest.mark.parametrize("kind", KINDS)

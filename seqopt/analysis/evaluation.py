@@ -17,6 +17,7 @@ from seqopt.base.threads import one_thread
 from seqopt.deploy.procedure import Procedure
 from seqopt.deploy.test import Test, as_test
 from seqopt.kernel.discretize import Span
+from seqopt.kernel.effort import MAX_WORK, budget
 from seqopt.kernel.policy import GO, Value
 from seqopt.kernel.walk import Walk
 from seqopt.processes.hypotheses import Measure, as_measure
@@ -62,6 +63,7 @@ def run_length_under(procedure: Procedure, measure: Measure) -> tuple[float, flo
 
 
 @one_thread()
+@budget(MAX_WORK)
 def _evaluate(procedure: Procedure, measure: Measure, strict: bool) -> Evaluation:
     parts = measure.parts(procedure.hypotheses)
     rules = list(zip(procedure.weights, procedure.rules, strict=True))

@@ -34,8 +34,7 @@ class Ladder:
         self.top = 0 if self.exact else 2
         self._kernels: dict[int, Kernel] = {}
         self._values: dict[int, tuple[Rule, Value]] = {}
-        self.plain = not (span.stages or walk.axis.continuous or walk.clock)
-        self.goal = 2e-5 if self.plain and walk.atoms == "none" else 1e-3
+        self.goal = 2e-5 if self.span.plain and walk.atoms == "none" else 1e-3
         if walk.axis.continuous:
             self.goal = 1.5e-3
         self._dimensions = 1 + walk.axis.continuous + bool(walk.clock)
@@ -59,7 +58,10 @@ class Ladder:
     def value(self, level: int, rule: Rule) -> Value:
         known, value = self._values.get(level, (None, None))
         if known is not rule or value is None:
-            kernel, tolerance = self.kernel(level), TOLERANCE if self.plain or self.exact else 1e-7
+            kernel, tolerance = (
+                self.kernel(level),
+                TOLERANCE if self.span.plain or self.exact else 1e-7,
+            )
             value = Value(kernel, *policy_of(kernel, rule), warm=value, tolerance=tolerance)
             self._values[level] = rule, value
         return value
@@ -112,7 +114,7 @@ class Ladder:
             share, cap = (6, 0.125) if walk.atoms == "none" else (12, 0.06)
         elif walk.axis.continuous and not self.span.stages:
             share, cap = 10, 0.06
-        elif self.plain:
+        elif self.span.plain:
             share, cap = {"none": (12, 0.025), "some": (24, 0.008), "all": (30, 0.004)}[walk.atoms]
         else:
             share, cap = (8, 0.08) if walk.atoms == "none" else (16, 0.02)

@@ -41,10 +41,10 @@ def round_down(
             feasible += [pair for pair in search if (pair[0][1:] <= allowed).all()]
     if not feasible:
         return None
-    if ladder.exact and shortest() > found.figures[0] * (1 + 1e-4):
-        start = min(feasible, key=lambda pair: pair[0][0])[1]
-        swaps = _exchange(ladder, found, start, allowed, tick)
-        feasible += [pair for pair in swaps if (pair[0][1:] <= allowed).all()]
+    for start in min(feasible, key=lambda pair: pair[0][0])[1], found.rules[0][1]:
+        if ladder.exact and shortest() > found.figures[0] * (1 + 2e-4):
+            swaps = _exchange(ladder, found, start, allowed, tick)
+            feasible += [pair for pair in swaps if (pair[0][1:] <= allowed).all()]
     figures, rule = min(feasible, key=lambda pair: pair[0][0])
     return replace(found, rules=[(1.0, rule)], figures=figures, tried=())
 
@@ -108,7 +108,7 @@ def _exchange(
     for _ in range(3):
         value = ladder.value(0, rule)
         rows, sides, thresholds, effects = _switches(layers, value)
-        gap = max(value.figures[0] - found.figures[0], 1e-4 * found.figures[0])
+        gap = max(abs(value.figures[0] - found.figures[0]), 1e-4 * found.figures[0])
         loss, size = np.abs(effects @ [1, *found.lam]), np.abs(effects[:, 1:]) @ found.lam
         worthy = np.flatnonzero((loss < gap) & (size > gap / 300))
         worthy = worthy[np.argsort(loss[worthy] / size[worthy])[:20]]

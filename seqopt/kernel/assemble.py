@@ -102,13 +102,16 @@ class _Assembly:
                 np.tile(step.atomic, count),
             )
             columns, shares = self._land(at, np.repeat(n[chunk], width))
-            pointers = np.arange(count + 1) * width * columns.shape[1]
-            block = sparse.csr_array(
-                ((shares * at.mass[:, None]).ravel(), columns.ravel(), pointers),
-                shape=(count, self.mesh.size),
-            )
-            block.eliminate_zeros()
-            block.sum_duplicates()
+            masses, shape = (shares * at.mass[:, None]).ravel(), (count, self.mesh.size)
+            if shape[1] < 8 * columns.size // count:  # summing in a full array beats sorting
+                cells = columns.reshape(count, -1) + np.arange(count)[:, None] * shape[1]
+                full = np.bincount(cells.ravel(), masses, count * shape[1]).reshape(shape)
+                block = sparse.csr_array(full)
+            else:
+                pointers = np.arange(count + 1) * width * columns.shape[1]
+                block = sparse.csr_array((masses, columns.ravel(), pointers), shape=shape)
+                block.eliminate_zeros()
+                block.sum_duplicates()
             blocks.append(block)
             check_size(sum(block.nnz for block in blocks), MAX_NONZEROS, "nonzeros")
         return sparse.vstack(blocks, format="csr")
@@ -243,7 +246,7 @@ class _Assembly:
         mesh, blocks = self.mesh, []
         clock, llr = (v.ravel() for v in np.meshgrid(mesh.clocks, mesh.llr, indexing="ij"))
         for state in mesh.states:
-            step = self._thinned(self.walk.step(state), 8)
+            step = self._thinned(self.walk.step(state), 5)
             rows = self._scatter(step, llr, clock, np.zeros(len(llr), int))
             blocks.append(rows[:, self.offset : self.offset + mesh.stage_size])
             check_size(sum(block.nnz for block in blocks), MAX_NONZEROS, "nonzeros")

@@ -133,9 +133,9 @@ def policy_of(kernel: Kernel, rule: Rule) -> tuple[Array, Array]:
     policy = _completed(*stops)
     if len(own):
         lower, upper = rule.at(own.n.clip(1), mesh.states[own.state], own.clock)
-        policy = np.hstack([_judged(own.llr, lower, upper, None), policy])
+        policy = np.hstack([_judged(own.llr, lower, upper), policy])
     lower, upper = rule.at(1, step.state, step.tick)
-    actions = _judged(step.llr.clip(-1e3, 1e3), lower, upper, step.atomic)
+    actions = _judged(step.llr.clip(-1e3, 1e3), lower, upper, step)
     columns = origin.columns.ravel()
     first = [np.bincount(columns, (origin.masses * a[:, None]).ravel(), mesh.size) for a in actions]
     return policy, np.array(first)
@@ -144,7 +144,7 @@ def policy_of(kernel: Kernel, rule: Rule) -> tuple[Array, Array]:
 def one_step_figures(step: Step, rule: Rule) -> Array:
     """(run length, α, β) of a rule that stops at once, from the first step under H0."""
     llr = step.llr.clip(-1e3, 1e3)
-    actions = _judged(llr, *rule.at(1, step.state, step.tick), step.atomic)
+    actions = _judged(llr, *rule.at(1, step.state, step.tick), step)
     under_h1 = np.exp(np.log(step.mass.clip(1e-320)) + llr.clip(max=700))
     return np.array([1, actions[H1] @ step.mass, actions[H0] @ under_h1])
 
@@ -155,18 +155,26 @@ def _hat(offset: Array) -> Array:
     return 0.5 + offset * (1 - 0.5 * np.abs(offset))
 
 
-def _judged(llr: Array, lower: Array, upper: Array, atomic: Array | None) -> Array:
-    """Actions at exact positions. A quadrature node that is no atom stands for a short stretch."""
-    stops = []
-    for gap in llr - upper + TIE, lower + TIE - llr:
-        share = (gap >= 0).astype(float)
-        if atomic is not None and not atomic.all() and len(gap) > 2:
-            # The shorter side, since the other may span a jump to the next state's nodes.
-            sides = np.abs(np.diff(gap))
-            width = np.minimum(np.append(sides[0], sides), np.append(sides, sides[-1]))
-            share = np.where(atomic, share, _hat(gap / np.maximum(2 * width, 1e-12)))
-        stops.append(share)
-    return _completed(stops[0], np.minimum(stops[1], 1 - stops[0]))
+def _judged(llr: Array, lower: Array, upper: Array, step: Step | None = None) -> Array:
+    """Actions at exact positions, or at a step's outcomes."""
+    h1, h0 = (_share(gap, step) for gap in (llr - upper + TIE, lower + TIE - llr))
+    return _completed(h1, np.minimum(h0, 1 - h1))
+
+
+def _share(gap: Array, step: Step | None) -> Array:
+    """The share with gap ≥ 0. A quadrature node that is no atom stands for a short stretch."""
+    share = (gap >= 0).astype(float)
+    if step is None:
+        return share
+    crossings = np.flatnonzero(np.diff(share))
+    near = np.union1d(crossings, crossings + 1)
+    near = near[~step.atomic[near]]
+    ends = []
+    for other in (near - 1).clip(0), (near + 1).clip(max=len(gap) - 1):
+        reach = step.mass[near] / (step.mass[near] + step.mass[other])
+        ends.append(gap[near] + reach * (gap[other] - gap[near]))
+    share[near] = (np.maximum(*ends) / np.maximum(np.abs(ends[1] - ends[0]), 1e-300)).clip(0, 1)
+    return share
 
 
 def _completed(h1: Array, h0: Array) -> Array:

@@ -32,6 +32,11 @@ class Span:
     clocks: Pair = (0.0, 0.0)
     stages: int = 0
 
+    @property
+    def plain(self) -> bool:
+        """Whether the LLR is the only continuous axis, and time plays no part."""
+        return not (self.stages or self.walk.axis.continuous or self.walk.clock)
+
     @cached_property
     def particles(self) -> Particles:
         found = find_particles(self.walk, self.llr, self.clocks, self.stages)
@@ -103,7 +108,9 @@ class Problem:
         else:
             margin = 2.0 if stages or len(walk.axis.values) > 1 else 1.0
         margin += 3 * widenings
-        llr = max(-depth1 - margin, -MAX_LLR), min(depth0 + margin, MAX_LLR)
+        # A Kiefer–Weiss region starts out far wider than Wald's.
+        stretch = (1.0 if walk.measure.third is None else 1.3) + 0.2 * widenings
+        llr = max(-stretch * depth1 - margin, -MAX_LLR), min(stretch * depth0 + margin, MAX_LLR)
         return Span(walk, llr, (walk.clock_floor, ceiling) if walk.clock else (0.0, 0.0), stages)
 
     def kernel(self, span: Span, grid: Any = None) -> Kernel:
@@ -142,20 +149,35 @@ def _mesh(span: Span, grid: Grid) -> Mesh:
         states = walk.axis.nodes(states or fitting)
     if not isinstance(llr, np.ndarray):
         check_size(llr)
-        spacing = width / (llr - 1)
-        llr = (np.arange(llr) + round(span.llr[0] / spacing)) * spacing  # 0 is a node
+        llr = _llr_nodes(span, llr)
     ticks = (span.clocks[1] - span.clocks[0]) / min(max(walk.tick_size, 0.05), 0.4)
-    cells = math.ceil(ticks if chosen else min(ticks, len(llr) / 2))
+    cells = math.ceil(min(ticks, 100 if chosen else len(llr) / 2))
     particles = span.particles if chosen else NO_PARTICLES
     return Mesh(llr, states, span.clock_nodes(cells), span.stages, particles)
+
+
+def _llr_nodes(span: Span, count: int) -> Array:
+    """Evenly spaced, with a node at 0.
+
+    Where points are cheap, a few wider steps lead further out at each end. They serve users who
+    change the LP, and so move its thresholds.
+    """
+    spare = min(count // 16, 12) if span.plain else 0
+    spacing = (span.llr[1] - span.llr[0]) / (count - 2 * spare - 1)
+    nodes = (np.arange(count - 2 * spare) + round(span.llr[0] / spacing)) * spacing
+    beyond = np.arange(1, spare + 1) * max(spacing, min(span.walk.scale / 2.5, 0.4))
+    return np.concatenate([nodes[0] - beyond[::-1], nodes, nodes[-1] + beyond])
 
 
 def _default_count(span: Span, width: float) -> int:
     """Splitting adds h²/6 to the variance of each step, so h must be small beside a step."""
     walk = span.walk
     scale = min(walk.scale, 1.0)
-    if span.stages or walk.axis.continuous or walk.clock:
+    if not span.plain:
         per_step = 2 if walk.clock and walk.axis.continuous else 3
-        return math.ceil(width * max(per_step / scale, 3 if walk.clock else 6)) + 1
+        wanted = width * max(per_step / scale, 3 if walk.clock else 6)
+        layers = max(span.stages, 1) * (40 if walk.axis.continuous else len(walk.axis.values))
+        affordable = 200_000 / (layers * (40 if walk.clock else 1))
+        return math.ceil(min(wanted, max(affordable, width / scale))) + 1
     affordable = max(_SMALL_LP // len(walk.axis.values), 161, width / scale)
     return int(min(max(201, 4 * width / scale), affordable))

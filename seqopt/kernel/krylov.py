@@ -6,17 +6,23 @@ groups of neighbouring points remove that part, and serve as the preconditioner.
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, gmres
+from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 from seqopt.base.checks import Array
 
 
 class Krylov:
-    """`rows` are H's rows at `points`. It stays useful while `go` changes a little."""
+    """`rows` are H's rows at `points`. It stays useful while `go` changes a little.
 
-    def __init__(self, rows: sparse.csr_array, points: Array, go: Array, llr: Array) -> None:
-        self.rows, self.points, self.inner = rows, points, rows[:, points]
-        side = int(np.clip(self.inner.nnz**0.25 / 2.6, 5, 15))
+    `fine` makes more groups, which a long test repays.
+    """
+
+    def __init__(
+        self, rows: sparse.csr_array, points: Array, go: Array, llr: Array, fine: bool
+    ) -> None:
+        self.rows, self.points, self.inner, self.fine = rows, points, rows[:, points], fine
+        self.products = 0
+        side = 40 if fine else int(np.clip(self.inner.nnz**0.25 / 2.6, 5, 15))
         # Points come in layers, so a run of indices is a run of neighbouring states.
         cells = _bins(llr[points], 3 * side) * side + _bins(points, side)
         self.group = np.unique(cells, return_inverse=True)[1]
@@ -29,8 +35,11 @@ class Krylov:
             (self.inner.data, self.group.astype(np.int32)[self.inner.indices], self.inner.indptr),
             shape=(len(points), count),
         )
-        coarse = (self.members @ sparse.diags_array(go) @ grouped).toarray() / self.sizes[:, None]
-        self.correction = np.linalg.solve((1 + 1e-9) * np.eye(count) - coarse, coarse)
+        coarse = (
+            sparse.diags_array(1 / self.sizes) @ self.members @ sparse.diags_array(go) @ grouped
+        )
+        system = (1 + 1e-9) * sparse.eye_array(count) - coarse
+        self.factors = splu(system.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0)
 
     def solve(
         self,
@@ -48,15 +57,17 @@ class Krylov:
         flipped, weights, sizes = self.inner.T, go[:, None], self.sizes[:, None]
 
         def apply(vector: Array) -> Array:
+            self.products += b.shape[1]
             x = vector.reshape(b.shape) * scale
             moved = flipped @ (weights * x) if transposed else weights * (self.inner @ x)
             return vector - (moved / scale).ravel()
 
         def precondition(vector: Array) -> Array:
             sums = self.members @ (vector.reshape(b.shape) * scale)
-            more = (
-                self.correction.T @ sums / sizes if transposed else self.correction @ (sums / sizes)
-            )
+            if transposed:
+                more = (self.factors.solve(sums, "T") - sums) / sizes
+            else:
+                more = self.factors.solve(sums / sizes) - sums / sizes
             return vector + (more[self.group] / scale).ravel()
 
         # Preconditioned on the right, so that the residual that GMRES sees is the true one.

@@ -14,10 +14,11 @@ from scipy.sparse.linalg import splu
 
 from seqopt.base.checks import Array
 from seqopt.base.errors import AccuracyError
+from seqopt.kernel.effort import spend
 from seqopt.kernel.krylov import Krylov
 
 TOLERANCE = 1e-11
-_MAX_FACTOR_WORK = 4e11
+_MAX_FACTOR_WORK = 3e9
 
 
 class EndlessError(AccuracyError):
@@ -73,7 +74,7 @@ class Equations:
             covered = np.count_nonzero(go[held]) == len(self.active)
             if not covered or len(held) > 1.2 * len(self.active):
                 held = np.flatnonzero(go + np.roll(go, 1) + np.roll(go, -1))
-                self.krylov = Krylov(square.matrix[held], held, go[held], square.llr)
+                self.krylov = Krylov(square.matrix[held], held, go[held], square.llr, square.stiff)
             self.active, self.go = held, go[held]
             self.rows: Any = self.krylov.rows
             return
@@ -88,7 +89,7 @@ class Equations:
         elif square.stiff or square.factor_work(self.active) < 300 * self.rows.nnz:
             self._factor_banded()
         if self.direct is None:
-            self.krylov = Krylov(self.rows, self.active, self.go, square.llr)
+            self.krylov = Krylov(self.rows, self.active, self.go, square.llr, square.stiff)
 
     def backward(self, b: Array, guess: Array | None, tolerance: float) -> Array:
         """`b` has three columns: run length, and two error terms with a column of `units` each."""
@@ -108,6 +109,7 @@ class Equations:
         return b + self.rows.T @ (self.go * reached)
 
     def _factor_dense(self) -> None:
+        spend(len(self.active) ** 3 / 30)
         inner = self.rows[:, self.active]
         system = -self.go[:, None] * (inner.toarray() if sparse.issparse(inner) else inner)
         system[np.diag_indices_from(system)] += 1
@@ -120,9 +122,11 @@ class Equations:
         )
 
     def _factor_banded(self) -> None:
-        if self.square.factor_work(self.active) < _MAX_FACTOR_WORK:
+        work = self.square.factor_work(self.active)
+        thin = self.rows.nnz < 20 * len(self.active)  # a reordering then saves most of the work
+        if work < _MAX_FACTOR_WORK * (30 if thin else 1):
+            spend(work / (30 if thin else 1))
             order = np.argsort(self.square.llr[self.active], kind="stable")
-            thin = self.rows.nnz < 20 * len(self.active)
             self._factor_sparse(order, "COLAMD" if thin else "NATURAL")
 
     def _factor_sparse(self, order: Array, ordering: str) -> None:
@@ -144,15 +148,20 @@ class Equations:
     def _solve(
         self, b: Array, transposed: bool, scale: Array, guess: Array | None, tolerance: float
     ) -> Array:
-        if self.direct is None and self.krylov is not None:
-            problem = self.go, b, transposed, scale, guess, tolerance
-            if (x := self.krylov.solve(*problem, rounds=3)) is not None:
+        for rounds in 2, 20:
+            if self.krylov is None:
+                break
+            self.krylov.products = 0
+            x = self.krylov.solve(self.go, b, transposed, scale, guess, tolerance, rounds)
+            spend(self.krylov.products * (self.krylov.inner.nnz + 50 * len(b)))
+            if x is not None:
                 return x
             self.square.stiff = True
             self._factor_banded()
-            if self.direct is None and (x := self.krylov.solve(*problem, rounds=40)) is not None:
-                return x
-            self.krylov = None
+            if self.direct is not None:
+                self.krylov = None
+            elif not self.krylov.fine:
+                self.krylov = Krylov(self.rows, self.active, self.go, self.square.llr, True)
         if self.direct is None:
             raise EndlessError
         return self.direct(b, transposed)

@@ -11,9 +11,10 @@ import numpy as np
 
 from seqopt.base.checks import Array
 from seqopt.base.errors import AccuracyError
+from seqopt.kernel.effort import spend
 from seqopt.kernel.kernel import Kernel
 from seqopt.kernel.linear import TOLERANCE, EndlessError
-from seqopt.kernel.transitions import Resolvent
+from seqopt.kernel.transitions import Resolvent, induct
 
 GO, H1, H0 = range(3)
 
@@ -34,9 +35,10 @@ class Value:
         warm: "Value | None" = None,
         tolerance: float = TOLERANCE,
     ) -> None:
+        spend(4 * kernel._moves.nonzeros + 400 * len(kernel))
         self.kernel, self.policy = kernel, policy
         self.first = kernel.start * policy if first is None else first
-        self._resolvent = Resolvent(
+        self._resolvent: Resolvent = Resolvent(
             kernel._moves, policy[GO], kernel._error_units, warm._resolvent if warm else None
         )
         self.tolerance = tolerance
@@ -100,14 +102,15 @@ def optimal(
     """Policy iteration from `value`, or from stopping everywhere, to the Bellman fixed point."""
     if value is not None and value.tolerance > TOLERANCE:
         value = Value(kernel, value.policy, warm=value)
+    if kernel.n is not None and (kernel._moves.stages or kernel._moves.head is not None):
+        return _inducted(kernel, lam, value, tick)
     if value is None:
         value = Value(
             kernel, pure(cheapest(action_costs(kernel, np.full(len(kernel), np.inf), lam)))
         )
     seen = set()
     for _ in range(5000):
-        costs, held = value.costs(lam), value.values @ [1, *lam]
-        better = costs.min(axis=0) < held - 2e-10 * (1 + held)
+        better, costs, held = _improvable(value, lam)
         # Only rounding errors can bring the same improvements back.
         if (
             not better.any()
@@ -122,3 +125,19 @@ def optimal(
         )
         value = Value(kernel, policy, warm=value)
     raise AccuracyError("Policy iteration did not settle. Check that H's rows are probabilities.")
+
+
+def _inducted(kernel: Kernel, lam: Array, value: Value | None, tick: Callable[[], None]) -> Value:
+    """Under a horizon one backward sweep is exact, where iteration might need a step a stage."""
+    if value is not None and not _improvable(value, lam)[0].any():
+        return value
+    tick()
+    stop = np.minimum(lam[0] * kernel.z0, lam[1] * kernel.z1)
+    rho = induct(kernel._moves, stop, ~kernel._terminal, np.asarray(kernel.n))
+    return Value(kernel, pure(cheapest(action_costs(kernel, 1 + kernel._moves.apply(rho), lam))))
+
+
+def _improvable(value: Value, lam: Array) -> tuple[Array, Array, Array]:
+    """Where another action is clearly cheaper; all actions' costs; and the policy's."""
+    costs, held = value.costs(lam), value.values @ [1, *lam]
+    return costs.min(axis=0) < held - 2e-10 * (1 + held), costs, held

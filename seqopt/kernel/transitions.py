@@ -62,6 +62,27 @@ class Transitions:
         return moved if self.head is None else moved + self.head.T @ mass[: self.offset]
 
 
+def induct(moves: Transitions, stop: Array, free: Array, n: Array) -> Array:
+    """The least cost from each point under a horizon, by backward induction.
+
+    `stop` is the cost of stopping, and `free` marks the points that may go on.
+    """
+    rho, offset = stop.copy(), moves.offset
+    if moves.stages:
+        grid = rho[offset:].reshape(moves.stages, -1)
+        for stage in range(moves.stages - 2, -1, -1):
+            grid[stage] = np.minimum(grid[stage], 1 + moves.body.operator @ grid[stage + 1])
+    if (head := moves.head) is not None:
+        rows = np.repeat(np.arange(offset), np.diff(head.indptr))
+        ends = np.flatnonzero(np.diff(n[:offset], prepend=0, append=0))
+        for first, last in zip(ends[-2::-1], ends[:0:-1], strict=True):
+            part = slice(head.indptr[first], head.indptr[last])
+            terms = head.data[part] * rho[head.indices[part]]
+            go = 1 + np.bincount(rows[part] - first, terms, last - first)
+            np.minimum(rho[first:last], go, out=rho[first:last], where=free[first:last])
+    return rho
+
+
 class Resolvent:
     """Solves a policy's equations block by block. The grid never leads back to a particle."""
 

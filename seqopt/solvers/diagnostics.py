@@ -15,6 +15,10 @@ from seqopt.kernel.kernel import Kernel
 from seqopt.kernel.policy import GO, H0, H1
 
 EDGE_TOLERANCE = 5e-3
+EDGE_WARNING = (
+    "The continuation region touches the edge of the grid, so the LP's figures are not those of "
+    "its test. Widen the grid (discretize with smaller targets), or let design choose it."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,10 +113,7 @@ def diagnose(
         kernel,
     )
     if edge > EDGE_TOLERANCE:
-        found.warnings.append(
-            "The continuation region touches the edge of the grid, so the run length is too low "
-            "and the true errors miss their targets. Widen the grid, or let design choose it."
-        )
+        found.warnings.append(EDGE_WARNING)
     if kernel._origin is not None and not kernel._origin.mesh.exact and duals[GO].any():
         nodes = kernel._origin.mesh.llr
         gap = np.interp(kernel.llr, (nodes[1:] + nodes[:-1]) / 2, np.diff(nodes))

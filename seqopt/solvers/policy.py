@@ -15,6 +15,7 @@ from seqopt.kernel.kernel import Kernel
 from seqopt.kernel.linear import TOLERANCE, EndlessError
 from seqopt.kernel.mixing import mix
 from seqopt.kernel.policy import GO, H0, H1, Value, action_costs, cheapest, optimal, pure
+from seqopt.kernel.walk import DesignWalk
 
 _GAP = 1e-10
 _ROUGH = 1e-3  # the accuracy of evaluations far from the optimum
@@ -36,8 +37,12 @@ def solve_by_policies(
     unit = np.where(targets > 0, targets, 1)
     cap = np.maximum(_PRICELESS / unit, bounds[0])
     limits = np.array([bounds[0], np.minimum(bounds[1], cap)])
-    first = np.clip(3 / unit, *limits)
-    lam, value, settled = _newton(_opening(kernel, first, targets), first, targets, limits, tick)
+    first = np.clip(_guess(kernel, unit), *limits)
+    if kernel.n is None:
+        lam, value = first, _opening(kernel, first, targets)
+    else:  # exact optima are cheap under a horizon
+        lam, value = _approach(optimal(kernel, first, None, tick), first, unit, limits, tick)
+    lam, value, settled = _newton(value, lam, targets, limits, tick)
     if settled:
         best = optimal(kernel, lam, value, tick)
         bound = best.figures[0] + lam @ (best.figures[1:] - targets)
@@ -65,13 +70,45 @@ def solve_by_policies(
     return Optimum(found.lam, best.values @ [1, *found.lam], np.asarray(duals))
 
 
+def _guess(kernel: Kernel, targets: Array) -> Array:
+    """λ by Wald's approximations, if the kernel's walk is known."""
+    walk = kernel._origin.walk if kernel._origin else None
+    if not isinstance(walk, DesignWalk):
+        return 3 / targets
+    own = np.array(walk.measure.weights)
+    return (0.5 + 2 / walk.scale**2) * (own * (1 - np.log(targets)) + (1 - own) / targets)
+
+
+def _approach(
+    value: Value, lam: Array, targets: Array, limits: Array, tick: Callable[[], None]
+) -> tuple[Array, Value]:
+    """Secant steps on log λ against log error, between exact optima, until the errors are near.
+
+    Far away the linear model is no guide: it sees only one step past the policy's region.
+    """
+    power, last = np.full(2, 0.7), None
+    for _ in range(15):
+        miss = np.log((value.figures[1:] / targets).clip(1e-6))
+        if last is not None:
+            moved, fallen = last[0], last[1] - miss
+            usable = (moved * fallen > 0) & (np.abs(moved) > 0.05)
+            power = np.where(usable, moved / np.where(usable, fallen, 1), power * 1.3).clip(0.03, 4)
+        new = np.clip(lam * np.exp((power * miss).clip(-3, 3)), *limits)
+        moved = np.log((new + 1e-300) / (lam + 1e-300))
+        if (np.abs(miss * (moved != 0)) < 0.15).all():
+            break
+        lam, last = new, (moved, miss)
+        value = optimal(value.kernel, lam, value, tick)
+    return lam, value
+
+
 def _opening(kernel: Kernel, lam: Array, targets: Array) -> Value:
     """Wald's test. A region that is too wide shrinks in one step, but a narrow one grows slowly."""
     costs = action_costs(kernel, np.full(len(kernel), np.inf), lam)
     stop = pure(cheapest(costs))
     depths = np.log(np.where(targets > 0, 1 / targets.clip(1e-300), 1 + lam))
     inside = (kernel.llr > -depths[1]) & (kernel.llr < depths[0]) & ~kernel._terminal
-    if kernel.n is not None or kernel.clock is not None:
+    if kernel.clock is not None:
         inside &= costs[1:].min(axis=0) > 0.01
     go = inside * (1 - 1e-8)  # the leak ends a walk that could stay inside for ever
     try:
@@ -84,10 +121,21 @@ def _newton(
     value: Value, lam: Array, targets: Array, limits: Array, tick: Callable[[], None]
 ) -> tuple[Array, Value, bool]:
     unit, radius = np.where(targets > 0, targets, 1), np.inf
-    misses = []
-    for _ in range(150):
+    misses: list[float] = []
+    retries = 2
+    for count in range(150):
         tick()
-        before, (lam, policy, gain) = lam, _step(value, lam, radius, targets, limits)
+        before = lam
+        lam, policy, gain, short = _step(
+            value, lam, radius, 3 if count or value.kernel.n is not None else 100, targets, limits
+        )
+        if short:
+            if not retries:
+                break
+            lam = before if count else lam
+            lam, value = _approach(optimal(value.kernel, lam, value, tick), lam, unit, limits, tick)
+            retries, radius = retries - 1, np.inf
+            continue
         miss = (value.figures[1:] - targets) / unit
         miss = np.where(lam <= limits[0], miss.clip(0), miss)
         miss = np.where(
@@ -111,14 +159,17 @@ def _newton(
 
 
 def _step(
-    value: Value, lam: Array, radius: float, targets: Array, limits: Array
-) -> tuple[Array, Array, float]:
-    """The best λ and policy if arrivals and onward figures stayed as they are, and the gain."""
+    value: Value, lam: Array, radius: float, growth: float, targets: Array, limits: Array
+) -> tuple[Array, Array, float, bool]:
+    """The best λ and policy if arrivals and onward figures stayed as they are.
+
+    Also gives the gain, and whether λ would have to grow by more than `growth`.
+    """
     kernel, unit = value.kernel, np.where(targets > 0, targets, 1)
     arrivals = kernel.start + value.later
     for _ in range(6):
         wide = radius > 1
-        most = 30 * np.maximum(lam, 1e-3 / unit) if wide else lam * np.exp(radius)
+        most = growth * np.maximum(lam, 1e-3 / unit) if wide else lam * np.exp(radius)
         box = np.clip([0 * lam if wide else lam * np.exp(-radius), most], *limits)
         # Each action is best on a convex set of λ, so the corners tell which points can change.
         corners = [cheapest(value.costs(np.array([a, b]))) for a in box[:, 0] for b in box[:, 1]]
@@ -134,7 +185,8 @@ def _step(
         radius *= 6
     policy = pure(cheapest(value.costs(found.lam)))
     policy[:, open_] = sum(share * pure(actions) for share, actions in found.parts)
-    return found.lam, policy, float((value.figures - found.figures) @ [1, *found.lam])
+    gain = float((value.figures - found.figures) @ [1, *found.lam])
+    return found.lam, policy, gain, bool((rising & (box[1] < limits[1])).any())
 
 
 def _pricing(

@@ -1,12 +1,13 @@
 """A certified optimum, and the test that it defines."""
 
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from seqopt.base.checks import Array, Pair
-from seqopt.base.errors import InputError, Status
+from seqopt.base.errors import InputError, SeqoptWarning, Status
 from seqopt.base.table import listing
 from seqopt.deploy.procedure import Procedure
 from seqopt.deploy.rule import Rule
@@ -18,7 +19,7 @@ from seqopt.kernel.linear import EndlessError
 from seqopt.kernel.policy import GO, Value, action_costs, cheapest, optimal, pure
 from seqopt.processes.hypotheses import Hypotheses, as_model
 from seqopt.solvers.certificate import Certificate
-from seqopt.solvers.diagnostics import Diagnostics, diagnose
+from seqopt.solvers.diagnostics import EDGE_TOLERANCE, EDGE_WARNING, Diagnostics, diagnose
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +49,8 @@ class BlockSolution:
         return self._test(hypotheses)
 
     def _test(self, model: Hypotheses | None) -> Test:
+        if self.diagnostics.edge_mass > EDGE_TOLERANCE:
+            warnings.warn(EDGE_WARNING, SeqoptWarning, stacklevel=4)
         origin = self.kernel._origin
         clock = origin.walk.clock if origin else None
         return Test._of(Procedure(model, (self._rule().trimmed(),), clock=clock))

@@ -1,6 +1,7 @@
 """The main job: the LP, then calibration, then a check of the test that results."""
 
 import itertools
+import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -23,6 +24,7 @@ from seqopt.deploy.test import Test
 from seqopt.kernel.boundary import one_step_figures
 from seqopt.kernel.cut import best_cut
 from seqopt.kernel.discretize import Problem, Span
+from seqopt.kernel.effort import MAX_WORK, budget
 from seqopt.kernel.grids import Grid, as_grid
 from seqopt.processes.hypotheses import Hypotheses
 from seqopt.solvers.backend import Request
@@ -65,7 +67,9 @@ def design(
     grid = as_grid(grid)
     problem = Problem.of(model, alpha, beta, under, horizon)
     check_horizon(problem, randomize)
-    span, solution = _solve(problem, grid, solver, request, regularize)
+    given = grid.llr is not None or grid.states is not None
+    with budget(math.inf if time_limit or given else MAX_WORK):
+        span, solution = _solve(problem, grid, solver, request, regularize)
     rounds = itertools.count(1)
 
     def tick() -> None:
@@ -81,17 +85,14 @@ def design(
     elif not calibrate:
         found = _as_it_is(problem, solution)
         notes.append("Not calibrated: the errors miss their targets by the grid's coarseness.")
-        for text in solution.diagnostics.warnings:
-            notes.append(text)
-            warnings.warn(text, SeqoptWarning, stacklevel=2)
+        notes += solution.diagnostics.warnings
     else:
-        start = solution
-        if grid.llr is not None or grid.states is not None or regularize:
-            # A user's grid may be too coarse or too narrow to start from.
-            span, start = _solve(
-                problem, Grid(), "policy", replace(request, method=None, options={}), 0
-            )
-        found, bound = _calibrated(problem, span, start, mixed, tick)
+        with budget(math.inf if time_limit else MAX_WORK):
+            start = solution
+            if given or regularize:  # a user's grid may be too coarse or narrow to start from
+                plain = replace(request, method=None, options={})
+                span, start = _solve(problem, Grid(), "policy", plain, 0)
+            found, bound = _calibrated(problem, span, start, mixed, tick)
     return _deliver(problem, found, solution, bound, randomize, notes)
 
 

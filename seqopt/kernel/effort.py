@@ -1,0 +1,33 @@
+"""A bound on the arithmetic of one design or evaluation.
+
+Each loop has its own bound, but nested ones multiply. Counting multiplications rather than seconds
+makes the outcome the same on every machine.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from seqopt.base.errors import AccuracyError
+
+MAX_WORK = 8e10  # a minute or two
+_left: ContextVar[list[float] | None] = ContextVar("work_left", default=None)
+
+
+@contextmanager
+def budget(work: float) -> Iterator[None]:
+    token = _left.set([work])
+    try:
+        yield
+    finally:
+        _left.reset(token)
+
+
+def spend(work: float) -> None:
+    if (left := _left.get()) is not None:
+        left[0] -= work
+        if left[0] < 0:
+            raise AccuracyError(
+                "This test is too long to compute in reasonable time. Use hypotheses further apart "
+                "or looser targets; or give design a time_limit, which lifts this bound."
+            )
