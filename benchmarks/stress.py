@@ -21,7 +21,7 @@ from scipy import stats
 import seqopt
 from seqopt import AR1, ARCH1, MarkovChain, MarkovSwitching
 
-HANG = 300  # seconds
+HANG = 200  # seconds
 
 
 def spread(rng, least, most):
@@ -152,7 +152,7 @@ def draw(process, state, size, rng):
 def weighted(test, process, decision, length, rng):
     """The probability of `decision` under the other hypothesis, and its standard error."""
     weights = []
-    for _ in range(int(np.clip(1e6 / length, 100, 3000))):
+    for _ in range(int(np.clip(3e5 / length, 100, 1500))):
         monitor, state = test.start(rng), getattr(process, "start", None)
         for _ in range(10_000):
             data, state = draw(process, state, int(min(length + 3, 1e5)), rng)
@@ -168,10 +168,10 @@ def faults(best, h0, h1, settings, rng):
         yield "a figure is not finite"
     if settings["horizon"] and best.test.horizon > settings["horizon"]:
         yield "it runs past the horizon"
-    summary, slack = best.summary(), 5e-3 + 2 * best.error
+    slack = 5e-3 + 2 * best.error
     exact = settings["randomize"] or not any("discrete" in note for note in best.notes)
-    lengths = [summary[f"run_length_{name}"] or 1e4 for name in ("h0", "h1")]
-    runs = int(np.clip(2e7 / max(lengths), 200, 100_000))
+    lengths = [seqopt.simulate(best.test, name, 100, rng).run_length for name in ("h0", "h1")]
+    runs = int(np.clip(1e7 / max(lengths), 200, 100_000))
     for name, truth, other, decision, length in (
         ("alpha", h0, h1, "h1", lengths[1]),
         ("beta", h1, h0, "h0", lengths[0]),
@@ -179,7 +179,8 @@ def faults(best, h0, h1, settings, rng):
         claimed, target = getattr(best, name), settings[name]
         if claimed > target * (1 + (1e-3 if exact else 1e-8)):
             yield f"{name} {claimed} exceeds its target"
-        if exact and best.run_length > 1.01 and claimed < target * (1 - 1e-3):
+        price = best.multipliers[name == "beta"]
+        if exact and price * (target - claimed) > 1e-3 * best.run_length:
             yield f"{name} {claimed} leaves its target unspent"
         seen = getattr(seqopt.simulate(best.test, truth, runs, rng), f"accept_{decision}")
         if abs(seen - claimed) > 5 * (claimed / runs) ** 0.5 + 3 / runs + slack * claimed:

@@ -173,6 +173,14 @@ def test_least_horizon_of_an_exponential_sample():
         seqopt.build(Hypotheses(expon(), expon(0, 3)), **FIVE, horizon=2)
 
 
+def test_least_horizon_of_rare_events():
+    n = np.arange(1, 40_000)
+    fewest = binom.isf(0.05, n, 0.001) + 1  # the fewest events that reject H0
+    least = n[binom.cdf(fewest - 1, n, 0.002) <= 0.05][0]
+    with pytest.raises(InputError, match=f"; {least} is the least"):
+        seqopt.design(Hypotheses(bernoulli(0.001), bernoulli(0.002)), **FIVE, horizon=100)
+
+
 def test_one_observation_can_be_enough():
     best = seqopt.design(shift(4), alpha=0.05, beta=0.1)
     lower, upper = best.test.thresholds()

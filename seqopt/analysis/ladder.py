@@ -13,6 +13,7 @@ from seqopt.deploy.rule import Rule
 from seqopt.kernel.assemble import assemble
 from seqopt.kernel.boundary import policy_of
 from seqopt.kernel.discretize import Span
+from seqopt.kernel.effort import affords
 from seqopt.kernel.kernel import Kernel
 from seqopt.kernel.linear import TOLERANCE
 from seqopt.kernel.mesh import Mesh, TooLargeError, check_size
@@ -84,8 +85,10 @@ class Ladder:
         return float(np.max(np.abs(fine - coarse) / np.maximum(fine, 1e-13))) / gain
 
     def refine(self) -> bool:
-        """Go one level finer, or as much finer as memory allows."""
+        """Go one level finer, or as much finer as memory and time allow."""
         if self.exact or (load := self._load(self.top)) > _RESERVE / 2:
+            return False
+        if not affords(min(_RESERVE / load, 2 ** (self._dimensions + 1)) / 2):
             return False
         if self._load(self.top + 1) > _RESERVE:
             self._stretch *= (load / _RESERVE) ** (1 / (self._dimensions + 1))

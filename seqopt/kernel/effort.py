@@ -10,17 +10,23 @@ from contextvars import ContextVar
 
 from seqopt.base.errors import AccuracyError
 
-MAX_WORK = 8e10  # a minute or two
+MAX_WORK = 3e10  # about a minute
 _left: ContextVar[list[float] | None] = ContextVar("work_left", default=None)
 
 
 @contextmanager
 def budget(work: float) -> Iterator[None]:
-    token = _left.set([work])
+    token = _left.set([work, work])
     try:
         yield
     finally:
         _left.reset(token)
+
+
+def affords(factor: float) -> bool:
+    """Whether `factor` times the work so far is still to be had."""
+    left = _left.get()
+    return left is None or left[0] == left[1] or left[0] > factor * (left[1] - left[0])
 
 
 def spend(work: float) -> None:

@@ -52,7 +52,7 @@ class Design:
         rival = None
         if alpha + beta < 1:
             rival = _run_length(wald(model, alpha=alpha, beta=beta), problem.walk.measure)
-        fixed = fixed_sample(problem, self.test.randomized, work=2e9).size
+        fixed = fixed_sample(problem, self.test.randomized, work=1e9).size
         return summary | {
             "wald_run_length": rival,
             "saving_against_wald": rival and 1 - self.run_length / rival,
