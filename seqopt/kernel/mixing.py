@@ -55,8 +55,10 @@ def mix(
         errors = (figures[1:] - targets) / unit
         if (bound := figures[0] - base + errors @ (lam * unit)) > best:
             best, centre = bound, lam
-        columns = np.column_stack([columns, [*errors, 1]])
-        costs = np.append(costs, figures[0] - base)
+        # A policy can miss a tiny target a billion times over, which would swamp the pivots.
+        size = max(1.0, *errors)
+        columns = np.column_stack([columns, np.append(errors, 1) / size])
+        costs = np.append(costs, (figures[0] - base) / size)
         basis = basis or [0 if errors[0] > 0 else 2, 1 if errors[1] > 0 else 3, 4]
         for _ in range(60):
             costs[:4] = *(box[1] * unit), *(-box[0] * unit)
@@ -77,7 +79,8 @@ def mix(
         asked = lam
         tried.append(oracle(lam))
     used = np.flatnonzero(weights[4:] > 0)
-    shares = weights[4:][used] / weights[4:][used].sum()
+    shares = (weights * columns[2])[4:][used]
+    shares /= shares.sum()
     return Mixture(
         lam if stale else centre,
         [(float(share), tried[index][1]) for share, index in zip(shares, used, strict=True)],
@@ -104,7 +107,7 @@ def _simplex(columns: Array, costs: Array, basis: list[int]) -> tuple[Array, Arr
         reduced[basis] = 0
         entering = int(reduced.argmin())
         direction = inverse @ columns[:, entering]
-        blocking = direction > 1e-9 * np.abs(direction).max()
+        blocking = direction > 1e-11 * np.abs(direction).max()
         chosen = list(basis)
         if reduced[entering] >= 0 or not blocking.any():
             break

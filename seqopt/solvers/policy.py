@@ -59,7 +59,9 @@ def solve_by_policies(
     if (lam >= cap).any() or not lam.all():
         lam = np.clip(np.where(lam > 0, first, 1e-3 * first), *limits)
     value = Value(kernel, pure(cheapest(value.costs(lam))), warm=value)
-    found = mix(oracle, targets, lam, limits, 0.02, _GAP * value.figures[0], 400)
+    # A tiny target can be worth less than the usual gap, and must still be met.
+    gap = np.clip(1e-5 * (lam * unit).min(), 1e-14 * value.figures[0], _GAP * value.figures[0])
+    found = mix(oracle, targets, lam, limits, 0.02, gap, 400)
     if ((found.excess > 1e-9) & (limits[1] < bounds[1])).any():
         return None
     duals = sum(
