@@ -187,9 +187,8 @@ def peer():
             detail,
         )
     code = (
-        "import seqopt; from scipy.stats import *; H = seqopt.Hypotheses; "
-        "seqopt.design(H(norm(-0.1), norm(0.1)), alpha=0.1003541, beta=0.04998435, under=norm(-0.016)); "
-        "seqopt.design(H(bernoulli(0.2), bernoulli(0.3)), alpha=0.01001927475, beta=0.01001476916, "
-        "under=bernoulli(0.246216024))"
+        "from seqopt import Hypotheses as H, design; from scipy.stats import norm, bernoulli as b\n"
+        "design(H(norm(-0.1), norm(0.1)), alpha=0.1003541, beta=0.04998435, under=norm(-0.016))\n"
+        "design(H(b(0.2), b(0.3)), alpha=0.01001927475, beta=0.01001476916, under=b(0.246216024))"
     )
     yield Result("the two longest Kiefer–Weiss reference tests: peak MB", peak("-c", code)[0], 2000)

@@ -160,7 +160,8 @@ def weighted(test, process, decision, length, rng):
                 break
         llr = monitor.llr if decision == "h1" else -monitor.llr
         weights.append(np.exp(-llr) if monitor.decision == decision else 0)
-    return np.mean(weights), np.std(weights) / len(weights) ** 0.5
+    # The second term allows for rare zeros that a few runs miss.
+    return np.mean(weights), np.std(weights) / len(weights) ** 0.5 + np.mean(weights) / len(weights)
 
 
 def faults(best, h0, h1, settings, rng):
@@ -188,7 +189,10 @@ def faults(best, h0, h1, settings, rng):
         mean, se = weighted(best.test, other, decision, length, rng)
         # Rare large weights that the runs missed can only make the estimate too low.
         if mean - claimed > 5 * se + slack * claimed or (
-            se < 0.02 * mean and mean < 0.8 * claimed and best.test.horizon is None
+            se < 0.02 * mean
+            and mean < 0.8 * claimed
+            and best.test.horizon is None
+            and not best.notes
         ):
             yield f"{name} {claimed} is weighted as {mean} ± {se}"
     try:

@@ -56,16 +56,17 @@ def visits(solution: Any, *, ax: "Axes | None" = None) -> "Axes":
     llr = found.kernel.llr
     nodes = np.unique(llr[np.isfinite(llr)])
     middles = (nodes[1:] + nodes[:-1]) / 2
-    edges = np.concatenate([nodes[:1] - 1e-9, middles, nodes[-1:] + 1e-9])
+    half = np.diff(nodes)[[0, -1]] / 2 if len(nodes) > 1 else [0.5, 0.5]
+    edges = np.concatenate([nodes[:1] - half[0], middles, nodes[-1:] + half[1]])
     edges = edges if len(nodes) <= 1000 else np.linspace(edges[0], edges[-1], 121)
-    ax = _axes(ax, _LLR, "expected visits")
+    ax = _axes(ax, _LLR, "expected visits per unit of LLR")
     for weights, label, colour in (
         (found.proceed, "go on", _GO),
         (found.accept_h0, "decide H0", _H0),
         (found.accept_h1, "decide H1", _H1),
     ):
         heights = np.histogram(llr.clip(nodes[0], nodes[-1]), edges, weights=weights)[0]
-        ax.stairs(heights, edges, fill=True, color=colour, alpha=0.6, label=label)
+        ax.stairs(heights / np.diff(edges), edges, fill=True, color=colour, alpha=0.6, label=label)
     return _finish(ax)
 
 

@@ -29,7 +29,8 @@ fuzz = settings(
     database=None,
     suppress_health_check=list(HealthCheck),
 )
-NAMES = "norm t bernoulli poisson binom AR1 ARCH1 MarkovChain MarkovSwitching Normal Uniform rv_discrete open"
+NAMES = "norm t bernoulli poisson binom Normal Uniform rv_discrete open "
+NAMES += "AR1 ARCH1 MarkovChain MarkovSwitching"
 atoms = st.sampled_from(
     [
         "0",

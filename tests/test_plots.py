@@ -22,7 +22,8 @@ def test_plots_of_a_design(kind):
     assert ax.lines[-1].get_ydata()[0] == approx(np.log(19))  # Wald's
     stop, go = (line.get_ydata() for line in plots.costs(best).lines)
     assert (go < stop).any() and (go > stop).any()
-    drawn = sum(patch.get_data().values.sum() for patch in plots.visits(best).patches)
+    stairs = [patch.get_data() for patch in plots.visits(best).patches]
+    drawn = sum(data.values @ np.diff(data.edges) for data in stairs)
     assert drawn == approx(best.solution.diagnostics.visits.sum())
 
 

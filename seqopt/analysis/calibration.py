@@ -40,7 +40,7 @@ def calibrate(
     ladder: Ladder, rule: Rule, lam: Array, targets: Array, tick: Tick
 ) -> Calibrated | None:
     """Start from the LP's rule and λ, and refine the ladder until the figures are accurate."""
-    smooth = ladder.span.walk.atoms != "all"
+    smooth = ladder.span.walk.atoms != "all" or _mostly_diffuse(ladder, rule)
     for refinements in range(3):
         found = newton(ladder, rule, targets, tick) if smooth else None
         if found is None and smooth and ladder.span.walk.beyond:
@@ -52,6 +52,14 @@ def calibrate(
         if error <= ladder.goal or refinements == 2 or not ladder.refine():
             return replace(found, error=error)
     return None
+
+
+def _mostly_diffuse(ladder: Ladder, rule: Rule) -> bool:
+    """A long test on discrete data has so many, so light atoms that its errors barely jump."""
+    if ladder.exact:
+        return False
+    visits = ladder.value(ladder.top - 1, rule.clipped(*ladder.span.llr)).visits[1:].sum(axis=0)
+    return bool(visits[: len(ladder.span.particles)].sum() < 0.2 * visits.sum())
 
 
 class BestRules:

@@ -10,7 +10,7 @@ from contextvars import ContextVar
 
 from seqopt.base.errors import AccuracyError
 
-MAX_WORK = 3e10  # about a minute
+MAX_WORK = 3e10  # up to about a minute
 _left: ContextVar[list[float] | None] = ContextVar("work_left", default=None)
 
 

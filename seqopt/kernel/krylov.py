@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 from seqopt.base.checks import Array
+from seqopt.kernel.effort import spend
 
 
 class Krylov:
@@ -21,7 +22,6 @@ class Krylov:
         self, rows: sparse.csr_array, points: Array, go: Array, llr: Array, fine: bool
     ) -> None:
         self.rows, self.points, self.inner, self.fine = rows, points, rows[:, points], fine
-        self.products = 0
         side = 40 if fine else int(np.clip(self.inner.nnz**0.25 / 2.6, 5, 15))
         # Points come in layers, so a run of indices is a run of neighbouring states.
         cells = _bins(llr[points], 3 * side) * side + _bins(points, side)
@@ -40,6 +40,7 @@ class Krylov:
         )
         system = (1 + 1e-9) * sparse.eye_array(count) - coarse
         self.factors = splu(system.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0)
+        spend(10 * self.rows.nnz + self.factors.nnz**2 / count / 8)
 
     def solve(
         self,
@@ -57,7 +58,7 @@ class Krylov:
         flipped, weights, sizes = self.inner.T, go[:, None], self.sizes[:, None]
 
         def apply(vector: Array) -> Array:
-            self.products += b.shape[1]
+            spend(b.shape[1] * (self.inner.nnz + self.factors.nnz + 150 * len(b)))
             x = vector.reshape(b.shape) * scale
             moved = flipped @ (weights * x) if transposed else weights * (self.inner @ x)
             return vector - (moved / scale).ravel()

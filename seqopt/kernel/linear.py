@@ -151,9 +151,7 @@ class Equations:
         for rounds in 2, 20:
             if self.krylov is None:
                 break
-            self.krylov.products = 0
             x = self.krylov.solve(self.go, b, transposed, scale, guess, tolerance, rounds)
-            spend(self.krylov.products * (self.krylov.inner.nnz + 50 * len(b)))
             if x is not None:
                 return x
             self.square.stiff = True
