@@ -87,14 +87,10 @@ def build():
 
 def policy():
     model = examples.ar1()
-    rivals = seqopt.compare(
-        model,
-        **PAPER,
-        grids=[(71, 71)],
-        solvers="highs",
-        methods=["barrier", "dual", "primal"],
-        time_limit=90,
-    )
+    highs = partial(seqopt.compare, model, **PAPER, grids=[(71, 71)], solvers="highs")
+    barrier = highs(methods="barrier")[0]
+    # The simplex methods get as long as they would need to beat it.
+    rivals = [barrier, *highs(methods=["dual", "primal"], time_limit=barrier["solve_s"] + 2)]
     best = min(
         (row for row in rivals if row["status"] == "optimal"), key=lambda row: row["solve_s"]
     )

@@ -68,8 +68,10 @@ def test_lambda_is_observations_saved_per_unit_of_error():
 
 
 def test_the_derivative_of_rho_is_the_error_probability(solver):
+    kernel = seqopt.discretize(shift(1), grid=seqopt.Grid(np.linspace(-3, 6, 401)))
+
     def cost(lam):
-        lp = seqopt.build(shift(1), **FIVE, grid=401)
+        lp = seqopt.build(kernel, **FIVE)
         for variable, value in zip(lp.test.lam.values(), lam, strict=True):
             variable.fix(value)
         found = seqopt.solve(lp, solver)

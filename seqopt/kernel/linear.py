@@ -125,7 +125,6 @@ class Equations:
         work = self.square.factor_work(self.active)
         thin = self.rows.nnz < 20 * len(self.active)  # a reordering then saves most of the work
         if work < _MAX_FACTOR_WORK * (30 if thin else 1):
-            spend(work / (30 if thin else 1))
             order = np.argsort(self.square.llr[self.active], kind="stable")
             self._factor_sparse(order, "COLAMD" if thin else "NATURAL")
 
@@ -137,6 +136,7 @@ class Equations:
             factors = splu(system, permc_spec=ordering, diag_pivot_thresh=0, relax=1, panel_size=4)
         except RuntimeError:
             raise EndlessError from None
+        spend(100 * factors.nnz + 500 * len(order) + factors.nnz**2 / len(order) / 4)
 
         def solve(b: Array, transposed: bool) -> Array:
             x = np.empty_like(b)

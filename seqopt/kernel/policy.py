@@ -35,7 +35,7 @@ class Value:
         warm: "Value | None" = None,
         tolerance: float = TOLERANCE,
     ) -> None:
-        spend(4 * kernel._moves.nonzeros + 400 * len(kernel))
+        spend(4 * kernel._moves.nonzeros + 400 * len(kernel) + 1e6)
         self.kernel, self.policy = kernel, policy
         self.first = kernel.start * policy if first is None else first
         self._resolvent: Resolvent = Resolvent(
