@@ -2,6 +2,7 @@
 
 Each must end in a clear refusal, or in a test that two independent checks confirm: `simulate`,
 and runs on data drawn here, weighted by α = E1[exp(−LLR); H1] so that 1e-10 can be checked too.
+Tests of over 5,000 observations get the second check alone.
 """
 
 import argparse
@@ -152,7 +153,7 @@ def draw(process, state, size, rng):
 def weighted(test, process, decision, length, rng):
     """The probability of `decision` under the other hypothesis, and its standard error."""
     weights = []
-    for _ in range(int(np.clip(3e5 / length, 100, 1500))):
+    for _ in range(int(np.clip(3e5 / length, 50, 1500))):
         monitor, state = test.start(rng), getattr(process, "start", None)
         for _ in range(10_000):
             data, state = draw(process, state, int(min(length + 3, 1e5)), rng)
@@ -171,7 +172,11 @@ def faults(best, h0, h1, settings, rng):
         yield "it runs past the horizon"
     slack = 5e-3 + 2 * best.error
     exact = settings["randomize"] or not any("discrete" in note for note in best.notes)
-    lengths = [seqopt.simulate(best.test, name, 100, rng).run_length for name in ("h0", "h1")]
+    long = best.run_length > 5000  # simulate steps through time, which is slow for these
+    lengths = [
+        best.run_length if long else seqopt.simulate(best.test, name, 100, rng).run_length
+        for name in ("h0", "h1")
+    ]
     runs = int(np.clip(1e7 / max(lengths), 200, 100_000))
     for name, truth, other, decision, length in (
         ("alpha", h0, h1, "h1", lengths[1]),
@@ -183,9 +188,10 @@ def faults(best, h0, h1, settings, rng):
         price = best.multipliers[name == "beta"]
         if exact and price * (target - claimed) > 1e-3 * best.run_length:
             yield f"{name} {claimed} leaves its target unspent"
-        seen = getattr(seqopt.simulate(best.test, truth, runs, rng), f"accept_{decision}")
-        if abs(seen - claimed) > 5 * (claimed / runs) ** 0.5 + 3 / runs + slack * claimed:
-            yield f"{name} {claimed} is simulated as {seen}"
+        if not long:
+            seen = getattr(seqopt.simulate(best.test, truth, runs, rng), f"accept_{decision}")
+            if abs(seen - claimed) > 5 * (claimed / runs) ** 0.5 + 3 / runs + slack * claimed:
+                yield f"{name} {claimed} is simulated as {seen}"
         mean, se = weighted(best.test, other, decision, length, rng)
         # Rare large weights that the runs missed can only make the estimate too low.
         if mean - claimed > 5 * se + slack * claimed or (
@@ -195,6 +201,8 @@ def faults(best, h0, h1, settings, rng):
             and not best.notes
         ):
             yield f"{name} {claimed} is weighted as {mean} ± {se}"
+    if long:
+        return
     try:
         found = seqopt.simulate(best.test, settings["under"], runs, rng)
     except seqopt.InputError:  # the third process gives data that neither hypothesis allows

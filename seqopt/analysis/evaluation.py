@@ -83,7 +83,7 @@ def _evaluate(procedure: Procedure, measure: Measure, strict: bool) -> Evaluatio
         )
     if error > 5e-3:
         message = f"These figures are uncertain by about {error:.1%}. Confirm them with simulate."
-        warnings.warn(message, SeqoptWarning, stacklevel=3)
+        warnings.warn(message, SeqoptWarning, stacklevel=5)
     run_length, h1, h0 = total.tolist()
     # The smaller probability is the accurate one.
     h0, h1 = (h0, 1 - h0) if h0 < h1 else (1 - h1, h1)

@@ -204,7 +204,7 @@ def _deliver(
         bound, found = run_length - gap, replace(found, error=max(found.error, error))
     if found.error > _LARGE_ERROR:
         notes.append(f"The figures are uncertain by about {found.error:.1%}. Confirm by simulate.")
-        warnings.warn(notes[-1], SeqoptWarning, stacklevel=3)
+        warnings.warn(notes[-1], SeqoptWarning, stacklevel=4)
     if walk.beyond:
         notes.append(
             "The third process lies beyond one hypothesis, where the LP's optimum may never give "
