@@ -173,6 +173,13 @@ def test_least_horizon_of_an_exponential_sample():
         seqopt.build(Hypotheses(expon(), expon(0, 3)), **FIVE, horizon=2)
 
 
+def test_rare_events():
+    best = seqopt.design(Hypotheses(bernoulli(0.002), bernoulli(0.02)), **FIVE)
+    h0, h1 = (enumerated(best.test, 0.002, 0.02, p, 20_000) for p in (0.002, 0.02))
+    assert (h0[1], h1[0], h0[2]) == approx((best.alpha, best.beta, best.run_length), rel=1e-7)
+    assert best.run_length < 1.01 * best.optimum
+
+
 def test_least_horizon_of_rare_events():
     n = np.arange(1, 40_000)
     fewest = binom.isf(0.05, n, 0.001) + 1  # the fewest events that reject H0

@@ -119,6 +119,8 @@ class Ladder:
             share, cap = 10, 0.06
         elif self.span.plain:
             share, cap = {"none": (12, 0.025), "some": (24, 0.008), "all": (30, 0.004)}[walk.atoms]
+            if walk.atoms == "all":  # the tiny steps between rare events need no finer grid
+                share = max(min(share, walk.scale / 5e-4), 4)
         else:
             share, cap = (8, 0.08) if walk.atoms == "none" else (16, 0.02)
         return min(walk.scale / share, cap) * self._stretch

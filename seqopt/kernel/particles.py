@@ -140,7 +140,7 @@ def _spread(
         return NO_PARTICLES.llr, NO_PARTICLES.state, NO_PARTICLES.clock, NO_PARTICLES.n, lost
     if not stages:
         llr, state, clock = _distinct(found)
-        return llr, state, clock, np.zeros(len(llr), int), lost
+        return None if len(llr) > budget else (llr, state, clock, np.zeros(len(llr), int), lost)
     llr, state, clock = map(np.concatenate, zip(*found, strict=True))
     times = np.repeat(np.arange(1, len(found) + 1), [len(part[0]) for part in found])
     return llr, state, clock, times, lost

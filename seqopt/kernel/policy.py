@@ -109,7 +109,7 @@ def optimal(
             kernel, pure(cheapest(action_costs(kernel, np.full(len(kernel), np.inf), lam)))
         )
     seen = set()
-    for _ in range(5000):
+    for count in range(5000):
         better, costs, held = _improvable(value, lam)
         # Only rounding errors can bring the same improvements back.
         if (
@@ -119,6 +119,15 @@ def optimal(
             return value
         seen.add(mark)
         tick()
+        if count > 1:
+            # A region grows by one step a round, so look further ahead the longer it takes.
+            sweeps, stop, rho = min(4 ** min(count - 1, 4), 200), costs[1:].min(axis=0), held
+            spend(sweeps * (kernel._moves.nonzeros + 5 * len(kernel)))
+            for _ in range(sweeps):
+                rho = np.where(
+                    kernel._terminal, stop, np.minimum(stop, 1 + kernel._moves.apply(rho))
+                )
+            costs = action_costs(kernel, 1 + kernel._moves.apply(rho), lam)
         # Keeping near-ties as they are prevents cycling on rounding errors.
         policy = np.where(
             costs.min(axis=0) < held * (1 - 1e-12), pure(cheapest(costs)), value.policy
