@@ -118,7 +118,7 @@ def test_changes_that_policy_honours(solver):
             "tie",
         ),
         (lambda lp: lp.test.rho[50].fix(1), r"test.rho\[50\]"),
-        (lambda lp: lp.test.accept_h1[95].deactivate(), r"accept_h1\[95\]"),
+        (lambda lp: lp.test.accept_h1[75].deactivate(), r"accept_h1\[75\]"),
         (lambda lp: lp.test.accept_h0[9].set_value(lp.test.rho[9] <= 0.01), r"accept_h0\[9\]"),
     ],
 )
@@ -162,7 +162,8 @@ def test_a_block_written_by_hand(solver):
     assert found.objective == approx(-2 * ours.objective)
     assert found.diagnostics.visits == approx(ours.diagnostics.visits, abs=1e-7)
     # Without a grid, a threshold keeps a thousandth of a step away from the points.
-    assert found.test.thresholds() == approx(ours.test.thresholds(), abs=1e-4)
+    margin = 1.001e-3 * np.diff(KERNEL.llr).min()
+    assert found.test.thresholds() == approx(ours.test.thresholds(), abs=margin)
     assert found.test_for(shift(1)).run([2, 2]).decision == "h1"
     with pytest.raises(InputError, match="test_for"):
         found.test.run([0])

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 from pytest import approx
-from scipy.stats import norm
 from support import FIVE, shift
 
 import seqopt
@@ -52,16 +51,11 @@ def test_a_grid_that_is_too_coarse_is_reported():
 
 
 def test_design_widens_its_own_grid():
-    # In state 1 the next observation is nearly decisive, so the test waits far past Wald's range.
-    rows = [[0.5, 0.5, 0], [0, 0, 1], [1, 0, 0]]
-    model = seqopt.Hypotheses(
-        seqopt.MarkovSwitching(rows, [norm(0)] * 3),
-        seqopt.MarkovSwitching(rows, [norm(2), norm(3), norm(6)]),
-    )
-    settings = {"alpha": 1e-4, "beta": 1e-4}
-    first, best = seqopt.discretize(model, **settings), seqopt.design(model, **settings)
-    assert best.solution.kernel.llr.max() > first.llr.max() + 2
-    assert best.solution.diagnostics.warnings == []
+    # With no observation to spare, the test stops early only far past Wald's thresholds.
+    first = seqopt.solve(seqopt.build(shift(1), **FIVE, horizon=11), "policy")
+    best = seqopt.design(shift(1), **FIVE, horizon=11)
+    assert first.diagnostics.warnings and not best.solution.diagnostics.warnings
+    assert best.solution.kernel.llr.max() > first.kernel.llr.max() + 2
 
 
 def test_a_horizon_repeats_the_grid():

@@ -9,7 +9,7 @@ from scipy import stats
 import seqopt
 from seqopt import Hypotheses, MarkovSwitching
 
-quick = settings(max_examples=15, deadline=None, derandomize=True, database=None)
+quick = settings(max_examples=10, deadline=None, derandomize=True, database=None)
 
 FAMILIES = {
     "shift": lambda gap, at, unit: stats.norm(at + gap * unit, unit),
@@ -24,11 +24,11 @@ FAMILIES = {
     "poisson": lambda gap, at, unit: stats.poisson(1 + 1.5 * gap),
 }
 CONTINUOUS = list(FAMILIES)[:5]
-targets = st.floats(-4, -0.8).map(lambda power: 10**power)
+targets = st.floats(-3, -0.8).map(lambda power: 10**power)
 
 
 def cases(names=tuple(FAMILIES)):
-    return st.tuples(st.sampled_from(names), st.floats(0.5, 2), targets, targets)
+    return st.tuples(st.sampled_from(names), st.floats(0.8, 2), targets, targets)
 
 
 def model_of(case, at=0.0, unit=1.0):

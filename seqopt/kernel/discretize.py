@@ -44,7 +44,7 @@ class Span:
         return replace(found, complete=False) if self.walk.clock else found
 
     def around(self, rule: Rule, kernel: Kernel, visits: Array) -> tuple["Span", Rule]:
-        """Without the parts of a wide margin that an LP's solution turned out not to need."""
+        """The span that an LP's solution turned out to need, and its rule on that span."""
         clocks = self.clocks
         if kernel.clock is not None:
             nodes, node = np.unique(kernel.clock, return_inverse=True)
@@ -57,6 +57,10 @@ class Span:
             tables = rule.at(stages, rule.states[:, None], nodes)
             lower, upper = (np.broadcast_to(table, rule.lower.shape) for table in tables)
             rule = Rule(lower, upper, rule.states, nodes)
+        elif self.plain and not self.particles.complete:  # the LP's outer points reach further
+            least = min(self.llr[0], float(rule.lower.min()) - 0.5)
+            most = max(self.llr[1], float(rule.upper.max()) + 0.5)
+            return self if (least, most) == self.llr else replace(self, llr=(least, most)), rule
         elif not self.walk.axis.continuous:
             return self, rule
         least, most = np.clip([rule.lower.min() - 1, rule.upper.max() + 1], *self.llr).tolist()
@@ -162,11 +166,16 @@ def _llr_nodes(span: Span, count: int) -> Array:
     Where points are cheap, a few wider steps lead further out at each end. They serve users who
     change the LP, and so move its thresholds.
     """
-    spare = min(count // 16, 12) if span.plain else 0
+    spare = min(count // 8, 12) if span.plain else 0
     spacing = (span.llr[1] - span.llr[0]) / (count - 2 * spare - 1)
     nodes = (np.arange(count - 2 * spare) + round(span.llr[0] / spacing)) * spacing
-    beyond = np.arange(1, spare + 1) * max(spacing, min(span.walk.scale / 2.5, 0.4))
-    return np.concatenate([nodes[0] - beyond[::-1], nodes, nodes[-1] + beyond])
+    steps = np.arange(1, spare + 1)
+
+    def beyond(end: float) -> Array:
+        reach = min(span.walk.scale, 1) * max(12 - abs(end), 3)
+        return np.maximum(steps * spacing, reach * (steps / max(spare, 1)) ** 1.5)
+
+    return np.concatenate([nodes[0] - beyond(nodes[0])[::-1], nodes, nodes[-1] + beyond(nodes[-1])])
 
 
 def _default_count(span: Span, width: float) -> int:
