@@ -247,6 +247,8 @@ class _Assembly:
         clock, llr = (v.ravel() for v in np.meshgrid(mesh.clocks, mesh.llr, indexing="ij"))
         for state in mesh.states:
             step = self._thinned(self.walk.step(state), 5)
+            longest = min(len(step.mass), mesh.stage_size)
+            check_size(mesh.stage_size * longest / 4, MAX_NONZEROS, "nonzeros")
             rows = self._scatter(step, llr, clock, np.zeros(len(llr), int))
             blocks.append(rows[:, self.offset : self.offset + mesh.stage_size])
             check_size(sum(block.nnz for block in blocks), MAX_NONZEROS, "nonzeros")
