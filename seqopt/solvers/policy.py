@@ -38,11 +38,7 @@ def solve_by_policies(
     cap = np.maximum(_PRICELESS / unit, bounds[0])
     limits = np.array([bounds[0], np.minimum(bounds[1], cap)])
     first = np.clip(_guess(kernel, unit), *limits)
-    if kernel.n is None:
-        lam, value = first, _opening(kernel, first, targets)
-    else:  # exact optima are cheap under a horizon
-        lam, value = _approach(optimal(kernel, first, None, tick), first, unit, limits, tick)
-    lam, value, settled = _newton(value, lam, targets, limits, tick)
+    lam, value, settled = _newton(kernel, first, targets, limits, tick)
     if settled:
         best = optimal(kernel, lam, value, tick)
         bound = best.figures[0] + lam @ (best.figures[1:] - targets)
@@ -120,9 +116,13 @@ def _opening(kernel: Kernel, lam: Array, targets: Array) -> Value:
 
 
 def _newton(
-    value: Value, lam: Array, targets: Array, limits: Array, tick: Callable[[], None]
+    kernel: Kernel, lam: Array, targets: Array, limits: Array, tick: Callable[[], None]
 ) -> tuple[Array, Value, bool]:
     unit, radius = np.where(targets > 0, targets, 1), np.inf
+    if kernel.n is None:
+        value = _opening(kernel, lam, targets)
+    else:  # exact optima are cheap under a horizon
+        lam, value = _approach(optimal(kernel, lam, None, tick), lam, unit, limits, tick)
     misses: list[float] = []
     retries = 2
     for count in range(150):
