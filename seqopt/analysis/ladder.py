@@ -113,6 +113,7 @@ class Ladder:
     def _spacing(self) -> float:
         """The LLR step of level 2, as a share of a typical increment and with a cap."""
         walk = self.span.walk
+        share: float
         if walk.clock:
             share, cap = (6, 0.125) if walk.atoms == "none" else (12, 0.06)
         elif walk.axis.continuous and not self.span.stages:
