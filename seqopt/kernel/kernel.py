@@ -69,18 +69,18 @@ class Kernel:
                 f"{row} sums to {sums.max():.6g}, but it holds probabilities. Row i is the law of "
                 "the next point from point i: transpose H, or weight a density by its cell widths."
             )
-        self._place(matrix, None if state is None else _column("state", state, size), None)
+        self._place(matrix, None if state is None else _column("state", state, size))
         if n is not None:
             self.n = _column("n", n, size).astype(int)
             if (self.n != np.ravel(n)).any() or not 1 <= self.n.min() <= self.n.max() <= size:
                 raise InputError("n must count observations: whole numbers from 1, without gaps.")
 
-    def _place(self, matrix: sparse.csr_array, state: Array | None, n: Array | None) -> None:
+    def _place(self, matrix: sparse.csr_array, state: Array | None) -> None:
         with np.errstate(divide="ignore", invalid="ignore"):
             self.llr = np.nan_to_num(
                 np.log(self.z1) - np.log(self.z0), posinf=np.inf, neginf=-np.inf
             )
-        self.state, self.n = state, n
+        self.state, self.n = state, None
         self.clock = None
         self._terminal = matrix.diagonal() >= 1
         self._moves = Transitions(matrix, 0, None, self.llr)
@@ -93,7 +93,7 @@ class Kernel:
         """The kernel that a block's rows spell, whatever they are."""
         kernel = cls.__new__(cls)
         kernel.z0, kernel.z1, kernel.start = z0, z1, start
-        kernel._place(H, None, None)
+        kernel._place(H, None)
         return kernel
 
     @classmethod

@@ -86,6 +86,11 @@ def action_costs(kernel: Kernel, onward: Array, lam: Array) -> Array:
     return np.stack([go, lam[0] * kernel.z0, lam[1] * kernel.z1])
 
 
+def stopping_costs(kernel: Kernel, lam: Array) -> Array:
+    """The costs [action, point] if going on were not allowed."""
+    return action_costs(kernel, np.full(len(kernel), np.inf), lam)
+
+
 def cheapest(costs: Array | tuple[Array, Array, Array]) -> Array:
     """The best action at each point. Ties stop."""
     stop = np.where(costs[H1] <= costs[H0], H1, H0)
@@ -105,9 +110,7 @@ def optimal(
     if kernel.n is not None and (kernel._moves.stages or kernel._moves.head is not None):
         return _inducted(kernel, lam, value, tick)
     if value is None:
-        value = Value(
-            kernel, pure(cheapest(action_costs(kernel, np.full(len(kernel), np.inf), lam)))
-        )
+        value = Value(kernel, pure(cheapest(stopping_costs(kernel, lam))))
     seen = set()
     for count in range(5000):
         better, costs, held = _improvable(value, lam)

@@ -14,7 +14,7 @@ from seqopt.base.checks import Array
 from seqopt.kernel.kernel import Kernel
 from seqopt.kernel.linear import TOLERANCE, EndlessError
 from seqopt.kernel.mixing import mix
-from seqopt.kernel.policy import GO, H0, H1, Value, action_costs, cheapest, optimal, pure
+from seqopt.kernel.policy import GO, H0, H1, Value, cheapest, optimal, pure, stopping_costs
 from seqopt.kernel.walk import DesignWalk
 
 _GAP = 1e-10
@@ -102,7 +102,7 @@ def _approach(
 
 def _opening(kernel: Kernel, lam: Array, targets: Array) -> Value:
     """Wald's test. A region that is too wide shrinks in one step, but a narrow one grows slowly."""
-    costs = action_costs(kernel, np.full(len(kernel), np.inf), lam)
+    costs = stopping_costs(kernel, lam)
     stop = pure(cheapest(costs))
     depths = np.log(np.where(targets > 0, 1 / targets.clip(1e-300), 1 + lam))
     inside = (kernel.llr > -depths[1]) & (kernel.llr < depths[0]) & ~kernel._terminal

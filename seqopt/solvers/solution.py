@@ -16,7 +16,7 @@ from seqopt.kernel.boundary import Layers
 from seqopt.kernel.cut import best_cut
 from seqopt.kernel.kernel import Kernel
 from seqopt.kernel.linear import EndlessError
-from seqopt.kernel.policy import GO, Value, action_costs, cheapest, optimal, pure
+from seqopt.kernel.policy import GO, Value, action_costs, cheapest, optimal, pure, stopping_costs
 from seqopt.processes.hypotheses import Hypotheses, as_model
 from seqopt.solvers.certificate import Certificate
 from seqopt.solvers.diagnostics import EDGE_TOLERANCE, EDGE_WARNING, Diagnostics, diagnose
@@ -178,7 +178,7 @@ def block_solution(
 
 def _bellman(kernel: Kernel, lam: Array, duals: Array, rho: Array) -> Array:
     """The fixed point ρ = min(g, 1 + H ρ). A solver leaves ρ slack where the start cannot reach."""
-    stops = cheapest(action_costs(kernel, np.full(len(kernel), np.inf), lam))
+    stops = cheapest(stopping_costs(kernel, lam))
     goes = (duals[GO] > 0.5 * duals.sum(axis=0)) & ~kernel._terminal
     try:
         return optimal(kernel, lam, Value(kernel, pure(np.where(goes, GO, stops)))).values @ [
