@@ -5,6 +5,7 @@ A kernel's figures are off by c·h², so two levels cancel that term and a third
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -17,7 +18,9 @@ from seqopt.kernel.effort import affords
 from seqopt.kernel.kernel import Kernel
 from seqopt.kernel.linear import TOLERANCE
 from seqopt.kernel.mesh import Mesh, TooLargeError, check_size
-from seqopt.kernel.policy import Value
+from seqopt.kernel.particles import leaks
+from seqopt.kernel.policy import GO, Value
+from seqopt.kernel.walk import DesignWalk
 
 Rules = Sequence[tuple[float, Rule]]  # with their weights
 
@@ -75,7 +78,7 @@ class Ladder:
     def error(self, rules: Rules) -> float:
         """An estimate of the figures' largest relative error."""
         if self.exact:
-            return 0.0
+            return 0.0 if self.span.particles.closed else self._cut_off(rules)
         fine, coarse = (
             np.sum([weight * self.figures(rule, level) for weight, rule in rules], axis=0)
             for level in (self.top, self.top - 1)
@@ -83,6 +86,31 @@ class Ladder:
         # On a smooth walk the finer is 8 to 16 times nearer. Atoms converge more slowly.
         gain = 6 if self.span.walk.atoms == "none" else 1
         return float(np.max(np.abs(fine - coarse) / np.maximum(fine, 1e-13))) / gain
+
+    def _cut_off(self, rules: Rules) -> float:
+        """The mass that steps off the particles, times what it could still add to each figure."""
+        span, kernel, count = self.span, self.kernel(0), len(self.span.particles)
+        llr = np.append(span.particles.llr, 0)
+        z0, z1 = (np.append(z[:count], 1) for z in (kernel.z0, kernel.z1))
+        # Ville's inequality bounds the chance of reaching a threshold against the drift.
+        tilt = span.walk.tilt
+        up, down = (1, 1) if isinstance(span.walk, DesignWalk) else (max(tilt, 0), max(-tilt, 0))
+        missing, figures = np.zeros(3), np.zeros(3)
+        for weight, rule in rules:
+            value = self.value(0, rule)
+            lost = weight * np.append(value.visits[GO, :count], 1) * self._leaks
+            to_h1 = np.exp(up * (llr - rule.upper.min()).clip(max=0))
+            to_h0 = np.exp(down * (rule.lower.max() - llr).clip(max=0))
+            longest = 1 + value.values[:, 0].max()
+            missing += [lost.sum() * longest, lost @ (z0 * to_h1), lost @ (z1 * to_h0)]
+            figures += weight * value.figures
+        # A probability far below any that these thresholds aim at needs no relative accuracy.
+        negligible = min(1e-9, math.exp(min(span.llr[0], -span.llr[1])))
+        return float(np.max(missing / np.maximum(figures, negligible)))
+
+    @cached_property
+    def _leaks(self) -> Array:
+        return leaks(self.span.walk, self.span.particles, self.span.llr, self.span.stages)
 
     def refine(self) -> bool:
         """Go one level finer, or as much finer as memory and time allow."""

@@ -3,6 +3,7 @@
 A grid would smear them, and an error rate jumps whenever a threshold passes one.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,19 +15,24 @@ from seqopt.kernel.walk import SAME, Step, Walk
 _MAX_STEPS = 30_000
 _MAX_PARTICLES = 250_000
 _MAX_ENTRIES = 4_000_000
+_MAX_CLOSURE_WORK = 50_000_000  # points sorted; enough for a ±1 walk of 10,000 points
 # An irrational multiple of the clock folds (LLR, clock) into one key.
 _FOLD = 0.7548776662466927
 
 
 @dataclass(frozen=True, eq=False)
 class Particles:
-    """`n` is 0 where time plays no part. If `complete`, they carry all but 1e-8 of the mass."""
+    """`n` is 0 where time plays no part. If `complete`, they carry all but 1e-8 of the mass.
+
+    They are `closed` if no step within the limits leads anywhere else, so that nothing is lost.
+    """
 
     llr: Array
     state: Array  # indices into the finite state axis
     clock: Array
     n: Array
     complete: bool = False
+    closed: bool = False
 
     def __len__(self) -> int:
         return len(self.llr)
@@ -76,15 +82,41 @@ def find_particles(walk: Walk, limits: Pair, clocks: Pair, stages: int) -> Parti
     start = 0 if walk.axis.ignored else int(np.searchsorted(states, walk.start or 0))
     pure = walk.atoms == "all"
     budget = min(_MAX_PARTICLES, _MAX_ENTRIES // (width + (0 if pure else 300)))
-    for floor in (1e-14, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)[not pure :]:
+    # A horizon can turn any mass into an error, so tiny error rates call for a lower floor.
+    finest = 1e-14 * (min(1, 1e6 * math.exp(min(limits[0], -limits[1]))) if stages else 1)
+    for floor in (finest, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)[not pure :]:
         # With a grid to take the rest, few particles are worth their cost.
         allowed = budget if floor < 1e-9 and not walk.clock else min(budget, 20_000)
         found = _spread(table, start, walk.tilt, limits, clocks, stages, floor, allowed)
         if found is not None:
             llr, state, clock, n, lost = found
             if lost < 1e-8 or len(llr) <= 20_000:
-                return Particles(llr, state, clock, n, complete=pure and lost < 1e-8)
+                return Particles(llr, state, clock, n, pure and lost < 1e-8, pure and not lost)
     return NO_PARTICLES
+
+
+def leaks(walk: Walk, particles: Particles, limits: Pair, stages: int) -> Array:
+    """The chance of a step that stays within the limits and yet meets no particle.
+
+    There is one for each particle, and a last for the start. Each is the sum of the chances under
+    the driver and under its tilted law, which for one hypothesis is the other.
+    """
+    states = walk.axis.values
+    start = 0 if walk.axis.ignored else np.searchsorted(states, walk.start or 0)
+    llr, state = np.append(particles.llr, 0), np.append(particles.state, start)
+    n = np.append(particles.n, 0) + (stages > 0)
+    chances = np.zeros(len(llr))
+    for index, value in enumerate(states):
+        step = atoms_of(walk.step(value))
+        rows = np.flatnonzero(state == index)
+        landing = llr[rows, None] + step.llr
+        row, atom = np.nonzero((landing > limits[0]) & (landing < limits[1]))
+        after = np.searchsorted(states, step.state[atom])
+        missed = particles.find(landing[row, atom], after, np.zeros(len(row)), n[rows[row]]) < 0
+        row, atom = row[missed], atom[missed]
+        weight = step.mass[atom] * (1 + np.exp(walk.tilt * step.llr[atom]))
+        chances[rows] = np.bincount(row, weight, len(rows))
+    return chances
 
 
 def _spread(
@@ -102,6 +134,7 @@ def _spread(
     found: list[tuple[Array, Array, Array]] = []
     count, lost = 0, 0.0
     timed = clocks[0] < clocks[1]
+    may_close = not timed
     for n in range(1, (stages or _MAX_STEPS) + 1):
         masses, llrs, ticks, states = table[:, state]
         mass, llr = (mass[:, None] * masses).ravel(), (llr[:, None] + llrs).ravel()
@@ -128,14 +161,17 @@ def _spread(
             before = len(_distinct(found[:-1])[0]) if n > 1 else 0
             found = [_distinct(found)]
             count = len(found[0][0])
-            if count == before:
-                break
+            if count == before and may_close:
+                # A step that finds nothing new proves nothing: the mass may still be on its way.
+                if (closure := _closure(table, found[0], start, limits, budget)) is not None:
+                    return *closure, np.zeros(len(closure[0]), int), 0.0
+                may_close = False
             if count > budget:
                 return None
         elif stages and count > budget:
             return None
     else:
-        lost += 0 if stages else mass.sum()
+        lost += 0 if stages else weight[heavy].sum()
     if not found:
         return NO_PARTICLES.llr, NO_PARTICLES.state, NO_PARTICLES.clock, NO_PARTICLES.n, lost
     if not stages:
@@ -144,6 +180,25 @@ def _spread(
     llr, state, clock = map(np.concatenate, zip(*found, strict=True))
     times = np.repeat(np.arange(1, len(found) + 1), [len(part[0]) for part in found])
     return llr, state, clock, times, lost
+
+
+def _closure(
+    table: Array, known: tuple[Array, Array, Array], start: int, limits: Pair, budget: int
+) -> tuple[Array, Array, Array] | None:
+    """Every point within the limits that the walk can reach, however rarely. None if too many."""
+    llr, state = np.append(known[0], 0), np.append(known[1], start)
+    work = 0
+    while len(llr):
+        masses, llrs, _, states = table[:, state]
+        landing = llr[:, None] + llrs
+        inside = (landing > limits[0]) & (landing < limits[1]) & (masses > 0)
+        reached = landing[inside], states[inside].astype(np.intp), np.zeros(inside.sum())
+        count, known = len(known[0]), _distinct([known, reached])
+        llr, state = known[0][count:], known[1][count:]
+        work += len(known[0])
+        if len(known[0]) > budget or work > _MAX_CLOSURE_WORK:
+            return None
+    return known
 
 
 def _distinct(found: list[tuple[Array, Array, Array]]) -> tuple[Array, Array, Array]:

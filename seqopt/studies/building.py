@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from seqopt.analysis.fixed import check_horizon
+from seqopt.analysis.horizon import check_horizon
 from seqopt.base.checks import Progress, quiet
 from seqopt.base.errors import InputError
 from seqopt.kernel.discretize import Problem

@@ -12,7 +12,8 @@ import numpy as np
 from seqopt.analysis import calibration
 from seqopt.analysis.calibration import Calibrated, Tick
 from seqopt.analysis.evaluation import evaluate, run_length_under
-from seqopt.analysis.fixed import check_horizon, fixed_sample
+from seqopt.analysis.fixed import fixed_sample
+from seqopt.analysis.horizon import check_horizon
 from seqopt.analysis.ladder import Ladder
 from seqopt.analysis.rounding import SLACK, round_down
 from seqopt.base.checks import Progress, quiet
