@@ -1,0 +1,111 @@
+"""The figures of a test by simulation. It imports no seqopt.
+
+Equally many runs come from each source, so together they sample the mixture Q of the sources.
+With w_k = dP_k/dQ at the end of a run,
+
+    α = E[w_0; decide H1],    β = E[w_1; decide H0],    E_k[N] = E[w_k·N].
+
+This joins the plain estimate and the weighted one. No weight exceeds the number of sources, and
+runs under H1 measure an α of 1e-10 as well as one of 0.1.
+
+Two families of control variates have mean 0: w_k − 1, and w_k·(LLR − its drift under k), which is
+Wald's identity. They leave little but the overshoot to chance, so a few hundred runs measure a
+long test. Each half of the runs takes its coefficients from the other, which keeps it unbiased.
+"""
+
+import numpy as np
+from scipy import special
+from stress_models import finite_part
+from stress_rules import Figures
+
+# The margin has Bernstein's form, Z·(standard error) + RANGE·(range)/runs, at a level of 1e-5.
+Z = 4.8
+RANGE = 7.7
+UNSEEN = 7  # an outcome of probability 7/runs is missed altogether less than once in 1,000
+BLOCK = 60_000  # observations drawn at once, which stay in the cache
+BATCH = 20_000  # runs carried at once
+PILOT, LEAST_RUNS, MOST_RUNS = 8, 40, 250_000  # for each source, at an effort of 1
+WORK = 1e7  # observations at an effort of 1: a second or two
+PATIENCE = 20  # times that work, which a very long test may take for its least number of runs
+
+
+class TooLongError(Exception):
+    """The runs did not end within the work allowed."""
+
+
+def clock_path(rule, clock, logs):
+    ticks = logs[2] - (1 - rule.kappa) * logs[0] - rule.kappa * logs[1]
+    path = np.nan_to_num(ticks)  # NaN goes with an infinite LLR, which stops the run
+    for n, tick in enumerate(path):
+        path[n] = clock = np.minimum(np.maximum(clock + tick, rule.clocks[0]), rule.clocks[-1])
+    return path
+
+
+def walk(model, rule, source, runs, rng, limit):
+    """A column for each run: decided H1, N, each source's log-likelihood, each one's martingale."""
+    ends = np.zeros((2 + 2 * model.count, runs))
+    alive, state = np.arange(runs), np.full(runs, model.start)
+    llr, clock, n = np.zeros(runs), np.zeros(runs), 0
+    while len(alive):
+        length = max(min(n // 3, BLOCK // len(alive)), 1)
+        if (limit := limit - length * len(alive)) < 0:
+            raise TooLongError
+        logs, drifts, states = model.draw(source, state, length, rng)
+        steps, times = logs[1] - logs[0], np.arange(length)[:, None]
+        path = llr + steps.cumsum(axis=0)
+        clocks = clock_path(rule, clock, logs) if len(rule.clocks) > 1 else None
+        for_h0, for_h1 = rule.decide(path, n + 1 + times, states, clocks)
+        stops = for_h0 | for_h1
+        going = ~stops.any(axis=0)
+        last = np.where(going, length - 1, stops.argmax(axis=0))
+        used = times <= last
+        ends[0, alive], ends[1, alive] = for_h1[last, np.arange(len(alive))], n + 1 + last
+        sums = [terms.sum(axis=1, where=used) for terms in (logs, finite_part(steps) - drifts)]
+        ends[2:, alive] += np.concatenate(sums)
+        alive, state, llr, n = alive[going], states[-1, going], path[-1, going], n + length
+        if clocks is not None:
+            clock = clocks[-1, going]
+    return ends
+
+
+def sample(model, rules, runs, rng, limit):
+    """`runs` runs under each source, in random order. Each draws its own rule."""
+    parts, chances = [], np.array([rule.weight for rule in rules])
+    for source in range(model.count):
+        for rule, count in zip(rules, rng.multinomial(runs, chances / chances.sum()), strict=True):
+            for done in range(0, count, BATCH):
+                # A stretch goes on past a run's end, where it may overflow and is not read.
+                with np.errstate(all="ignore"):
+                    parts.append(walk(model, rule, source, min(BATCH, count - done), rng, limit))
+    return rng.permutation(np.concatenate(parts, axis=1), axis=1)
+
+
+def controlled(values, controls):
+    """`values` less the part that `controls`, whose means are 0, explain. Rows are runs."""
+    halves = slice(0, None, 2), slice(1, None, 2)
+    rest = values.copy()
+    for fit, use in (halves, halves[::-1]):
+        centred = [table[fit] - table[fit].mean(axis=0) for table in (controls, values)]
+        # A control that is 0 but for rounding must not be scaled up until it explains something.
+        left, sizes, right = np.linalg.svd(centred[0], full_matrices=False)
+        real = sizes > 1e-5 * len(left) ** 0.5
+        rest[use] -= controls[use] @ (right[real].T / sizes[real]) @ (left[:, real].T @ centred[1])
+    return rest
+
+
+def simulated(model, rules, weights, rng, effort):
+    """The `Figures` of a test, with the sources' run lengths mixed by `weights`."""
+    cost = sample(model, rules, PILOT, rng, PATIENCE * WORK * PILOT / LEAST_RUNS)[1].sum() / PILOT
+    runs = max(int(effort * np.clip(WORK / cost, LEAST_RUNS, MOST_RUNS)), LEAST_RUNS)
+    ends = sample(model, rules, runs, rng, PATIENCE * WORK * max(effort, 1))
+    for_h1, n, (logs, martingales) = ends[0], ends[1], np.split(ends[2:], 2)
+    w = model.count * special.softmax(logs, axis=0)
+    values = np.column_stack([w[0] * for_h1, w[1] * (1 - for_h1), weights @ w * n])
+    rest = controlled(values, np.concatenate([w[1:] - 1, w * martingales]).T)
+    margins = Z * rest.std(axis=0) / len(n) ** 0.5 + RANGE * np.ptp(rest, axis=0) / len(n)
+    # If an error never occurred, only the thresholds bound the weight that it would have had.
+    reach = np.max([[-rule.upper.min(), rule.lower.max()] for rule in rules], axis=0)
+    bounds = np.append(model.count * special.expit(reach), 0)
+    largest = values.max(axis=0)
+    unseen = UNSEEN * np.where(largest > 0, largest, bounds) / len(n)
+    return Figures(rest.mean(axis=0), margins, f"{len(n):,} runs", unseen)
