@@ -1,7 +1,7 @@
 """What must hold for any model and targets."""
 
 import numpy as np
-from hypothesis import assume, given, settings
+from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 from pytest import approx
 from scipy import stats
@@ -9,7 +9,10 @@ from scipy import stats
 import seqopt
 from seqopt import Hypotheses, MarkovSwitching
 
-quick = settings(max_examples=10, deadline=None, derandomize=True, database=None)
+# No shrinking: each of its hundreds of attempts would be a design.
+quick = settings(
+    max_examples=25, deadline=None, derandomize=True, database=None, phases=[Phase.generate]
+)
 
 FAMILIES = {
     "shift": lambda gap, at, unit: stats.norm(at + gap * unit, unit),
@@ -24,11 +27,11 @@ FAMILIES = {
     "poisson": lambda gap, at, unit: stats.poisson(1 + 1.5 * gap),
 }
 CONTINUOUS = list(FAMILIES)[:5]
-targets = st.floats(-3, -0.8).map(lambda power: 10**power)
+targets = st.floats(-8, np.log10(0.4)).map(lambda power: 10**power)
 
 
 def cases(names=tuple(FAMILIES)):
-    return st.tuples(st.sampled_from(names), st.floats(0.8, 2), targets, targets)
+    return st.tuples(st.sampled_from(names), st.floats(0.1, 2), targets, targets)
 
 
 def model_of(case, at=0.0, unit=1.0):
