@@ -7,6 +7,9 @@ import sys
 import time
 from dataclasses import dataclass
 
+import numpy as np
+from threadpoolctl import threadpool_limits
+
 
 @dataclass
 class Result:
@@ -32,6 +35,14 @@ def seconds(work, repeats=3):
         work()
         times.append(time.perf_counter() - began)
     return min(times)
+
+
+def yardstick():
+    """The seconds of a dense solve with 2000 unknowns on one thread: a machine's unit of time."""
+    rng = np.random.default_rng(0)
+    matrix, vector = rng.random((2000, 2000)), rng.random(2000)
+    with threadpool_limits(1):
+        return seconds(lambda: np.linalg.solve(matrix, vector))
 
 
 def ratio(name, work, base, goal, repeats=5, higher=False):

@@ -7,6 +7,7 @@ import sys
 
 import designing
 import running
+import verifying
 
 import seqopt
 
@@ -16,6 +17,7 @@ GROUPS = {
     "policy": designing.policy,
     "large": designing.large,
     "peer": designing.peer,
+    "verify": verifying.verify,
     "use": running.use,
     "paper": running.paper,
 }

@@ -22,6 +22,7 @@ from seqopt.kernel.policy import GO, Value
 from seqopt.kernel.walk import Walk
 from seqopt.processes.hypotheses import Measure, as_measure
 from seqopt.processes.sources import Source
+from seqopt.verification import verify_evaluation
 
 _MAX_STEPS = 20_000_000
 
@@ -67,24 +68,28 @@ def run_length_under(procedure: Procedure, measure: Measure) -> tuple[float, flo
 def _evaluate(procedure: Procedure, measure: Measure, strict: bool) -> Evaluation:
     parts = measure.parts(procedure.hypotheses)
     rules = list(zip(procedure.weights, procedure.rules, strict=True))
-    total, error = np.zeros(3), 0.0
-    for share, source in parts:
+    figures, error = [], 0.0
+    for _, source in parts:
         ladder = _ladder(procedure, source, strict)
         for last in False, False, True:
             estimate = ladder.error(rules)
             if estimate <= ladder.goal or last or not ladder.refine():
                 break
-        total += share * sum(weight * ladder.figures(rule) for weight, rule in rules)
+        figures.append(np.sum([weight * ladder.figures(rule) for weight, rule in rules], axis=0))
         error = max(error, estimate)
     if error > 0.05:
         raise AccuracyError(
             f"The finest grid that fits leaves these figures uncertain by {error:.0%}. "
             "Use simulate for this test and process."
         )
+    for (_, source), (run_length, h1, h0) in zip(parts, figures, strict=True):
+        verify_evaluation(
+            procedure, source, accept_h0=h0, accept_h1=h1, run_length=run_length, error=error
+        )
     if error > 5e-3:
         message = f"These figures are uncertain by about {error:.1%}. Confirm them with simulate."
         warnings.warn(message, SeqoptWarning, stacklevel=5)
-    run_length, h1, h0 = total.tolist()
+    run_length, h1, h0 = np.dot([share for share, _ in parts], figures).tolist()
     # The smaller probability is the accurate one.
     h0, h1 = (h0, 1 - h0) if h0 < h1 else (1 - h1, h1)
     return Evaluation(h0, h1, max(run_length, 1.0), error, procedure, parts)

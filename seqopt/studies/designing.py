@@ -34,6 +34,7 @@ from seqopt.solvers.registry import backend_for, checked_request
 from seqopt.solvers.runner import solve_kernel
 from seqopt.solvers.solution import Solution
 from seqopt.studies.report import Design
+from seqopt.verification import Claim, verify_design
 
 _LARGE_ERROR, _MAX_ERROR = 5e-3, 1.5e-2
 
@@ -94,7 +95,7 @@ def design(
                 plain = replace(request, method=None, options={})
                 span, start = _solve(problem, Grid(), "policy", plain, 0)
             found, bound = _calibrated(problem, span, start, mixed, tick)
-    return _deliver(problem, found, solution, bound, randomize, notes)
+    return _deliver(problem, found, solution, bound, randomize, notes, calibrate)
 
 
 def _solve(
@@ -191,6 +192,7 @@ def _deliver(
     bound: float,
     randomize: bool,
     notes: list[str],
+    calibrated: bool,
 ) -> Design:
     walk = problem.walk
     rules = tuple(rule.trimmed() for _, rule in found.rules)
@@ -240,6 +242,11 @@ def _deliver(
     }
     multipliers = float(found.lam[0]), float(found.lam[1])
     test = Test._of(procedure, figures)
+    error, optimum = found.error, bound if calibrated and not walk.beyond else None
+    claim = Claim(
+        alpha, beta, run_length, error, walk.measure, problem.targets, problem.horizon, optimum
+    )
+    verified = verify_design(procedure, claim)
     return Design(
-        test, alpha, beta, run_length, multipliers, solution, bound, found.error, notes, problem
+        test, alpha, beta, run_length, multipliers, solution, bound, error, notes, problem, verified
     )

@@ -35,6 +35,7 @@ class Design:
     error: float
     notes: list[str]
     _problem: Problem
+    _verified: str
 
     def summary(self) -> dict[str, Any]:
         """The report's figures as plain data. One that cannot be had is None."""
@@ -61,6 +62,7 @@ class Design:
             "solver": self.solution.solver,
             "grid_points": len(self.solution.kernel),
             "lp_objective": self.solution.objective,
+            "verified": self._verified,
             "thresholds": self._thresholds().rows,
             "notes": [*self.notes, *self.solution.notes],
         }
@@ -105,6 +107,7 @@ class Design:
             "Wald's test": saving(s["wald_run_length"], s["saving_against_wald"]),
             "best fixed sample": saving(s["fixed_sample_size"], s["saving_against_fixed"]),
             "LP": f"{s['lp_objective']:.6g} on {s['grid_points']:,} points, by {s['solver']}",
+            "verified": s["verified"],
         }
 
     def report(self) -> str:
