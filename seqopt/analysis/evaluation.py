@@ -15,6 +15,7 @@ from seqopt.base.errors import AccuracyError, InputError, SeqoptWarning
 from seqopt.base.table import Table
 from seqopt.base.threads import one_thread
 from seqopt.deploy.procedure import Procedure
+from seqopt.deploy.rule import Rule
 from seqopt.deploy.test import Test, as_test
 from seqopt.kernel.discretize import Span
 from seqopt.kernel.effort import MAX_WORK, budget
@@ -75,7 +76,7 @@ def _evaluate(procedure: Procedure, measure: Measure, strict: bool) -> Evaluatio
             estimate = ladder.error(rules)
             if estimate <= ladder.goal or last or not ladder.refine():
                 break
-        figures.append(np.sum([weight * ladder.figures(rule) for weight, rule in rules], axis=0))
+        figures.append(np.sum([weight * _figures(ladder, rule) for weight, rule in rules], axis=0))
         error = max(error, estimate)
     if error > 0.05:
         raise AccuracyError(
@@ -125,6 +126,23 @@ def _ladder(procedure: Procedure, source: Source, strict: bool = True) -> Ladder
     stages = max(rule.stages for rule in rules)
     clocks = float(rules[0].clocks[0]), float(rules[0].clocks[-1])
     return Ladder(Span(walk, (least - 1e-6, most + 1e-6), clocks, stages if stages > 1 else 0))
+
+
+def _figures(ladder: Ladder, rule: Rule) -> Array:
+    """The run length, and the probabilities of deciding for H1 and for H0.
+
+    A kernel of atoms alone has no entry for continuous data that rule out a hypothesis. That costs
+    a design nothing, but it is a decision, so it is added here.
+    """
+    figures, walk, particles = ladder.figures(rule), ladder.span.walk, ladder.span.particles
+    if not ladder.exact:
+        return figures
+    going = ladder.value(0, rule).visits[GO, : len(particles)]
+    for index, state in enumerate(walk.axis.values):
+        step = walk.step(state)
+        decisive = [step.mass[~step.atomic & (step.llr == end)].sum() for end in (np.inf, -np.inf)]
+        figures = figures + going[particles.state == index].sum() * np.array([0, *decisive])
+    return figures
 
 
 def _survival(value: Value) -> Array:
