@@ -212,3 +212,21 @@ def test_paper(tmp_path):
     assert float(rows("ar1_equal_errors")[0]["run_length"]) == approx(7.45, abs=0.01)
     losses = [float(row["loss"]) for row in rows("ar1_polynomial")]
     assert losses[1] > 0.02 > 0.005 > losses[2] > 0
+
+
+def test_a_cured_retry_is_told_under_diagnostics(monkeypatch, capsys):
+    from seqopt.cli import designing
+    from seqopt.solvers.backend import Answer
+    from seqopt.solvers.highs import Highs
+
+    assert "Attempt" not in cli("design", "iid", "--diagnostics").stdout
+    honest = Highs.run
+
+    def run(self, lp, request):
+        return honest(self, lp, request) if request.careful else Answer("failed")
+
+    monkeypatch.setattr(Highs, "run", run)
+    designing.design("iid", diagnostics=True)
+    assert "Attempt 1 with highs" in capsys.readouterr().out.partition("From the LP's duals")[2]
+    designing.design("iid", diagnostics=True, json=True)
+    assert "Attempt 1" in json.loads(capsys.readouterr().out)["diagnostics"]["solver notes"][0]

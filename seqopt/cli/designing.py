@@ -29,7 +29,7 @@ def design(
     calibrate: Annotated[bool, Option(help="Meet the targets off the grid too.")] = True,
     regularize: o.Regularize = 0.0,
     diagnostics: Annotated[
-        bool, Option("--diagnostics", help="Also report the LP's duals.")
+        bool, Option("--diagnostics", help="Also report the LP's duals, and any retries.")
     ] = False,
     save: Annotated[Path | None, Option(help="Write the test to this JSON file.")] = None,
     plot: o.Plot = None,
@@ -58,11 +58,13 @@ def design(
             best.test.save(save)
         progress("Comparing with Wald's test", 0, None)
         summary = best.summary()
-    duals = best.solution.diagnostics
+    duals, retries = best.solution.diagnostics, best.solution.notes
     if json:
-        print_json(summary | ({"diagnostics": duals._figures()} if diagnostics else {}))
+        extra = {"diagnostics": duals._figures() | {"solver notes": retries}}
+        print_json(summary | (extra if diagnostics else {}))
     else:
-        print(best.report() + (f"\n\nFrom the LP's duals:\n{duals}" if diagnostics else ""))
+        parts = [f"From the LP's duals:\n{duals}", *retries] if diagnostics else []
+        print("\n\n".join([best.report(), *parts]))
     if plot:
         with figure(plot) as drawn:
             seqopt.plots.thresholds(best, ax=drawn.subplots())

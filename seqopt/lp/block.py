@@ -6,11 +6,10 @@
 h is the row of the first observation. The optimum is the least mean run length.
 """
 
-from collections.abc import Callable
+import itertools
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import ScalarBlock
 from pyomo.core.expr import InequalityExpression, LinearExpression, MonomialTermExpression
 from scipy import sparse
@@ -20,6 +19,7 @@ from seqopt.base.checks import Progress, quiet, shown
 from seqopt.base.errors import InputError
 from seqopt.kernel.kernel import Kernel
 from seqopt.kernel.mesh import check_size
+from seqopt.lp.memory import collection_paused
 
 MAX_PYOMO_NONZEROS = 40_000_000
 
@@ -47,32 +47,33 @@ class SequentialTestBlock(ScalarBlock):
         check_size(kernel._moves.nonzeros + 20 * len(kernel), MAX_PYOMO_NONZEROS, "Pyomo terms")
         super().__init__(concrete=True)
         self.kernel = kernel
-        with PauseGC():  # collecting among millions of new terms takes most of the time
+        with collection_paused():
             self.points = pyo.RangeSet(0, len(kernel) - 1)
             self.alpha = pyo.Param(initialize=alpha, mutable=True)
             self.beta = pyo.Param(initialize=beta, mutable=True)
             self.rho = pyo.Var(self.points, domain=pyo.NonNegativeReals)
             self.lam = pyo.Var([0, 1], domain=pyo.NonNegativeReals)
             rho = list(self.rho.values())
-
-            def stop(lam: Any, z: list[float]) -> Callable[[Any, int], Any]:
-                return lambda _, i: _at_most(linear_sum([1.0, -z[i]], [rho[i], lam]), 0)
-
+            # Rows are assigned, as Pyomo would keep a rule, and local functions do not pickle.
+            self.accept_h1 = pyo.Constraint(self.points)
+            self.accept_h0 = pyo.Constraint(self.points)
+            self.proceed = pyo.Constraint(self.points)
+            for stop, lam, z in (
+                (self.accept_h1, self.lam[0], kernel.z0),
+                (self.accept_h0, self.lam[1], kernel.z1),
+            ):
+                for i, ratio in enumerate(z.tolist()):
+                    stop[i] = _at_most(linear_sum([1.0, -ratio], [rho[i], lam]), 0)
             rows = sparse.eye_array(len(kernel), format="csr") - kernel.H
-            ends = rows.indptr.tolist()
-
-            def proceed(_: Any, i: int) -> Any:
+            for i, (first, last) in enumerate(itertools.pairwise(rows.indptr.tolist())):
                 if i % 256 == 0:
                     progress("Building", i, len(rho))
-                row = slice(ends[i], ends[i + 1])
-                if row.start == row.stop:  # a point that must stop
-                    return _at_most(linear_sum([0.0], [rho[i]]), 1)
-                variables = map(rho.__getitem__, rows.indices[row].tolist())
-                return _at_most(linear_sum(rows.data[row].tolist(), variables), 1)
-
-            self.accept_h1 = pyo.Constraint(self.points, rule=stop(self.lam[0], kernel.z0.tolist()))
-            self.accept_h0 = pyo.Constraint(self.points, rule=stop(self.lam[1], kernel.z1.tolist()))
-            self.proceed = pyo.Constraint(self.points, rule=proceed)
+                if first == last:  # a point that must stop
+                    body = linear_sum([0.0], [rho[i]])
+                else:
+                    variables = map(rho.__getitem__, rows.indices[first:last].tolist())
+                    body = linear_sum(rows.data[first:last].tolist(), variables)
+                self.proceed[i] = _at_most(body, 1)
             reached = start.nonzero()[0]
             onward = linear_sum(start[reached].tolist(), [rho[i] for i in reached])
             self.value = pyo.Expression(

@@ -2,24 +2,27 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from seqopt.base.checks import Progress, quiet
+from seqopt.base.checks import Array, Progress, quiet
 from seqopt.base.errors import InputError
 from seqopt.base.files import PathLike, as_path, atomic, writable
 from seqopt.lp.contract import BlockView, find_blocks
 from seqopt.lp.formats import lp_text, mps_text
-from seqopt.lp.matrices import Matrices
+from seqopt.lp.matrices import HUGE, Matrices
 from seqopt.lp.program import Program, compile_model
 
-# Keywords of the formats, and beginnings that some reader takes for a number.
+# Beginnings that some reader takes for a number or an exponent, and those of the keywords and
+# section names of either format, in any reader's dialect.
 _RESERVED = re.compile(
-    r"[^a-z]|e(\d|$)|inf|nan|(min|max|st|s_t|subject|such|to|free|end|bin|gen|int|semi|sos|bound"
-    r"|rhs|range|name|rows|columns|objsense|marker|lazy|user|pwl)[a-z]*$",
+    r"[^a-z]|e(\d|e|$)|inf|nan|(min|max|st|s_t|subject|such|to|free|end|bin|gen|int|semi|sos|bound"
+    r"|rhs|range|name|rows|columns|obj(sen|name)|marker|lazy|user|pwl|[cq]section|qc?matrix|quadobj"
+    r"|indicators|sets|delayedrows|modelcuts|scenarios|refrow)[a-z]*$",
     re.IGNORECASE,
 )
 
@@ -30,9 +33,12 @@ def export(lp: Any, path: PathLike, *, progress: Progress = quiet) -> None:
     program = compile_model(lp, progress)
     taken = {"objective", "constant_one"}
     columns = [*_names(program.variables, taken), "constant_one"]
-    rows = list(_names(program.constraints, taken))
+    matrices, origins = _with_constant(program).without_huge_bounds().one_sided()
+    names = list(_names(program.constraints, taken))
+    second = np.diff(origins, prepend=-1) == 0
+    rows = [names[row] + (".low" if low else "") for row, low in zip(origins, second, strict=True)]
+    matrices = _below_huge(matrices, rows, columns)
     header = _header(program, find_blocks(program), columns, suffix)
-    matrices = _with_constant(program)
     with atomic(path) as file:
         if suffix == ".lp":
             file.writelines(f"\\ {line}\n" for line in header)
@@ -57,6 +63,32 @@ def _with_constant(program: Program) -> Matrices:
     return Matrices(
         cost, A, lp.row_lower, lp.row_upper, np.append(lp.lower, 1), np.append(lp.upper, 1)
     )
+
+
+def _below_huge(lp: Matrices, rows: list[str], columns: list[str]) -> Matrices:
+    """The one-sided LP with no number that a reader would take for infinity.
+
+    A row with large coefficients and a huge bound is divided by a power of two, which is exact.
+    """
+    if not rows:
+        raise InputError(f"No constraint has a bound below {HUGE:g}, so there is no LP to write.")
+
+    def huge(lower: Array, upper: Array) -> Array:
+        bounds = np.abs([lower, upper])
+        return np.asarray(((bounds >= HUGE) & np.isfinite(bounds)).any(axis=0))
+
+    powers = np.ceil(np.log2(lp.largest_entries())).clip(0)
+    factors = np.where(huge(lp.row_lower, lp.row_upper), 0.5**powers, 1)
+    A = lp.A.copy()
+    A.data *= np.repeat(factors, np.diff(A.indptr))
+    lp = replace(lp, A=A, row_lower=lp.row_lower * factors, row_upper=lp.row_upper * factors)
+    beyond = np.append(huge(lp.row_lower, lp.row_upper), huge(lp.lower, lp.upper))
+    if beyond.any():
+        raise InputError(
+            f"{[*rows, *columns][beyond.argmax()]} must be {HUGE:g} or more in size, which "
+            "solvers read as infinity. Correct its bounds, or use larger units."
+        )
+    return lp
 
 
 def _names(components: list[Any], taken: set[str]) -> Iterator[str]:

@@ -1,4 +1,7 @@
-"""CPLEX LP and free MPS text, kept to what GLPK, CBC, HiGHS and Gurobi all read alike."""
+"""LP and free MPS text, kept to what GLPK, CBC, HiGHS, Gurobi and CPLEX read alike.
+
+Both writers take an LP whose rows are one-sided or equations: see `Matrices.one_sided`.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -22,7 +25,7 @@ def lp_text(
     # Readers drop or warn of a column that only the bounds name.
     unused = np.bincount(lp.A.indices, minlength=len(columns)) == 0
     listed = np.flatnonzero((lp.cost != 0) | unused)
-    yield "objective:\n" + terms(listed.tolist(), (sense * lp.cost[listed] + 0.0).tolist())
+    yield " objective:\n" + terms(listed.tolist(), (sense * lp.cost[listed] + 0.0).tolist())
     yield "subject to\n"
     ends = lp.A.indptr.tolist()
     for i, (lower, upper) in enumerate(
@@ -32,10 +35,9 @@ def lp_text(
             progress("Writing", i, len(rows))
         part = slice(ends[i], ends[i + 1])
         body = terms(lp.A.indices[part].tolist(), lp.A.data[part].tolist())
-        if upper < math.inf:
-            yield f"{rows[i]}:\n{body} {'=' if lower == upper else '<='} {upper}\n"
-        if -math.inf < lower != upper:
-            yield f"{rows[i]}{'.low' if upper < math.inf else ''}:\n{body} >= {lower}\n"
+        relation = "=" if lower == upper else "<=" if upper < math.inf else ">="
+        # At the start of a line, GLPK takes any beginning of a keyword, such as "g", for it.
+        yield f" {rows[i]}:\n{body} {relation} {upper if upper < math.inf else lower}\n"
     yield "bounds\n"
     for name, lower, upper in zip(columns, lp.lower.tolist(), lp.upper.tolist(), strict=True):
         if (lower, upper) != (0, math.inf):
@@ -67,10 +69,6 @@ def mps_text(
     for name, lower, upper in bounds:
         if side := upper if upper < math.inf else lower:
             yield f" rhs {name} {side}\n"
-    if ranged := [
-        (name, upper - lower) for name, lower, upper in bounds if 0 < upper - lower < math.inf
-    ]:
-        yield "RANGES\n" + "".join(f" range {name} {width}\n" for name, width in ranged)
     yield "BOUNDS\n"
     for name, lower, upper in zip(columns, lp.lower.tolist(), lp.upper.tolist(), strict=True):
         if lower == upper:

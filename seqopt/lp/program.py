@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import BlockData
 from pyomo.core.expr import LinearExpression, MonomialTermExpression, identify_variables
 from pyomo.repn import generate_standard_repn
@@ -16,6 +15,7 @@ from scipy import sparse
 from seqopt.base.checks import Array, Progress, quiet, shown
 from seqopt.base.errors import InputError
 from seqopt.lp.matrices import Matrices
+from seqopt.lp.memory import collection_paused
 
 _LINEAR_PARTS = {
     pyo.Block, pyo.Var, pyo.Param, pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Expression, pyo.Suffix,
@@ -74,7 +74,7 @@ def compile_model(model: Any, progress: Progress = quiet) -> Program:
             if isinstance(part := block.component(name), pyo.Var):
                 columns.of(list(part.values()))
     data, indices, pointers, bounds = array("d"), array("i"), [0], []
-    with PauseGC():
+    with collection_paused():
         for count, row in enumerate(constraints):
             if count % 1024 == 0:
                 progress("Reading the model", count, len(constraints))

@@ -8,14 +8,16 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from seqopt.base.checks import Array, Progress, quiet
-from seqopt.base.errors import SolverError, Status
+from seqopt.base.errors import SolverError, Status, UnsupportedError
 from seqopt.lp.formats import mps_text
 from seqopt.lp.matrices import Matrices
 
 METHODS = ("primal", "dual", "barrier")
+# "no_optimum" is infeasible or unbounded, from a solver that does not know which.
+Verdict = Status | Literal["no_optimum"]
 
 
 @dataclass(frozen=True)
@@ -35,24 +37,42 @@ class Request:
         return left
 
     def timeout(self, log: str = "") -> SolverError:
+        """The error for running out of time, be the limit ours or one in the solver's options."""
+        limits = [f"of {self.time_limit} s"] if self.time_limit else []
+        limits += [f"in the options {dict(self.options)}"] if self.options else []
         return SolverError(
-            f"The time limit of {self.time_limit} s ran out before an optimum was found. Raise "
-            'time_limit, use a coarser grid, or use solver="policy", the quickest on large LPs.',
+            f"The time limit {', or one '.join(limits) or 'of the solver'} ran out before an "
+            f"optimum was found. Raise {'time_limit' if self.time_limit else 'it'}, use a coarser "
+            'grid, or use solver="policy", the quickest on large LPs.',
             "time_limit",
             log,
         )
 
 
+def tighter_limit(request: Request, *own: Any) -> float:
+    """The seconds left, or a limit from the solver's own options if that is less."""
+    try:
+        return min([request.remaining(), *map(float, own)])
+    except (TypeError, ValueError):
+        raise UnsupportedError(
+            f"A time limit must be a number of seconds, not {own[0]!r}."
+        ) from None
+
+
 @dataclass(frozen=True)
 class Answer:
-    """`y` is the maximum's rise per unit of each row's bound. `seconds` is the solver's own."""
+    """`y` is the maximum's rise per unit of each row's bound. `seconds` is the solver's own.
 
-    status: Status
+    `method` is set if the solver ran another than the one requested.
+    """
+
+    status: Verdict
     x: Array | None = None
     y: Array | None = None
     iterations: int | None = None
     seconds: float = 0.0
     log: str = ""
+    method: str | None = None
 
 
 class Backend:
@@ -74,7 +94,7 @@ class Backend:
 
 @contextmanager
 def scratch(lp: Matrices) -> Iterator[Path]:
-    """A temporary folder that holds the LP, negated, as model.mps."""
+    """A temporary folder that holds a one-sided LP, negated, as model.mps."""
     rows, columns = (
         [f"{kind}{i}" for i in range(n)] for kind, n in zip("rx", lp.A.shape, strict=True)
     )
@@ -110,7 +130,7 @@ def execute(command: list[str], folder: Path | None, request: Request) -> tuple[
 
 
 def flags(options: Mapping[str, Any], dash: str) -> list[str]:
-    """Options as arguments. None, "" and True give a flag without a value."""
+    """Options as arguments. None, "" and True give a flag without a value, and False none."""
     words = []
     for name, value in options.items():
         if value is not False:

@@ -12,6 +12,9 @@ from seqopt.lp.contract import BlockView, find_blocks
 from seqopt.lp.program import Program, compile_model
 
 TOLERANCE = 2e-7
+# A bound this many times a value's size away counts as none: an answer that is optimal without it
+# is optimal with it, while rounding in a dual, times such a distance, would feign a gap.
+_OUT_OF_REACH = 1e6
 
 
 @dataclass(frozen=True)
@@ -101,7 +104,7 @@ def _certificate(objective: float, *groups: tuple[Any, ...]) -> Certificate:
     for values, lower, upper, duals, sizes, priced in groups:
         primal.append(np.max(np.maximum(lower - values, values - upper) / sizes))
         distance = np.abs(np.where(duals > 0, upper, lower) - values)
-        open_ended = np.isinf(distance)
+        open_ended = distance > _OUT_OF_REACH * sizes
         wrong = open_ended if priced is None else distance > 1e-6 * sizes
         dual.append(np.max(np.abs(duals) * wrong * (sizes if priced is None else priced)))
         gap += np.abs(duals) @ np.where(open_ended, 0, distance)

@@ -6,9 +6,15 @@ import numpy as np
 
 from seqopt.base.errors import SolverError, Status, UnsupportedError
 from seqopt.lp.matrices import Matrices
-from seqopt.solvers.backend import METHODS, Answer, Backend, Request
+from seqopt.solvers.backend import METHODS, Answer, Backend, Request, Verdict, tighter_limit
 
-_STATUSES: dict[int, Status] = {2: "optimal", 3: "infeasible", 5: "unbounded", 9: "time_limit"}
+_VERDICTS: dict[int, Verdict] = {
+    2: "optimal",
+    3: "infeasible",
+    4: "no_optimum",
+    5: "unbounded",
+    9: "time_limit",
+}
 _INTERRUPTED, _NO_LICENCE, _TOO_LARGE = 11, 10009, 10010
 
 
@@ -81,11 +87,11 @@ def _optimize(model: Any, lp: Matrices, request: Request) -> Answer:
     sides = np.concatenate([lp.row_upper[above], lp.row_lower[below]])
     constraints = model.addMConstr(lp.A[rows], x, senses, sides)
     if request.time_limit:
-        model.setParam("TimeLimit", request.remaining())
+        model.setParam("TimeLimit", tighter_limit(request, model.Params.TimeLimit))
     model.optimize()
     if model.Status == _INTERRUPTED:
         raise KeyboardInterrupt
-    status = _STATUSES.get(model.Status, "failed")
+    status = _VERDICTS.get(model.Status, "failed")
     if status != "optimal":
         return Answer(status, log=f"Gurobi status {model.Status}")
     y = -np.bincount(rows, constraints.Pi, lp.A.shape[0])

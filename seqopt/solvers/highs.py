@@ -2,13 +2,14 @@
 
 import threading
 import time
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from seqopt.base.errors import Status, UnsupportedError
+from seqopt.base.errors import UnsupportedError
 from seqopt.lp.matrices import Matrices
-from seqopt.solvers.backend import Answer, Backend, Request
+from seqopt.solvers.backend import Answer, Backend, Request, Verdict, tighter_limit
 
 _METHODS: dict[str | None, dict[str, Any]] = {
     None: {},
@@ -16,10 +17,11 @@ _METHODS: dict[str | None, dict[str, Any]] = {
     "dual": {"solver": "simplex", "simplex_strategy": 1},
     "barrier": {"solver": "ipm", "run_crossover": "on"},
 }
-_STATUSES: dict[str, Status] = {
+_VERDICTS: dict[str, Verdict] = {
     "kOptimal": "optimal",
     "kInfeasible": "infeasible",
     "kUnbounded": "unbounded",
+    "kUnboundedOrInfeasible": "no_optimum",
     "kTimeLimit": "time_limit",
 }
 
@@ -38,27 +40,19 @@ class Highs(Backend):
     def run(self, lp: Matrices, request: Request) -> Answer:
         import highspy
 
-        solver = highspy.Highs()
         # Simplex stalls on large kernels long before the interior-point method does.
         method = request.method or ("barrier" if lp.A.shape[1] > 1500 else None)
         settings = {
-            "output_flag": False,
             "primal_feasibility_tolerance": 1e-10,
             "dual_feasibility_tolerance": 1e-10,
             "small_matrix_value": 1e-12,
+            # The LP comes scaled. Scaling it again leaves residuals at the certificate's tolerance.
+            **({} if request.careful else {"simplex_scale_strategy": 0}),
             "presolve": "off" if request.careful else "choose",
             **_METHODS[method],
             **request.options,
         }
-        for name, value in settings.items():
-            try:
-                refused = solver.setOptionValue(name, value) == highspy.HighsStatus.kError
-            except TypeError:
-                refused = True
-            if refused:
-                raise UnsupportedError(
-                    f"HiGHS refuses the option {name}={value!r}. See its manual."
-                )
+        solver = configured(settings)
         model = highspy.HighsLp()
         model.num_row_, model.num_col_ = lp.A.shape
         model.col_cost_, model.col_lower_, model.col_upper_ = -lp.cost, lp.lower, lp.upper
@@ -68,20 +62,36 @@ class Highs(Backend):
         if solver.passModel(model) == highspy.HighsStatus.kError:
             return Answer("failed", log="HiGHS refused the model's coefficients.")
         if request.time_limit:
-            solver.setOptionValue("time_limit", request.remaining())
+            own = solver.getOptions().time_limit
+            solver.setOptionValue("time_limit", tighter_limit(request, own))
         began = time.perf_counter()
         _run_interruptibly(solver)
         seconds, outcome = time.perf_counter() - began, solver.getModelStatus()
         found, info = solver.getSolution(), solver.getInfo()
         counts = info.simplex_iteration_count, info.ipm_iteration_count
         return Answer(
-            _STATUSES.get(outcome.name, "failed"),
+            _VERDICTS.get(outcome.name, "failed"),
             np.array(found.col_value),
             -np.array(found.row_dual),
             sum(max(count, 0) for count in counts),
             seconds,
             solver.modelStatusToString(outcome),
         )
+
+
+def configured(options: Mapping[str, Any]) -> Any:
+    """A silent HiGHS with these options. Raises if it refuses one."""
+    import highspy
+
+    solver = highspy.Highs()
+    for name, value in {"output_flag": False, **options}.items():
+        try:
+            refused = solver.setOptionValue(name, value) == highspy.HighsStatus.kError
+        except TypeError:
+            refused = True
+        if refused:
+            raise UnsupportedError(f"HiGHS refuses the option {name}={value!r}. See its manual.")
+    return solver
 
 
 def _run_interruptibly(solver: Any) -> None:

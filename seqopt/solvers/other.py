@@ -1,26 +1,47 @@
 """Any other LP solver that Pyomo knows, through its SolverFactory."""
 
 import math
+import re
 import subprocess
+import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 from pyomo.common.tempfiles import TempfileManager
+from pyomo.opt import OptSolver
+from pyomo.opt.solver import SystemCallSolver
+from scipy import sparse
 
-from seqopt.base.errors import Status
+from seqopt.base.errors import SolverError, UnsupportedError
 from seqopt.lp.block import linear_sum
 from seqopt.lp.matrices import Matrices
-from seqopt.solvers.backend import Answer, Backend, Request
+from seqopt.solvers import cbc, highs
+from seqopt.solvers.backend import Answer, Backend, Request, Verdict, tighter_limit
 
-_STATUSES: dict[str, Status] = {
+_VERDICTS: dict[str, Verdict] = {
     "optimal": "optimal",
     "infeasible": "infeasible",
     "unbounded": "unbounded",
+    "infeasibleOrUnbounded": "no_optimum",
     "maxTimeLimit": "time_limit",
 }
+# Pyomo's older in-process plug-ins take `timelimit` and ignore it, so we set the solver's option.
+_TIME_OPTIONS = {"gurobi": "TimeLimit", "cplex": "timelimit", "xpress": "timelimit"}
+# How the free editions of CPLEX, Gurobi and Xpress refuse a large model.
+_TOO_LARGE = re.compile(r"size.limit|too many rows and columns", re.IGNORECASE)
+_RAISED = "It raised"  # begins the log of a plug-in that threw an exception
+# Plug-ins redirect the process's output and share one stack of temporary files: two at once hang.
+_ONE_AT_A_TIME = threading.RLock()
+# Maximise x with x ≤ 1. A solver that fails on this one has been given a bad option.
+_TRIVIAL = Matrices(
+    np.ones(1), sparse.csr_array([[1.0]]), *np.array([[-np.inf], [1], [0], [np.inf]])
+)
 
 
 class Other(Backend):
@@ -36,7 +57,7 @@ class Other(Backend):
 
     def version(self) -> str | None:
         try:
-            with LoggingIntercept(module="pyomo"):
+            with _ONE_AT_A_TIME, LoggingIntercept(module="pyomo"):
                 solver = pyo.SolverFactory(self.name)
                 if not solver.available(exception_flag=False):
                     return None
@@ -45,24 +66,62 @@ class Other(Backend):
             return None
 
     def run(self, lp: Matrices, request: Request) -> Answer:
-        model, solver = _restated(lp), pyo.SolverFactory(self.name)
-        settings: dict[str, Any] = {"load_solutions": False, "options": dict(request.options)}
-        if request.time_limit and self.name.startswith("gurobi"):  # ignores timelimit
-            settings["options"]["TimeLimit"] = request.remaining()
-        elif request.time_limit:
-            settings["timelimit"] = math.ceil(request.remaining())
+        # These two plug-ins pass over an unknown option in silence.
+        if "highs" in self.name:
+            highs.configured(request.options)
+        elif "cbc" in self.name:
+            cbc.check_names(request.options, request)
+        with _turn(request):
+            answer = self._solve(lp, request)
+            if answer.status == "failed" and _TOO_LARGE.search(answer.log):
+                raise SolverError(
+                    f"This LP has {lp.A.shape[0]:,} rows, over the size limit of the licence of "
+                    f'{self.name}. Use a smaller grid, solver="highs" or "policy", or a full '
+                    "licence.",
+                    "size_limit",
+                    answer.log,
+                )
+            if answer.status == "failed" and request.options and self._refuses_options(request):
+                raise UnsupportedError(
+                    f"{self.name} refuses the options {dict(request.options)}: {answer.log}. "
+                    "See its manual."
+                )
+        return answer
+
+    def _refuses_options(self, request: Request) -> bool:
+        """Plug-ins share no way to say so: see whether the options alone make them raise."""
+
+        def raises(request: Request) -> bool:
+            return self._solve(_TRIVIAL, request).log.startswith(_RAISED)
+
+        return raises(request) and not raises(replace(request, options={}))
+
+    def _solve(self, lp: Matrices, request: Request) -> Answer:
+        sides, origins = lp.one_sided()
+        empty = np.diff(sides.A.indptr) == 0  # plug-ins choke on a row without variables
+        if (empty & ((sides.row_lower > 0) | (sides.row_upper < 0))).any():
+            return Answer("infeasible", log="A row without variables cannot hold.")
+        model, solver = _restated(sides), pyo.SolverFactory(self.name)
+        settings = {"load_solutions": False} | self._settings(solver, request)
         began, depth = time.perf_counter(), len(TempfileManager._context_stack)
         try:
+            if isinstance(solver, OptSolver) and hasattr(solver, "set_instance"):
+                solver.set_instance(model)  # the newer persistent plug-ins do this themselves
             results = solver.solve(model, **settings)
             condition = str(results.solver.termination_condition)
-            status = _STATUSES.get(condition, "failed")
-            if status != "optimal":
-                return Answer(status, log=condition)
+            verdict = _VERDICTS.get(condition, "failed")
+            # Xpress's older plug-ins report a time limit as an error.
+            if verdict == "failed" and time.perf_counter() - began >= _limit_in(
+                settings["options"]
+            ):
+                verdict = "time_limit"
+            if verdict != "optimal":
+                return Answer(verdict, log=condition)
             model.solutions.load_from(results)
         except subprocess.TimeoutExpired:
             return Answer("time_limit")
         except Exception as error:  # plug-ins share no exception type
-            return Answer("failed", log=f"{type(error).__name__}: {error}")
+            return Answer("failed", log=f"{_RAISED} {type(error).__name__}: {error}")
         finally:
             for _ in TempfileManager._context_stack[depth:]:  # left open by a failed plug-in
                 TempfileManager.pop()
@@ -70,7 +129,44 @@ class Other(Backend):
         duals = [
             model.dual.get(model.rows[i], 0.0) if i in model.rows else 0.0 for i in model.numbers
         ]
-        return Answer(status, x, -np.array(duals), None, time.perf_counter() - began)
+        y = -np.bincount(origins, duals, lp.A.shape[0])
+        return Answer(verdict, x, y, None, time.perf_counter() - began)
+
+    def _settings(self, solver: Any, request: Request) -> dict[str, Any]:
+        """The options and the time limit, in the form that reaches this plug-in's solver."""
+        options = dict(request.options)
+        if not request.time_limit:
+            return {"options": options}
+        family = next((name for name in _TIME_OPTIONS if name in self.name), None)
+        newer = not isinstance(solver, OptSolver) and hasattr(solver, "config")
+        # Pyomo kills a program that overruns, but Gurobi's file plug-in starts none.
+        if newer or (isinstance(solver, SystemCallSolver) and family != "gurobi"):
+            return {"options": options, "timelimit": math.ceil(request.remaining())}
+        if family is None:
+            raise UnsupportedError(
+                f"time_limit cannot be passed on to {self.name}. Leave it out, and set the "
+                "solver's own limit in options."
+            )
+        option = _TIME_OPTIONS[family]
+        own = [options.pop(name) for name in list(options) if name.lower() == option.lower()]
+        return {"options": options | {option: tighter_limit(request, *own)}}
+
+
+def _limit_in(options: dict[str, Any]) -> float:
+    """The seconds that the options allow Gurobi, CPLEX or Xpress."""
+    limits = [float(value) for name, value in options.items() if name.lower() == "timelimit"]
+    return min(limits, default=math.inf)
+
+
+@contextmanager
+def _turn(request: Request) -> Iterator[None]:
+    """Wait, within the time limit, until no other thread is using a plug-in."""
+    if not _ONE_AT_A_TIME.acquire(timeout=min(request.remaining(), threading.TIMEOUT_MAX)):
+        raise request.timeout()
+    try:
+        yield
+    finally:
+        _ONE_AT_A_TIME.release()
 
 
 def _restated(lp: Matrices) -> Any:

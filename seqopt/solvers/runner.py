@@ -11,13 +11,14 @@ import numpy as np
 import pyomo.environ as pyo
 
 from seqopt.base.checks import Array, Pair, Progress, quiet
-from seqopt.base.errors import SeqoptWarning, SolverError, Status, UnsupportedError
+from seqopt.base.errors import SeqoptWarning, SolverError, UnsupportedError
 from seqopt.base.threads import one_thread
 from seqopt.kernel.kernel import Kernel
 from seqopt.lp.block import SequentialTestBlock, model_around
 from seqopt.lp.contract import BlockView, column_sizes, find_blocks
+from seqopt.lp.matrices import Matrices
 from seqopt.lp.program import Program, compile_model
-from seqopt.solvers.backend import Answer, Backend, Request
+from seqopt.solvers.backend import Answer, Backend, Request, Verdict
 from seqopt.solvers.certificate import TOLERANCE, Certificate, check_kernel, check_program
 from seqopt.solvers.policy import Optimum, solve_by_policies
 from seqopt.solvers.registry import Policy, backend_for, checked_request
@@ -31,7 +32,7 @@ _ATTEMPTS = (
     (0.25, 1e4, True),
     (1.0, 1.0, False),
 )
-_FAILURES: dict[Status, str] = {
+_FAILURES: dict[Verdict, str] = {
     "unbounded": "The LP is unbounded: no test on this kernel meets the targets, or the objective "
     "lacks its terms in lam. Lengthen the horizon, loosen the targets, or bound lam.",
     "infeasible": "The LP is infeasible. A block alone never is, so check the constraints, bounds "
@@ -115,6 +116,8 @@ def _solve_model(model: Any, solver: str, request: Request, warned: bool = False
         notes.append(f"{backend.name} ended as {error.status}, so policy took over.")
         backend, version = backend_for("policy", request)
         answer, certificate, checking = _certified(backend, program, views, request, notes)
+    if answer.method:
+        notes.append(f"{backend.name} ran the {answer.method} method, not the {request.method}.")
     x, y = np.asarray(answer.x), np.asarray(answer.y)
     solved = time.perf_counter()
     _load(program, x, y)
@@ -129,7 +132,7 @@ def _solve_model(model: Any, solver: str, request: Request, warned: bool = False
         objective,
         backend.name,
         version,
-        request.method,
+        answer.method or request.method,
         answer.iterations,
         timings,
         certificate,
@@ -143,7 +146,7 @@ def _certified(
 ) -> tuple[Answer, Certificate, float]:
     """The first answer that passes, with all attempts' solver time, and the time for checks."""
     seconds, checking = 0.0, 0.0
-    outcomes: list[Status] = []
+    outcomes: list[Verdict] = []
     for power, gain, careful in _ATTEMPTS[: 1 if isinstance(backend, Policy) else None]:
         request.remaining()
         if isinstance(backend, Policy):
@@ -151,15 +154,9 @@ def _certified(
         else:
             request.progress(f"Solving with {backend.name}", 0, None)
             sizes = column_sizes(program, views, power)
-            lp, factors = program.lp.scaled(sizes, gain)
-            answer = backend.run(lp, replace(request, careful=careful))
-            if answer.status == "optimal":
-                x, y = np.asarray(answer.x), np.asarray(answer.y)
-                answer = (
-                    replace(answer, x=x * sizes, y=y * factors)
-                    if y.shape + x.shape == lp.A.shape
-                    else replace(answer, status="failed")
-                )
+            answer = _run_scaled(
+                backend, program.lp, sizes, gain, replace(request, careful=careful)
+            )
         seconds += answer.seconds
         if answer.status == "time_limit":
             raise request.timeout(answer.log)
@@ -173,7 +170,8 @@ def _certified(
             status, outcome = "uncertified", f"failed its certificate ({certificate})"
         notes.append(f"Attempt {len(outcomes) + 1} with {backend.name} {outcome.strip()}.")
         # Bad scaling can feign these too, so a general solver must say it twice.
-        if status in _FAILURES and (status in outcomes or isinstance(backend, Policy)):
+        sure = status in outcomes or isinstance(backend, Policy)
+        if sure and (status == "infeasible" or status == "unbounded"):
             raise SolverError(_FAILURES[status], status, answer.log)
         outcomes.append(status)
     raise SolverError(
@@ -182,6 +180,33 @@ def _certified(
         "uncertified" if "uncertified" in outcomes else "failed",
         answer.log,
     )
+
+
+def _run_scaled(
+    backend: Backend, lp: Matrices, sizes: Array, gain: float, request: Request
+) -> Answer:
+    """One attempt on the scaled LP, with its answer in the units of `lp`."""
+    scaled, factors = lp.without_huge_bounds().scaled(sizes, gain)
+    answer = backend.run(scaled, request)
+    if answer.status in ("unbounded", "no_optimum"):
+        return replace(answer, status=_why_no_optimum(backend, scaled, request))
+    if answer.status != "optimal":
+        return answer
+    x, y = np.asarray(answer.x), np.asarray(answer.y)
+    if y.shape + x.shape != lp.A.shape:
+        return replace(answer, status="failed")
+    return replace(answer, x=x * sizes, y=y * factors)
+
+
+def _why_no_optimum(backend: Backend, lp: Matrices, request: Request) -> Verdict:
+    """An LP whose dual is infeasible is unbounded if it has a feasible point, else infeasible."""
+    activity = lp.A @ np.clip(0, lp.lower, lp.upper)
+    if ((lp.row_lower <= activity) & (activity <= lp.row_upper)).all():
+        return "unbounded"
+    verdict = backend.run(replace(lp, cost=np.zeros_like(lp.cost)), request).status
+    if verdict == "optimal":
+        return "unbounded"
+    return "infeasible" if verdict in ("unbounded", "no_optimum") else verdict
 
 
 def _beyond_policy(program: Program, views: list[BlockView]) -> str | None:
