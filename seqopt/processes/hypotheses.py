@@ -9,10 +9,15 @@ import numpy as np
 from seqopt.base import checks
 from seqopt.base.checks import Array, Pair, shown
 from seqopt.base.errors import InputError
+from seqopt.processes.copying import keep_intact
 from seqopt.processes.custom import as_source
 from seqopt.processes.laws import Switching
+from seqopt.processes.probes import landmark_probes
 from seqopt.processes.records import describe
 from seqopt.processes.sources import Source
+
+# Log densities that differ by less are the same. Far tails, where landmarks lie, round worse.
+_SAME_AT_DRAWS, _SAME_AT_LANDMARKS = 1e-13, 1e-9
 
 
 class Hypotheses:
@@ -85,6 +90,7 @@ def as_measure(under: Any, model: Hypotheses) -> Measure:
         alike = source.start == third.start and describe(source) == describe(third)
         if alike and agree(source, third):
             return measure
+    keep_intact(third)
     return Measure(third=third)
 
 
@@ -107,6 +113,8 @@ def same_observations(sources: Sequence[Source]) -> None:
 def carrier_of(sources: Sequence[Source]) -> Source | None:
     """The process whose state serves for all, or None if none has a state."""
     same_observations(sources)
+    for source in sources:  # all that a model or a test holds pass through here
+        keep_intact(source)
     stateful = [source for source in sources if source.start is not None]
     for other in stateful[1:]:
         first = stateful[0]
@@ -136,12 +144,18 @@ def rehearsal(source: Source, carrier: Source | None) -> tuple[Any, Array]:
 
 
 def agree(first: Source, second: Source) -> bool:
-    """Whether two processes have the same densities, as far as probing can tell."""
+    """Whether two processes have the same densities, at typical draws and all over their laws."""
     carrier = first if first.start is not None else second if second.start is not None else None
-    probes = [rehearsal(source, carrier) for source in (first, second)]
-    if carrier is not None and carrier._state_count:
-        count = carrier._state_count
-        states = np.repeat(np.arange(count, dtype=float), 16)
-        probes.append((states, carrier._law(states).sample(16 * count, np.random.default_rng(0))))
-    ratios = (first._law(states).log_ratio(second._law(states), xs) for states, xs in probes)
-    return all((np.abs(ratio) < 1e-13).all() for ratio in ratios)
+
+    def distance(state: Any, xs: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.abs(first._law(state).log_ratio(second._law(state), xs))
+
+    for source in first, second:
+        if not (distance(*rehearsal(source, carrier)) < _SAME_AT_DRAWS).all():
+            return False
+    # NaN, where both densities vanish, is no difference.
+    return not any(
+        (distance(state, xs) > _SAME_AT_LANDMARKS).any()
+        for state, xs in landmark_probes((first, second), carrier)
+    )

@@ -4,24 +4,28 @@ import csv
 import hashlib
 import itertools
 import os
+import pickle
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, as_completed
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import cloudpickle
 import loky
 import numpy as np
 
 from seqopt.base import checks
 from seqopt.base.checks import Progress, quiet, shown
-from seqopt.base.errors import InputError, SeqoptWarning
+from seqopt.base.errors import InputError, SeqoptError, SeqoptWarning
 from seqopt.base.files import PathLike, writable
 from seqopt.base.table import Table
-from seqopt.processes.hypotheses import Hypotheses, as_measure, as_model, carrier_of, rehearsal
+from seqopt.processes.hypotheses import Hypotheses, Measure, as_measure, as_model
 from seqopt.studies.cases import labelled, several
 from seqopt.studies.designing import design
+from seqopt.studies.fingerprint import Fingerprint
 
 Row = dict[str, Any]
 _NUMBERS = ("target_alpha", "target_beta", "alpha", "beta", "run_length", "lambda0", "lambda1")
@@ -30,10 +34,42 @@ _MAX_BYTES = 64 * 2**20
 
 
 @dataclass(frozen=True)
+class _Parcel:
+    """A model and its measure on the way to a worker, with the proof of what they were.
+
+    It turns into bytes only if an executor pickles it, so threads need no picklable model.
+    cloudpickle makes them, as it can send the lambdas inside SciPy's transformed distributions.
+    """
+
+    contents: tuple[Hypotheses, Measure] | bytes
+    fingerprint: Fingerprint
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        contents = self.contents
+        packed = contents if isinstance(contents, bytes) else cloudpickle.dumps(contents)
+        return _Parcel, (packed, self.fingerprint)
+
+    def opened(self) -> tuple[Hypotheses, Measure]:
+        contents = self.contents
+        try:
+            model, measure = pickle.loads(contents) if isinstance(contents, bytes) else contents
+            if self.fingerprint.matches(model, measure):
+                return model, measure
+            fault = "it has other parameters, densities or states there"
+        except Exception as error:  # a user's process may raise anything
+            fault = f"{type(error).__name__}: {error}"
+        raise SeqoptError(
+            f"The worker did not receive the model that was sent: {fault}. Give the workers the "
+            "same code and package versions, keep a process's parameters in the object itself, "
+            "or use workers=1."
+        )
+
+
+@dataclass(frozen=True)
 class _Case:
     key: str
     label: str
-    model: Hypotheses
+    parcel: _Parcel
     settings: dict[str, Any]
 
     def row(self, **found: Any) -> Row:
@@ -73,23 +109,18 @@ def sweep(
         )
     workers = checks.whole("workers", loky.cpu_count() if workers is None else workers, 1)
     pairs = [_pair(target) for target in several("targets", targets)]
+    solvers = several("solvers", solvers)
     cases = []
-    for (label, model), (alpha, beta), solver in itertools.product(
-        labelled(models), pairs, several("solvers", solvers)
-    ):
-        identity = (
-            label,
-            _fingerprint(as_model(model), under),
-            alpha,
-            beta,
-            solver,
-            horizon,
-            randomize,
-        )
-        settings = {"alpha": alpha, "beta": beta, "solver": solver, "under": under}
-        settings |= {"horizon": horizon, "randomize": randomize, "time_limit": time_limit}
-        key = "c" + hashlib.sha256(repr(identity).encode()).hexdigest()[:15]
-        cases.append(_Case(key, label, model, settings))
+    for label, model in labelled(models):
+        measure = as_measure(under, as_model(model))
+        parcel = _Parcel((model, measure), Fingerprint.of(model, measure))
+        digest = parcel.fingerprint.digest()
+        for (alpha, beta), solver in itertools.product(pairs, solvers):
+            identity = label, digest, alpha, beta, solver, horizon, randomize
+            settings = {"alpha": alpha, "beta": beta, "solver": solver}
+            settings |= {"horizon": horizon, "randomize": randomize, "time_limit": time_limit}
+            key = "c" + hashlib.sha256(repr(identity).encode()).hexdigest()[:15]
+            cases.append(_Case(key, label, parcel, settings))
     rows = {} if out is None else _read(out)
     todo = {case.key: case for case in cases if rows.get(case.key, {}).get("status") != "optimal"}
     order = dict.fromkeys([*rows, *todo])
@@ -163,11 +194,40 @@ def _gather(
     return list(lost)
 
 
+class _Silence:
+    """Ignores our warnings, which a design's notes repeat, while any thread is designing.
+
+    The filters are the whole process's. If each thread saved and restored them, one would lift
+    another's filter, and the last would leave it in place for good.
+    """
+
+    def __init__(self) -> None:
+        self.lock, self.filters, self.holders = threading.Lock(), ExitStack(), 0
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self.lock:
+            if not self.holders:
+                self.filters.enter_context(warnings.catch_warnings())
+                warnings.simplefilter("ignore", SeqoptWarning)
+            self.holders += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.holders -= 1
+                if not self.holders:
+                    self.filters.close()
+
+
+_silence = _Silence()
+
+
 def _solve(case: _Case) -> Row:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SeqoptWarning)  # the notes repeat them
-            best = design(case.model, **case.settings)
+        with _silence.held():
+            model, measure = case.parcel.opened()
+            best = design(model, under=measure, **case.settings)
     except Exception as error:  # a user's process may raise anything
         return case.failed(error)
     figures = best.alpha, best.beta, best.run_length, *best.multipliers
@@ -181,15 +241,6 @@ def _pair(target: Any) -> checks.Pair:
     if len(values) != 2:
         raise InputError(f"A target is a number or a pair (alpha, beta), not {shown(target)}.")
     return checks.targets(*values)
-
-
-def _fingerprint(model: Hypotheses, under: Any) -> str:
-    """Tells apart even processes of the user's own, whose parameters are not known."""
-    measure = as_measure(under, model)
-    sources = [*model._sources, *(source for _, source in measure.parts(model))]
-    states, xs = rehearsal(sources[0], carrier_of(sources))
-    sums = [np.exp(source._law(states).logpdf(xs)).sum() for source in sources]
-    return f"{model} {measure} " + " ".join(f"{total:.9g}" for total in sums)
 
 
 def _read(path: PathLike) -> dict[str, Row]:
