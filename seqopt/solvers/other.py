@@ -102,12 +102,12 @@ class Other(Backend):
         if (empty & ((sides.row_lower > 0) | (sides.row_upper < 0))).any():
             return Answer("infeasible", log="A row without variables cannot hold.")
         model, solver = _restated(sides), pyo.SolverFactory(self.name)
-        settings = {"load_solutions": False} | self._settings(solver, request)
+        settings = self._settings(solver, request)
         began, depth = time.perf_counter(), len(TempfileManager._context_stack)
         try:
             if isinstance(solver, OptSolver) and hasattr(solver, "set_instance"):
                 solver.set_instance(model)  # the newer persistent plug-ins do this themselves
-            results = solver.solve(model, **settings)
+            results = solver.solve(model, load_solutions=False, **settings)
             condition = str(results.solver.termination_condition)
             verdict = _VERDICTS.get(condition, "failed")
             # Xpress's older plug-ins report a time limit as an error.
