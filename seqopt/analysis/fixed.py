@@ -1,20 +1,19 @@
 """The best test with a fixed number of observations. No test has a shorter horizon."""
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from seqopt.analysis.ladder import Ladder, extrapolate
+from seqopt.analysis.sums import least_sample
 from seqopt.base.checks import Array
 from seqopt.base.threads import one_thread
 from seqopt.kernel.cut import best_cut
 from seqopt.kernel.discretize import Problem, Span
 from seqopt.kernel.kernel import Kernel
-from seqopt.kernel.mesh import TooLargeError, check_size
-from seqopt.kernel.particles import atoms_of
+from seqopt.kernel.mesh import TooLargeError
 from seqopt.kernel.walk import DesignWalk, Walk
 from seqopt.processes.hypotheses import Hypotheses, Measure
 from seqopt.processes.laws import Gaussian
@@ -40,12 +39,13 @@ def fixed_sample(problem: Problem, randomize: bool, work: float = 6e9) -> FixedS
         size = max(math.ceil((max(score0 + score1, 0) / shift) ** 2 - 1e-9), 1)
         return FixedSample(size, shift * math.sqrt(size) * (score0 - score1) / 2)
     mixed = randomize or not problem.walk.discrete
-    if problem.walk.axis.ignored and problem.walk.atoms == "all":
-        with suppress(TooLargeError):
-            return _by_convolution(problem.walk, targets, mixed)
+    if problem.walk.axis.ignored:
+        return _independent(problem.walk, targets, mixed)
     # From beyond these limits, too little mass returns to matter.
     limits = math.log(targets[1]) - 7, 7 - math.log(targets[0])
     walk = DesignWalk(model, Measure((1.0, 0.0)), limits)
+    if walk.axis.ignored:  # only the third process has a state
+        return _independent(walk, targets, mixed)
     try:
         ladder = Ladder(Span(walk, limits))
         kernels = [ladder.kernel(level) for level in ([0] if ladder.exact else [2, 1])]
@@ -73,34 +73,11 @@ def fixed_sample(problem: Problem, randomize: bool, work: float = 6e9) -> FixedS
     return FixedSample(None, searched=n - 1)
 
 
-def _by_convolution(walk: Walk, targets: Array, mixed: bool) -> FixedSample:
-    """Exact for i.i.d. atoms, and quick however many observations it takes."""
-
-    def added(first: Law, second: Law) -> Law:
-        check_size(len(first[0]) * len(second[0]))
-        llr, mass = np.add.outer(first[0], second[0]).ravel(), np.outer(first[1], second[1]).ravel()
-        # What is all but impossible under either hypothesis causes no errors.
-        order = np.flatnonzero(mass * np.exp(llr.clip(-700, 0)) > 1e-24)
-        order = order[np.argsort(llr[order])]
-        starts = np.flatnonzero(np.diff(llr[order], prepend=-np.inf) > 1e-8)
-        return llr[order[starts]], np.add.reduceat(mass[order], starts) if len(order) else mass[:0]
-
-    def falls_short(law: Law) -> bool:
-        return best_cut(*law, targets).mixed_ratio > 1 + 1e-9
-
-    step = atoms_of(walk.first_step())
-    powers = [(step.llr, step.mass)]
-    while len(powers) < 30 and falls_short(powers[-1]):
-        powers.append(added(powers[-1], powers[-1]))
-    law, n = (np.zeros(1), np.ones(1)), 0
-    for exponent in reversed(range(len(powers))):
-        if falls_short(longer := added(law, powers[exponent])):
-            law, n = longer, n + 2**exponent
-    for size in range(n + 1, n + 20_000):  # without a coin, more is not always better
-        cut = best_cut(*(law := added(law, powers[0])), targets)
-        if (cut.mixed_ratio if mixed else cut.ratio) <= 1 + 1e-9:
-            return FixedSample(size, cut.threshold)
-    return FixedSample(None, searched=size)
+def _independent(walk: Walk, targets: Array, mixed: bool) -> FixedSample:
+    """For i.i.d. observations, quick however many it takes."""
+    step = walk.first_step()
+    found = least_sample(step.llr, step.mass, targets, walk.atoms == "all", mixed)
+    return FixedSample(None) if found is None else FixedSample(*found)
 
 
 def _meet(ratios: list[float]) -> bool:
