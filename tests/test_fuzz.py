@@ -29,7 +29,7 @@ fuzz = settings(
     database=None,
     suppress_health_check=list(HealthCheck),
 )
-NAMES = "norm t bernoulli poisson binom Normal Uniform rv_discrete open "
+NAMES = "norm t truncnorm vonmises laplace bernoulli poisson binom Normal Uniform rv_discrete open "
 NAMES += "AR1 ARCH1 MarkovChain MarkovSwitching"
 atoms = st.sampled_from(
     [
@@ -39,6 +39,9 @@ atoms = st.sampled_from(
         "0.5",
         "1e308",
         "1e999",
+        "inf",
+        "-inf",
+        "inf/inf",
         "1/0",
         "9" * 400,
         "'a'",

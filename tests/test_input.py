@@ -45,6 +45,19 @@ def design(model=MODEL, **settings):
         (lambda: Hypotheses(AR1(0), norm()), "identical"),
         (lambda: Hypotheses(norm(0, 0), norm()), "greater than 0"),
         (lambda: Hypotheses(norm(math.nan), norm()), "invalid"),
+        *[
+            (lambda bad=bad: Hypotheses(bad, norm()), "invalid")
+            for bad in (
+                norm(math.inf),
+                norm(0, math.inf),
+                stats.expon(0, math.inf),
+                stats.gamma(math.inf),
+                stats.poisson(math.inf),
+                stats.truncnorm(math.inf, math.inf),
+                stats.truncnorm(math.nan, math.inf),
+            )
+        ],
+        (design(Hypotheses(stats.vonmises(1), norm(0, 2))), "one turn"),
         (lambda: Hypotheses(bernoulli(1.5), bernoulli(0.5)), "between 0 and 1"),
         (lambda: Hypotheses(norm([0, 1]), norm()), "array parameters"),
         (lambda: Hypotheses(stats.multivariate_normal([0, 0]), norm()), "univariate"),

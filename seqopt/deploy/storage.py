@@ -14,6 +14,7 @@ from seqopt.deploy.procedure import Clock, Procedure
 from seqopt.deploy.rule import Rule
 from seqopt.processes.custom import as_source
 from seqopt.processes.hypotheses import Hypotheses, as_model, rehearsal
+from seqopt.processes.literal import is_literal, reads_differently
 from seqopt.processes.records import from_record, is_custom, to_record
 
 FORMAT = "seqopt-test"
@@ -37,6 +38,7 @@ def write(
         "design": dict(figures),
         "clock": clock and {"process": to_record(clock.third), "kappa": clock.kappa},
         "draw": "data" if procedure.draws_from_data else "seed",
+        "match": "literal" if is_literal(h0) or is_literal(h1) else "near",
         "rules": [
             {"weight": weight}
             | {key: getattr(rule, key).tolist() for key in ("states", "clocks", "lower", "upper")}
@@ -73,11 +75,18 @@ def read(
     given = None if hypotheses is None else as_model(hypotheses)
     third = None if under is None else as_source("under", under)
     with intact(path):
+        if given is None:
+            h0, h1 = (as_source(name, from_record(document[name])) for name in ("h0", "h1"))
+        else:
+            h0, h1 = given._sources
+        literal = {"literal": True, "near": False}[document.get("match", "literal")]
+        literal = literal and reads_differently(h0, h1)
         if clock is not None:
             third = third or as_source("under", from_record(clock["process"]))
-            clock = Clock(third, checks.real("kappa", clock["kappa"]))
+            kappa = checks.real("kappa", clock["kappa"])
+            clock = Clock(third._literal() if literal else third, kappa)
         procedure = Procedure(
-            given or Hypotheses(*map(from_record, records)),
+            Hypotheses(h0._literal(), h1._literal()) if literal else given or Hypotheses(h0, h1),
             tuple(map(_rule, document["rules"])),
             tuple(checks.positive("weight", rule["weight"]) for rule in document["rules"]),
             {"data": True, "seed": False}[document["draw"]],

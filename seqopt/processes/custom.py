@@ -7,7 +7,8 @@ import numpy as np
 from seqopt.base import checks
 from seqopt.base.checks import Array, shown
 from seqopt.base.errors import InputError
-from seqopt.processes.laws import Law, checked_law, is_distribution, law_of
+from seqopt.processes.distributions import checked_law, is_distribution, law_of
+from seqopt.processes.laws import Law
 from seqopt.processes.sources import Independent, Source
 
 _MEMBERS = ("start", "given", "advance")

@@ -1,6 +1,7 @@
 """Model strings such as "norm(0, 1)". They are parsed and never evaluated."""
 
 import ast
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -39,6 +40,8 @@ def _value(node: ast.expr, names: Mapping[str, float], depth: int) -> Any:
             return number if abs(number) < 2**53 else float(number)
         case ast.Name(name) if name in names:
             return names[name]
+        case ast.Name("inf"):
+            return math.inf
         case ast.List(items) | ast.Tuple(items):
             return [inner(item) for item in items]
         case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
@@ -54,5 +57,5 @@ def _value(node: ast.expr, names: Mapping[str, float], depth: int) -> Any:
                 return construct(name, [inner(argument) for argument in arguments], parameters)
     raise InputError(
         f"Cannot read the model string at character {node.col_offset + 1}. It may hold only "
-        'numbers, fractions, lists and processes, as in "norm(0, scale=1/2)".'
+        'numbers, inf, fractions, lists and processes, as in "norm(0, scale=1/2)".'
     )

@@ -1,5 +1,6 @@
 """Processes as plain data: `{"name": "norm", "parameters": {"loc": 0, "scale": 1}}`."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,12 @@ from scipy import stats
 
 from seqopt.base.checks import shown
 from seqopt.base.errors import InputError
-from seqopt.processes.laws import NEW_STYLE, family_of, is_distribution, value_table
+from seqopt.processes.distributions import NEW_STYLE, family_of, is_distribution, value_table
 from seqopt.processes.sources import AR1, ARCH1, MarkovChain, MarkovSwitching, Source
 
 CUSTOM = "custom"
+# JSON has no infinity, so a record spells it as the command line does.
+_INFINITIES = {"inf": math.inf, "-inf": -math.inf}
 _BUILT_IN: dict[type, tuple[str, ...]] = {
     AR1: ("a", "sigma", "x0"),
     ARCH1: ("omega", "a", "x0"),
@@ -36,12 +39,17 @@ def to_record(process: Any) -> dict[str, Any]:
 def _plain(value: Any) -> Any:
     if isinstance(value, tuple | list):
         return [_plain(item) for item in value]
-    return to_record(value) if is_distribution(value) else np.asarray(value).tolist()
+    if is_distribution(value):
+        return to_record(value)
+    value = np.asarray(value).tolist()
+    return str(value) if value in _INFINITIES.values() else value
 
 
 def from_record(record: Any) -> Any:
     if isinstance(record, list):
         return [from_record(item) for item in record]
+    if isinstance(record, str):
+        return _INFINITIES.get(record, record)
     if not isinstance(record, dict):
         return record
     parameters = {key: from_record(value) for key, value in record["parameters"].items()}
@@ -83,7 +91,7 @@ def _spell(value: Any) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_spell, value))}]"
     if not isinstance(value, dict):
-        return repr(value).removesuffix(".0")
+        return str(value).removesuffix(".0")
     if value["name"] == CUSTOM:
         return str(value["parameters"]["class"])
     arguments = ", ".join(f"{key}={_spell(item)}" for key, item in value["parameters"].items())

@@ -1,5 +1,6 @@
 """The processes: a start state, the law of the next observation, and the state update ξ."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any, Protocol, runtime_checkable
 
@@ -9,7 +10,8 @@ from scipy import stats
 from seqopt.base import checks
 from seqopt.base.checks import Array
 from seqopt.base.errors import InputError
-from seqopt.processes.laws import Categorical, Gaussian, Law, Switching, checked_law
+from seqopt.processes.distributions import checked_law
+from seqopt.processes.laws import Categorical, Gaussian, Law, Switching
 
 
 @runtime_checkable
@@ -48,6 +50,10 @@ class Source:
         """The object that the user passed."""
         return self
 
+    def _literal(self) -> "Source":
+        """A copy whose laws are `Law.literal`."""
+        return self
+
 
 class Independent(Source):
     def __init__(self, name: str, dist: Any) -> None:
@@ -58,6 +64,11 @@ class Independent(Source):
 
     def _given_as(self) -> Any:
         return self.dist
+
+    def _literal(self) -> Source:
+        twin = copy.copy(self)
+        twin.law = self.law.literal()
+        return twin
 
 
 class AR1(Source):
@@ -99,6 +110,13 @@ class ARCH1:
         return f"ARCH1(omega={self.omega!r}, a={self.a!r}, x0={self.x0!r})"
 
 
+def _nearest_state(x: Any) -> Any:
+    """A chain's state is a whole number, also if the observation was off by rounding."""
+    if isinstance(x, float):
+        return float(np.rint(x))
+    return np.rint(x) if isinstance(x, np.ndarray) and x.dtype.kind == "f" else x
+
+
 class _Chain(Source):
     def __init__(self, transitions: Any, start: int = 0) -> None:
         matrix = checks.floats("transitions", transitions)
@@ -127,6 +145,9 @@ class MarkovChain(_Chain):
     def _law(self, state: Any) -> Law:
         return Categorical(self._logs, state)
 
+    def advance(self, state: Any, x: Any) -> Any:
+        return x if type(x) is float and x.is_integer() else _nearest_state(x)
+
     def __repr__(self) -> str:
         return f"MarkovChain({self.transitions.tolist()}, start={self.start})"
 
@@ -151,7 +172,13 @@ class MarkovSwitching(_Chain):
         return Switching(Categorical(self._logs, state), self._rows[0].emissions)
 
     def advance(self, state: Any, x: Any) -> Any:
-        return x[..., 1] if isinstance(x, np.ndarray) else x[1]
+        x = x[..., 1] if isinstance(x, np.ndarray) else x[1]
+        return x if type(x) is float and x.is_integer() else _nearest_state(x)
+
+    def _literal(self) -> Source:
+        twin, laws = copy.copy(self), [law.literal() for law in self._rows[0].emissions]
+        twin._rows = [Switching(row.states, laws) for row in self._rows]
+        return twin
 
     def __repr__(self) -> str:
         return f"MarkovSwitching({self.transitions.tolist()}, …, start={self.start})"
