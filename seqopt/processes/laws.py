@@ -157,6 +157,11 @@ class Categorical(Law):
     def point(self, x: Array) -> Array:
         return whole_if_near(x)
 
+    def log_ratio(self, other: Law, x: Any) -> Any:
+        if type(x) is float and type(other) is Categorical and type(self.row) is int:
+            return self.logpdf(x) - other.logpdf(x)  # plain floats, which raise no warning
+        return super().log_ratio(other, x)
+
 
 class Switching(Law):
     """The law of (y, state): the state first, then y from that state's emission."""
