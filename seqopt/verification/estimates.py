@@ -46,7 +46,8 @@ class Estimate:
 
     def strays(self, limits: Pair, errors: float) -> bool:
         """Whether the mean lies more than this many standard `errors` outside the limits."""
-        margin = errors * self.standard_error
+        # A small sample may lack the rare zeros, which its standard error then knows nothing of.
+        margin = errors * (self.standard_error + self.mean / len(self.low))
         return self.mean - margin > limits[1] or float(self.high.mean()) + margin < limits[0]
 
     def evidence(self, limits: Pair, copies: float = 1) -> float:
