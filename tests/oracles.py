@@ -1,6 +1,9 @@
 """Right answers on discrete data, from formulas and recursions that share nothing with seqopt."""
 
+import itertools
 import math
+
+import numpy as np
 
 
 def ruin(up, down, below, above):
@@ -20,3 +23,56 @@ def mirrored_walk(up, down, lower, upper):
     below, above = (math.ceil((distance - 1e-9) / step) for distance in (-lower, upper))
     _, alpha, run_length = ruin(up, down, below, above)
     return alpha, ruin(down, up, below, above)[0], run_length
+
+
+def llrs(f0, f1, n):
+    """The LLR of each total of n observations.
+
+    `f0` and `f1` are pmfs on 0, 1, … whose log ratio is linear, as for binomial data.
+    """
+    slope = math.log(f1[1] / f0[1]) - math.log(f1[0] / f0[0])
+    total = np.arange(n * (len(f0) - 1) + 1)
+    return n * math.log(f1[0] / f0[0]) + slope * total
+
+
+def counted(test, f0, f1):
+    """(α, β, mean run length under H0) of a test with a horizon, by following the total."""
+    under_h0, under_h1 = np.ones(1), np.ones(1)
+    alpha = beta = run_length = 0.0
+    for n in range(1, test.horizon + 1):
+        run_length += under_h0.sum()
+        under_h0, under_h1 = np.convolve(under_h0, f0), np.convolve(under_h1, f1)
+        (lower, upper), llr = test.thresholds(n=n), llrs(f0, f1, n)
+        high = llr >= upper - 1e-9
+        low = (llr <= lower + 1e-9) & ~high
+        alpha, beta = alpha + under_h0[high].sum(), beta + under_h1[low].sum()
+        under_h0[high | low] = under_h1[high | low] = 0
+    assert not under_h0.any()
+    return alpha, beta, run_length
+
+
+def every_test(f0, f1, horizon):
+    """Rows (α, β, mean run length under H0), one for each two-threshold test within the horizon."""
+    rows = []
+
+    def extend(under_h0, under_h1, n, alpha, beta, run_length):
+        run_length += under_h0.sum()
+        under_h0, under_h1 = np.convolve(under_h0, f0), np.convolve(under_h1, f1)
+        for low, high in itertools.combinations_with_replacement(range(len(under_h0) + 1), 2):
+            errors = alpha + under_h0[high:].sum(), beta + under_h1[:low].sum()
+            if low == high:
+                rows.append((*errors, run_length))
+            elif n < horizon:
+                extend(under_h0[low:high], under_h1[low:high], n + 1, *errors, run_length)
+
+    extend(np.ones(1), np.ones(1), 1, 0.0, 0.0, 0.0)
+    return np.array(rows)
+
+
+def lagrangian_bound(f0, f1, horizon, targets, lam):
+    """No test within the horizon, randomised or not, is shorter under H0. Any λ ≥ 0 gives one."""
+    rho = None
+    for n in range(horizon, 0, -1):
+        stop = np.minimum(lam[0], lam[1] * np.exp(llrs(f0, f1, n).clip(max=700)))
+        rho = stop if rho is None else np.minimum(stop, 1 + np.correlate(rho, f0))
+    return 1 + rho @ f0 - np.dot(lam, targets)

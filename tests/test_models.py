@@ -34,13 +34,10 @@ def test_simulation_confirms_each_kind(kind):
         (norm(0, 2), norm(0, 1), 0.05),
         (stats.t(3), stats.t(3, 1), 0.05),
         (laplace(0), laplace(1), 0.05),
-        (laplace(0), laplace(1), 0.08),  # inside a jump of the errors
         (expon(), expon(scale=2), 0.05),
         (gamma(0.3), gamma(1.2), 0.05),
-        (expon(), expon(0.5), 0.05),
         (uniform(0, 1), norm(0.5, 0.4), 0.05),
         (stats.Uniform(a=0, b=2), stats.Normal(mu=1.5, sigma=0.5), 0.05),
-        (stats.rv_histogram(([1, 3, 2], [0, 0.7, 1.9, 3]), density=False), uniform(0, 3), 0.1),
         (AR1(0), AR1(1), 0.4),  # the first LLR is exactly 0
     ],
 )
@@ -49,6 +46,24 @@ def test_continuous_data_meet_the_targets(h0, h1, target):
     assert (best.alpha, best.beta) == approx((target, target), rel=1e-3)
     assert not best.test.randomized
     assert_confirmed(best, runs=1_000_000)
+
+
+@pytest.mark.parametrize("randomize", [False, True])
+@pytest.mark.parametrize(
+    ("h0", "h1", "target"),
+    [
+        (laplace(0), laplace(1), 0.08),
+        (expon(), expon(0.5), 0.05),
+        (stats.rv_histogram(([1, 3, 2], [0, 0.7, 1.9, 3]), density=False), uniform(0, 3), 0.1),
+    ],
+)
+def test_continuous_data_whose_errors_jump(h0, h1, target, randomize):
+    best = seqopt.design(Hypotheses(h0, h1), alpha=target, beta=target, randomize=randomize)
+    if randomize:
+        assert (best.alpha, best.beta) == approx((target, target), rel=1e-3)
+    else:
+        assert max(best.alpha, best.beta) <= target and not best.test.randomized
+    assert_confirmed(best)
 
 
 def test_an_observation_that_one_hypothesis_excludes_decides_at_once():
@@ -153,11 +168,11 @@ def test_a_third_measure_must_dominate(under):
         Hypotheses(poisson(1), poisson(2)),
     ],
 )
-def test_the_least_horizon_that_an_error_names_works(model):
-    with pytest.raises(InputError, match="least horizon") as refusal:
+def test_the_horizon_that_an_error_names_works(model):
+    with pytest.raises(InputError, match="horizon that does") as refusal:
         seqopt.design(model, **FIVE, horizon=3)
     least = int(str(refusal.value).split("; ")[1].split()[0])
-    with pytest.raises(InputError, match=f"; {least} is the least"):
+    with pytest.raises(InputError, match=f"; {least} is (a|the least) horizon"):
         seqopt.design(model, **FIVE, horizon=least - 1)
     best = seqopt.design(model, **FIVE, horizon=least)
     assert max(best.alpha, best.beta) <= 0.05 * 1.001
@@ -180,11 +195,11 @@ def test_rare_events():
     assert best.run_length < 1.01 * best.optimum
 
 
-def test_least_horizon_of_rare_events():
+def test_a_horizon_for_rare_events():
     n = np.arange(1, 40_000)
     fewest = binom.isf(0.05, n, 0.001) + 1  # the fewest events that reject H0
     least = n[binom.cdf(fewest - 1, n, 0.002) <= 0.05][0]
-    with pytest.raises(InputError, match=f"; {least} is the least"):
+    with pytest.raises(InputError, match=f"; {least} is a horizon that does"):
         seqopt.design(Hypotheses(bernoulli(0.001), bernoulli(0.002)), **FIVE, horizon=100)
 
 

@@ -33,6 +33,7 @@ def round_down(
 
     searches = (
         (2e-4, _widen(ladder, found, allowed, tick)),
+        (2e-4, _widen_each(ladder, found, allowed, tick)),
         (2e-2, _raise_prices(ladder, found, allowed, tick)),
         (np.inf, _towards_fixed(ladder, found, allowed, centre, tick)),
     )
@@ -74,6 +75,15 @@ def _widen(ladder: Ladder, found: Calibrated, allowed: Array, tick: Tick) -> Ite
         if not up and not down:
             return
         rule = rule.widened(down, up).clipped(ladder.span.llr[0] + 1e-6, ladder.span.llr[1] - 1e-6)
+
+
+def _widen_each(
+    ladder: Ladder, found: Calibrated, allowed: Array, tick: Tick
+) -> Iterator[Candidate]:
+    """Widen each rule alone. Where one stops at once, the narrowest says nothing of the others."""
+    if ladder.exact and len(found.rules) > 1:
+        for part in found.rules:
+            yield from _widen(ladder, replace(found, rules=[part]), allowed, tick)
 
 
 def _reach(value: Value, rule: Rule, action: int, excess: float) -> float:

@@ -73,7 +73,7 @@ def find_particles(walk: Walk, limits: Pair, clocks: Pair, stages: int) -> Parti
         return NO_PARTICLES
     states = walk.axis.values
     steps = [atoms_of(walk.step(state)) for state in states]
-    width = max(len(step.mass) for step in steps)
+    width = max(1, *(len(step.mass) for step in steps))
     table = np.zeros((4, len(states), width))
     for index, step in enumerate(steps):
         columns = step.mass, step.llr, step.tick, np.searchsorted(states, step.state)

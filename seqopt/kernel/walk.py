@@ -108,8 +108,10 @@ class Walk:
 
     @cached_property
     def discrete(self) -> bool:
+        """Whether the data are discrete, or at least the LLR is, as for uniform data."""
         laws = [source._law(self.start) for source in self.model._sources]
-        return any(part.discrete for part in getattr(laws[0], "emissions", laws))
+        parts = getattr(laws[0], "emissions", laws)
+        return any(part.discrete for part in parts) or self.atoms == "all"
 
     @cached_property
     def tick_size(self) -> float:

@@ -43,5 +43,5 @@ def kernel_for(model: Any, alpha: Any, beta: Any, under: Any, horizon: Any, grid
         return model
     grid = as_grid(grid)
     problem = Problem.of(model, alpha, beta, under, horizon)
-    check_horizon(problem, randomize=True)
+    check_horizon(problem)
     return problem.kernel(problem.span(), grid)

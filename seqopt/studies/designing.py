@@ -9,34 +9,30 @@ from typing import Any
 
 import numpy as np
 
-from seqopt.analysis import calibration
-from seqopt.analysis.calibration import Calibrated, Tick
+from seqopt.analysis.calibration import Calibrated
 from seqopt.analysis.evaluation import evaluate, run_length_under
-from seqopt.analysis.fixed import fixed_sample
-from seqopt.analysis.horizon import check_horizon
-from seqopt.analysis.ladder import Ladder
-from seqopt.analysis.rounding import SLACK, round_down
+from seqopt.analysis.horizon import check_horizon, no_deterministic_test
+from seqopt.analysis.rounding import SLACK
 from seqopt.base.checks import Progress, quiet
-from seqopt.base.errors import AccuracyError, InputError, SeqoptWarning, SolverError
+from seqopt.base.errors import SeqoptWarning
 from seqopt.base.threads import one_thread
 from seqopt.deploy.procedure import Procedure
 from seqopt.deploy.rule import Rule
 from seqopt.deploy.test import Test
 from seqopt.kernel.boundary import one_step_figures
 from seqopt.kernel.cut import best_cut
-from seqopt.kernel.discretize import Problem, Span
+from seqopt.kernel.discretize import Problem
 from seqopt.kernel.effort import MAX_WORK, budget
-from seqopt.kernel.grids import Grid, as_grid
+from seqopt.kernel.grids import as_grid
 from seqopt.processes.hypotheses import Hypotheses
-from seqopt.solvers.backend import Request
-from seqopt.solvers.diagnostics import EDGE_TOLERANCE
 from seqopt.solvers.registry import backend_for, checked_request
-from seqopt.solvers.runner import solve_kernel
 from seqopt.solvers.solution import Solution
+from seqopt.studies.calibrating import Calibrator, Optimum, solve_lp
 from seqopt.studies.report import Design
 from seqopt.verification import Claim, verify_design
 
-_LARGE_ERROR, _MAX_ERROR = 5e-3, 1.5e-2
+_LARGE_ERROR = 5e-3
+_WORTH_A_HORIZON = 0.02  # a smaller saving does not repay thresholds that vary with n
 
 
 @one_thread()
@@ -60,28 +56,29 @@ def design(
     """The test with the least mean run length under `under` whose errors are `alpha` and `beta`.
 
     With `calibrate=False` the LP's own test is returned, with the errors that it really has. On
-    discrete data the errors are at most the targets, or equal to them with `randomize=True`.
-    `time_limit` covers the solve and the calibration.
+    discrete data, or where a target falls in a jump that an atom of the LLR causes, the errors are
+    at most the targets, or equal to them with `randomize=True`. `time_limit` covers the solve and
+    the calibration.
     """
     request = checked_request(method, time_limit, options, progress)
     if solver != "auto":
         backend_for(solver, request)
     grid = as_grid(grid)
     problem = Problem.of(model, alpha, beta, under, horizon)
-    check_horizon(problem, randomize)
-    given = grid.llr is not None or grid.states is not None
-    with budget(math.inf if time_limit or given else MAX_WORK):
-        span, solution = _solve(problem, grid, solver, request, regularize)
     rounds = itertools.count(1)
 
     def tick() -> None:
         request.remaining()
         progress("Calibrating", next(rounds), None)
 
-    mixed = randomize or not problem.walk.discrete
+    calibrator = Calibrator(request, tick)
+    check_horizon(problem, None if randomize else calibrator.verdict)
+    given = grid.llr is not None or grid.states is not None
+    with budget(math.inf if time_limit or given else MAX_WORK):
+        span, solution = solve_lp(problem, grid, solver, request, regularize)
     notes: list[str] = []
     bound = solution.objective
-    if found := _one_sample(problem, mixed):
+    if found := _one_sample(problem, randomize):
         notes.append("One observation meets both targets, so this is the one-sample test.")
         bound = 1.0
     elif not calibrate:
@@ -90,38 +87,14 @@ def design(
         notes += solution.diagnostics.warnings
     else:
         with budget(math.inf if time_limit else MAX_WORK):
-            start = solution
-            if given or regularize:  # a user's grid may be too coarse or narrow to start from
-                plain = replace(request, method=None, options={})
-                span, start = _solve(problem, Grid(), "policy", plain, 0)
-            found, bound = _calibrated(problem, span, start, mixed, tick)
-    return _deliver(problem, found, solution, bound, randomize, notes, calibrate)
+            # A user's grid may be too coarse or narrow to start from.
+            best = calibrator.optimum(problem, None if given or regularize else (span, solution))
+            bound = float(best.found.figures[0])
+            found = _calibrated(calibrator, best, randomize, notes)
+    return _deliver(problem, found, solution, bound, notes, calibrate)
 
 
-def _solve(
-    problem: Problem, grid: Grid, solver: str, request: Request, regularize: float
-) -> tuple[Span, Solution]:
-    """Solve the LP, on a wider grid each time that the test presses against its ends."""
-    for widenings in range(4):
-        span, last = problem.span(widenings), widenings == 3
-        own_points = isinstance(grid.llr, np.ndarray)
-        cut_short = span.stages not in (0, problem.horizon)
-        request.progress("Discretising", 0, None)
-        kernel = problem.kernel(span, grid)
-        try:
-            solution = solve_kernel(kernel, problem.targets, solver, request, regularize)
-        except SolverError as error:
-            if error.status != "unbounded" or last or own_points:
-                raise
-            continue
-        diagnostics = solution.diagnostics
-        unfinished = cut_short and diagnostics.visits[kernel.n == span.stages].sum() > 1e-5
-        if own_points or last or not (diagnostics.edge_mass > EDGE_TOLERANCE or unfinished):
-            break
-    return span, solution
-
-
-def _one_sample(problem: Problem, mixed: bool) -> Calibrated | None:
+def _one_sample(problem: Problem, randomize: bool) -> Calibrated | None:
     step, targets = problem.walk.first_step(), np.array(problem.targets)
     cut = best_cut(step.llr, step.mass, targets)
     between = (step.llr > cut.below) & (step.llr < cut.above)
@@ -129,7 +102,7 @@ def _one_sample(problem: Problem, mixed: bool) -> Calibrated | None:
         thresholds = [(1.0, cut.below + cut.share * (cut.above - cut.below))]
     elif cut.ratio <= 1 + SLACK:
         thresholds = [(1.0, cut.threshold)]
-    elif mixed and cut.mixed_ratio <= 1:
+    elif randomize and cut.mixed_ratio <= 1:
         thresholds = sorted([(1 - cut.share, cut.below), (cut.share, cut.above)], reverse=True)
     else:
         return None
@@ -150,39 +123,38 @@ def _as_it_is(problem: Problem, solution: Solution) -> Calibrated:
 
 
 def _calibrated(
-    problem: Problem, span: Span, start: Solution, mixed: bool, tick: Tick
-) -> tuple[Calibrated, float]:
-    """The calibrated test, and the run length that randomising reaches."""
-    targets = np.array(problem.targets)
-    span, rule = span.around(start._main._rule(), start.kernel, start.diagnostics.visits)
-    ladder = Ladder(span)
-    found = calibration.calibrate(ladder, rule, np.array(start.multipliers), targets, tick)
-    good = found is not None and found.error <= _MAX_ERROR and found.meets(targets, ladder.goal)
-    if not good and problem.walk.beyond:
-        raise InputError(
-            f"under={problem.walk.measure} lies beyond one hypothesis rather than between them. "
-            "The optimal test then never gives up on it, and has no thresholds to speak of. "
-            'Use under="h0" or "h1", whichever is nearer.'
+    calibrator: Calibrator, best: Optimum, randomize: bool, notes: list[str]
+) -> Calibrated:
+    """The optimum, or a deterministic test near it. Adds a note on how the two differ."""
+    if randomize:
+        return best.found
+    problem, optimum = best.problem, float(best.found.figures[0])
+    found = calibrator.deterministic(best)
+    if found is None:
+        raise no_deterministic_test(problem, calibrator.failure(best), calibrator.verdict)
+    excess = found.figures[0] / optimum - 1
+    if excess > 1e-6:
+        cause = "The data are discrete" if problem.walk.atoms == "all" else "The LLR has atoms"
+        if problem.walk.atoms == "none":
+            cause = "The errors could not be tuned exactly"
+        notes.append(
+            f"{cause}, so this deterministic test has errors at or below the targets and is "
+            f"{excess:.2%} longer than the LP's optimum, {optimum:.6g}. "
+            "randomize=True reaches that."
         )
-    if found is None or not good:
-        figures = "" if found is None else f" (its errors are uncertain by {found.error:.1%})"
-        raise AccuracyError(
-            f"The test could not be calibrated on the finest grid that fits{figures}. "
-            "Use hypotheses further apart or a longer horizon, or calibrate=False and simulate."
-        )
-    if mixed:
-        return found, float(found.figures[0])
-
-    def centre() -> float | None:
-        return fixed_sample(problem, False).threshold if problem.horizon else None
-
-    rounded = round_down(ladder, found, targets, centre, tick)
-    if rounded is None:
-        raise InputError(
-            "No deterministic test was found that meets these targets. "
-            "Pass randomize=True, or a longer horizon."
-        )
-    return rounded, float(found.figures[0])
+    if excess > _WORTH_A_HORIZON and problem.walk.discrete and not best.ladder.span.stages:
+        horizon, length = calibrator.with_a_horizon(problem, optimum) or (None, math.inf)
+        if length * (1 + _WORTH_A_HORIZON) < found.figures[0]:
+            notes.append(
+                f"A horizon lets the thresholds vary with n: horizon={horizon} gives a shorter "
+                f"deterministic test, with a run length of about {length:.4g}."
+            )
+        elif horizon is None and found.figures.all():  # else there is only one error to trade
+            notes.append(
+                "A horizon lets the thresholds vary with n, which may give a shorter "
+                "deterministic test."
+            )
+    return found
 
 
 def _deliver(
@@ -190,16 +162,14 @@ def _deliver(
     found: Calibrated,
     solution: Solution,
     bound: float,
-    randomize: bool,
     notes: list[str],
     calibrated: bool,
 ) -> Design:
     walk = problem.walk
     rules = tuple(rule.trimmed() for _, rule in found.rules)
-    from_data = len(rules) > 1 and not randomize
     clock = walk.clock if len(rules[0].clocks) > 1 else None
     weights = tuple(weight for weight, _ in found.rules)
-    procedure = Procedure(walk.model, rules, weights, from_data, clock)
+    procedure = Procedure(walk.model, rules, weights, clock=clock)
     run_length, alpha, beta = found.figures.tolist()
     if clock is not None:  # the kernel overprices the clock's clamped lower end
         gap = run_length - bound
@@ -214,20 +184,9 @@ def _deliver(
             "up on that hypothesis. This is the best test found that does, and has two thresholds."
         )
     if len(rules) > 1:
-        source = "the bits of its first observation" if from_data else "the seed"
         notes.append(
             f"The LLR has atoms, so no single pair of thresholds meets the targets exactly. Each "
-            f"run draws one of {len(rules)} pairs, from {source}."
-        )
-    elif (
-        walk.discrete
-        and run_length > bound * (1 + 1e-6)
-        and found.meets(np.array(problem.targets), SLACK)
-    ):
-        notes.append(
-            f"The data are discrete, so this deterministic test has errors at or below the targets "
-            f"and is {run_length / bound - 1:.2%} longer than the LP's optimum, {bound:.6g}. "
-            "randomize=True reaches that."
+            f"run draws one of {len(rules)} pairs, from the seed."
         )
     figures = {
         "target_alpha": problem.targets[0],

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from seqopt.analysis.evaluation import run_length_under
+from seqopt.analysis.evaluation import evaluate, run_length_under
 from seqopt.analysis.fixed import fixed_sample
 from seqopt.base.checks import Pair
 from seqopt.base.errors import SeqoptError
 from seqopt.base.table import Table, listing
 from seqopt.deploy.test import Test, wald
 from seqopt.kernel.discretize import Problem
-from seqopt.processes.hypotheses import as_measure
+from seqopt.processes.hypotheses import Measure, as_measure
 from seqopt.solvers.solution import Solution
 
 
@@ -50,12 +50,15 @@ class Design:
         for name in "h0", "h1":
             own = str(problem.walk.measure).lower() == name
             summary[f"run_length_{name}"] = self.run_length if own else _run_length(self.test, name)
-        rival = None
+        rival = wald_alpha = wald_beta = None
         if alpha + beta < 1:
-            rival = _run_length(wald(model, alpha=alpha, beta=beta), problem.walk.measure)
+            walds = wald(model, alpha=alpha, beta=beta)
+            rival, wald_alpha, wald_beta = _figures(walds, problem.walk.measure)
         fixed = fixed_sample(problem, self.test.randomized, work=1e9).size
         return summary | {
             "wald_run_length": rival,
+            "wald_alpha": wald_alpha,
+            "wald_beta": wald_beta,
             "saving_against_wald": rival and 1 - self.run_length / rival,
             "fixed_sample_size": fixed,
             "saving_against_fixed": fixed and 1 - self.run_length / fixed,
@@ -64,7 +67,7 @@ class Design:
             "lp_objective": self.solution.objective,
             "verified": self._verified,
             "thresholds": self._thresholds().rows,
-            "notes": [*self.notes, *self.solution.notes],
+            "notes": list(self.notes),
         }
 
     def _thresholds(self) -> Table:
@@ -105,10 +108,22 @@ class Design:
         return lines | {
             "lambda0, lambda1": "{:.6g}, {:.6g}".format(*self.multipliers),
             "Wald's test": saving(s["wald_run_length"], s["saving_against_wald"]),
+            "Wald's errors": self._wald_errors(),
             "best fixed sample": saving(s["fixed_sample_size"], s["saving_against_fixed"]),
             "LP": f"{s['lp_objective']:.6g} on {s['grid_points']:,} points, by {s['solver']}",
             "verified": s["verified"],
         }
+
+    def _wald_errors(self) -> str:
+        """Wald's thresholds only approximate the targets, and a test that misses one is shorter."""
+        s, parts = self._summary, []
+        for name in "alpha", "beta":
+            if (error := s[f"wald_{name}"]) is None:
+                return "not known"
+            # Within the accuracy of the figures, a miss cannot be told from a hit.
+            missed = error > s[f"target_{name}"] * (1 + max(self.error, 1e-9))
+            parts.append(f"{name} {error:.4g}" + (" (misses its target)" if missed else ""))
+        return ", ".join(parts)
 
     def report(self) -> str:
         """Thresholds, errors, run lengths, multipliers and savings, as text."""
@@ -129,6 +144,18 @@ class Design:
     def _repr_html_(self) -> str:
         notes = {f"note {i}": text for i, text in enumerate(self._summary["notes"], 1)}
         return listing(self._lines() | notes)._repr_html_()
+
+
+def _figures(test: Test, measure: Measure) -> tuple[float | None, float | None, float | None]:
+    """The run length under `measure`, α and β, as far as they can be had."""
+    try:
+        h0, h1 = evaluate(test, "h0"), evaluate(test, "h1")
+    except SeqoptError:
+        return _run_length(test, measure), None, None
+    if measure.third is not None:
+        return _run_length(test, measure), h0.accept_h1, h1.accept_h0
+    w0, w1 = measure.weights
+    return w0 * h0.run_length + w1 * h1.run_length, h0.accept_h1, h1.accept_h0
 
 
 def _run_length(test: Test, under: Any) -> float | None:
