@@ -147,6 +147,25 @@ def newton(
     return None
 
 
+def unmixed(ladder: Ladder, found: Calibrated, targets: Array, tick: Tick) -> Calibrated | None:
+    """One rule that meets the targets exactly, near a mixture's mean. None if they lie in a jump.
+
+    Errors that are only steep can defeat Newton's method from the LP's rule, but not from here.
+    """
+    lower = sum(share * rule.lower for share, rule in found.rules)
+    upper = sum(share * rule.upper for share, rule in found.rules)
+    rule = found.rules[0][1]
+    if ladder.span.walk.axis.continuous:
+        # A first LLR of exactly 0 can tie the two decisions. A slight slope lets the state choose.
+        slope = np.linspace(-0.05, 0.05, len(rule.states))[:, None] * (lower == upper)
+        lower, upper = lower + slope, upper + slope
+    rule = replace(rule, lower=np.asarray(lower), upper=np.asarray(upper))
+    single = newton(ladder, rule, targets, tick, reshape=False)
+    if single is None or single.figures[0] > found.figures[0] * (1 + 3 * ladder.goal):
+        return None
+    return replace(single, lam=found.lam, error=ladder.error(single.rules))
+
+
 def _opened(rule: Rule, stages: int) -> Rule:
     """A coarse grid can find one observation enough when it just is not."""
     if rule.horizon != 1:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from seqopt.analysis import deterministic
-from seqopt.analysis.calibration import Calibrated, Tick, calibrate
+from seqopt.analysis.calibration import Calibrated, Tick, calibrate, unmixed
 from seqopt.analysis.fixed import fixed_sample
 from seqopt.analysis.horizon import Verdict
 from seqopt.analysis.ladder import Ladder
@@ -97,6 +97,8 @@ class Calibrator:
                 f"The test could not be calibrated on the finest grid that fits{figures}. "
                 "Use hypotheses further apart or a longer horizon, or calibrate=False and simulate."
             )
+        if len(found.rules) > 1 and not problem.walk.discrete:
+            found = unmixed(ladder, found, targets, self.tick) or found
         return Optimum(problem, ladder, break_ties(ladder, found, targets, self.tick))
 
     def deterministic(self, best: Optimum, quick: bool = False) -> Calibrated | None:
