@@ -18,24 +18,24 @@ if TYPE_CHECKING:
         SolverError,
     )
     from seqopt.base.table import Table
-    from seqopt.deploy.monitor import Monitor, Outcome
-    from seqopt.deploy.test import Test, load, resume, wald
-    from seqopt.kernel.discretize import discretize
-    from seqopt.kernel.grids import Grid, Warp
-    from seqopt.kernel.kernel import Kernel
+    from seqopt.designs.building import build
+    from seqopt.designs.pipeline import design
+    from seqopt.designs.report import Design
+    from seqopt.discretization.kernel import Kernel
+    from seqopt.discretization.lp_grid import discretize
+    from seqopt.discretization.user_grid import Grid, Warp
     from seqopt.lp.block import SequentialTestBlock
     from seqopt.lp.export import export
-    from seqopt.processes.hypotheses import Hypotheses
-    from seqopt.processes.sources import AR1, ARCH1, MarkovChain, MarkovSwitching, Process
+    from seqopt.models.hypotheses import Hypotheses
+    from seqopt.models.sources import AR1, ARCH1, MarkovChain, MarkovSwitching, Process
+    from seqopt.runtime.monitor import Monitor, Outcome
+    from seqopt.runtime.test import Test, load, resume, wald
     from seqopt.solvers.certificate import Certificate, certify
     from seqopt.solvers.diagnostics import Diagnostics
     from seqopt.solvers.registry import available_solvers
     from seqopt.solvers.runner import solve
     from seqopt.solvers.solution import Solution
-    from seqopt.studies.building import build
     from seqopt.studies.comparing import compare
-    from seqopt.studies.designing import design
-    from seqopt.studies.report import Design
     from seqopt.studies.sweeping import sweep
 
 __all__ = [
@@ -87,13 +87,13 @@ __version__ = "0.1.0"
 _HOMES = {
     "base.errors": "SeqoptError InputError SolverError AccuracyError SeqoptWarning",
     "base.table": "Table",
-    "processes.sources": "Process AR1 ARCH1 MarkovChain MarkovSwitching",
-    "processes.hypotheses": "Hypotheses",
-    "deploy.monitor": "Monitor Outcome",
-    "deploy.test": "Test wald load resume",
-    "kernel.grids": "Grid Warp",
-    "kernel.kernel": "Kernel",
-    "kernel.discretize": "discretize",
+    "models.sources": "Process AR1 ARCH1 MarkovChain MarkovSwitching",
+    "models.hypotheses": "Hypotheses",
+    "runtime.monitor": "Monitor Outcome",
+    "runtime.test": "Test wald load resume",
+    "discretization.user_grid": "Grid Warp",
+    "discretization.kernel": "Kernel",
+    "discretization.lp_grid": "discretize",
     "lp.block": "SequentialTestBlock",
     "lp.export": "export",
     "solvers.certificate": "Certificate certify",
@@ -103,9 +103,9 @@ _HOMES = {
     "solvers.solution": "Solution",
     "analysis.evaluation": "Evaluation evaluate operating_characteristic",
     "analysis.simulation": "Simulation simulate",
-    "studies.building": "build",
-    "studies.designing": "design",
-    "studies.report": "Design",
+    "designs.building": "build",
+    "designs.pipeline": "design",
+    "designs.report": "Design",
     "studies.comparing": "compare",
     "studies.sweeping": "sweep",
 }

@@ -2,8 +2,8 @@
 
 from scipy.stats import norm
 
-from seqopt.processes.hypotheses import Hypotheses
-from seqopt.processes.sources import AR1, MarkovSwitching
+from seqopt.models.hypotheses import Hypotheses
+from seqopt.models.sources import AR1, MarkovSwitching
 
 __all__ = ["ar1", "iid", "markov"]
 

@@ -9,8 +9,8 @@ from seqopt.analysis.performance import Performance
 from seqopt.base.checks import Array, real, shown
 from seqopt.base.errors import InputError
 from seqopt.base.table import Table
-from seqopt.deploy.test import Test, as_test, wald
-from seqopt.deploy.trace import Trace
+from seqopt.runtime.test import Test, as_test, wald
+from seqopt.runtime.trace import Trace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,7 +41,7 @@ def costs(solution: Any, *, state: Any = None, n: int = 1, ax: "Axes | None" = N
         if values is not None:
             row &= values == values[row][np.abs(values[row] - wanted).argmin()]
     points = np.flatnonzero(row)[np.argsort(kernel.llr[row])]
-    go, h1, h0 = block._costs()[:, points]
+    go, h1, h0 = block.costs()[:, points]
     llr, stop = kernel.llr[points], np.minimum(h0, h1)
     ax = _axes(ax, _LLR, "expected cost")
     ax.plot(llr, stop, color="black", label="stop: g")
@@ -73,7 +73,7 @@ def visits(solution: Any, *, ax: "Axes | None" = None) -> "Axes":
 def thresholds(test: Any, *, ax: "Axes | None" = None) -> "Axes":
     """The thresholds of a `Test` or a `Design` by n, clock or state, beside Wald's."""
     test = _test(test)
-    rule = test._procedure.rules[0]
+    rule = test.procedure.rules[0]
     axes: dict[str, Array] = {
         "n": np.arange(1, rule.stages + 1),
         "clock": rule.clocks,
@@ -111,10 +111,10 @@ def path(
     for x in observations:
         if trace.update(x).decision:
             break
-    return _draw_trace(trace, ax)
+    return draw_trace(trace, ax)
 
 
-def _draw_trace(trace: Trace, ax: "Axes | None") -> "Axes":
+def draw_trace(trace: Trace, ax: "Axes | None") -> "Axes":
     n, llr, lower, upper = trace.points()
     outcome = trace.monitor.outcome
     ax = _axes(ax, "observation n", _LLR)
@@ -199,7 +199,7 @@ def _test(value: Any) -> Test:
 
 def _block(value: Any) -> Any:
     solution = getattr(value, "solution", value)
-    block = getattr(solution, "_main", solution)
+    block = getattr(solution, "main", solution)
     if not hasattr(block, "diagnostics"):
         raise InputError(f"Expected a Solution or a Design, not {shown(value)}.")
     return block

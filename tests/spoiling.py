@@ -7,9 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from seqopt.kernel import discretize
-from seqopt.kernel.particles import Particles
-from seqopt.kernel.walk import Walk
+from seqopt.analysis.fredholm import RuleValue
+from seqopt.discretization import span
+from seqopt.discretization.lattice import Lattice
+from seqopt.discretization.walk import Walk
 
 
 def _spoil_steps(monkeypatch, change):
@@ -32,12 +33,13 @@ def swap_states(monkeypatch):
 
 def cut_lattice_short(monkeypatch):
     """Keep the points within 64 steps of the start, and still call them complete."""
-    find = discretize.find_particles
+    lay_out = span.lattice_of
 
     def cut(walk, *arguments):
-        found = find(walk, *arguments)
-        near = np.abs(found.llr) < 64.5 * walk.main_atom
+        found = lay_out(walk, *arguments)
+        near = np.abs(found.llr) < 64.5 * np.abs(walk.atoms.llr).max()
         columns = (column[near] for column in (found.llr, found.state, found.clock, found.n))
-        return Particles(*columns, complete=True, closed=True)
+        return Lattice(*columns, complete=True)
 
-    monkeypatch.setattr(discretize, "find_particles", cut)
+    monkeypatch.setattr(span, "lattice_of", cut)
+    monkeypatch.setattr(RuleValue, "leak", lambda value: np.zeros(3))  # and lose the cut-off mass

@@ -8,8 +8,8 @@ from pytest import approx
 from scipy import sparse
 
 from seqopt.analysis import beam
-from seqopt.analysis.branching import shortest_test
-from seqopt.analysis.staged import ACCEPT_H0, ACCEPT_H1, GO_ON, Chain
+from seqopt.designs.branching.chain import ACCEPT_H0, ACCEPT_H1, GO_ON, Chain
+from seqopt.designs.branching.search import shortest_test
 
 SIZES = 2, 3, 2, 3, 3  # points in each layer
 

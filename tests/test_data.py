@@ -5,7 +5,7 @@ import io
 import pytest
 
 from seqopt import InputError
-from seqopt.data.reader import read_observations
+from seqopt.cli.data.reader import read_observations
 
 VALUES = [1120.5, -963.25, 7.0]
 CLEAN = "year,volume\n1871,1120.5\n1872,-963.25\n1873,7\n"

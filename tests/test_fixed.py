@@ -12,8 +12,8 @@ from support import FIVE
 import seqopt
 from seqopt import Hypotheses
 from seqopt.analysis.fixed import fixed_sample
-from seqopt.kernel.walk import DesignWalk
-from seqopt.processes.hypotheses import Measure
+from seqopt.discretization.walk import DesignWalk
+from seqopt.models.hypotheses import Measure
 
 TARGETS = [(0.05, 0.05), (0.01, 0.2), (1e-9, 0.1)]
 

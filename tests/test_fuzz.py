@@ -19,8 +19,8 @@ from test_storage import FIXTURES
 
 import seqopt
 from seqopt import InputError
-from seqopt.processes.parse import parse_process
-from seqopt.processes.records import describe
+from seqopt.models.parse import parse_process
+from seqopt.models.records import describe
 
 fuzz = settings(
     max_examples=int(os.environ.get("FUZZ_EXAMPLES", 300)),

@@ -12,10 +12,10 @@ from support import FIVE, assert_confirmed
 
 import seqopt
 from seqopt import Hypotheses, InputError
-from seqopt.kernel.quadrature import quadrature
-from seqopt.processes.distributions import law_of
-from seqopt.processes.parse import parse_process
-from seqopt.processes.records import describe
+from seqopt.discretization.quadrature import quadrature
+from seqopt.models.distributions import law_of
+from seqopt.models.parse import parse_process
+from seqopt.models.records import describe
 
 FALLING, RISING = (0.5, 0.3, 0.2), (0.2, 0.3, 0.5)
 

@@ -12,7 +12,7 @@ from support import COIN, FIVE, KINDS, designed, nystrom, shift
 
 import seqopt
 from seqopt import AccuracyError, Hypotheses, MarkovChain, MarkovSwitching, Test, examples
-from seqopt.processes.hypotheses import as_measure
+from seqopt.models.hypotheses import as_measure
 from seqopt.verification import Claim, laws, verify_design, verify_evaluation
 from seqopt.verification.estimates import Estimate
 from seqopt.verification.laws import Identities, Region
@@ -48,7 +48,7 @@ def table(model, under="h0"):
 
 def limits(test, under):
     """On P(H1) and the run length, from the laws alone."""
-    region = Region.of(test._procedure)
+    region = Region.of(test.procedure)
     steps = steps_of(test.hypotheses, source_of(test, under), region.width)
     identities = Identities(steps, region)
     chance = identities.decisions()[1]
@@ -128,10 +128,10 @@ def test_a_test_too_long_to_simulate_is_held_to_one_per_cent(figure, factor):
     test = ruin_test(0.4999, 4000, 7000)
     (alpha, length), beta = ruin(0.4999, 4000, 7000), ruin(0.4999, 7000, 4000)[0]
     right = Claim(alpha, beta, length, 0, as_measure("h0", test.hypotheses), (alpha, beta))
-    assert verify_design(test._procedure, right).endswith("simulation was not affordable")
+    assert verify_design(test.procedure, right).endswith("simulation was not affordable")
     wrong = replace(right, **{figure: factor * getattr(right, figure)})
     with pytest.raises(AccuracyError, match="Verification failed"):
-        verify_design(test._procedure, wrong)
+        verify_design(test.procedure, wrong)
 
 
 @pytest.mark.parametrize(
@@ -151,25 +151,25 @@ def test_simulation_refuses_a_few_per_cent(kind, figure, factor):
     claim = claim_of(best, KINDS[kind][1].get("under", "h0"))
     wrong = replace(claim, **{figure: factor * getattr(claim, figure)})
     with pytest.raises(AccuracyError, match="simulated runs give"):
-        verify_design(best.test._procedure, wrong)
+        verify_design(best.test.procedure, wrong)
 
 
 def test_simulation_sees_tiny_errors():
     test = Test(shift(1), -22, 22)
     _, alpha, length = nystrom(1, -22, 22, 0)
     right = Claim(alpha, alpha, length, 0, as_measure("h0", test.hypotheses), (alpha, alpha))
-    assert alpha < 1e-9 and "alpha to 0." in verify_design(test._procedure, right)
+    assert alpha < 1e-9 and "alpha to 0." in verify_design(test.procedure, right)
     with pytest.raises(AccuracyError, match=r"alpha .* simulated runs give"):
-        verify_design(test._procedure, replace(right, alpha=1.05 * alpha))
+        verify_design(test.procedure, replace(right, alpha=1.05 * alpha))
 
 
 def test_an_optimum_is_no_longer_than_simpler_tests():
     best = designed("iid")
     # Wald's conservative thresholds take 7.2 observations; their bound is below Chernoff's 24.
     with pytest.raises(AccuracyError, match="the optimum"):
-        verify_design(best.test._procedure, replace(claim_of(best), optimum=9))
+        verify_design(best.test.procedure, replace(claim_of(best), optimum=9))
     with pytest.raises(AccuracyError, match="at most 24"):
-        verify_design(best.test._procedure, replace(claim_of(best), optimum=25, horizon=100))
+        verify_design(best.test.procedure, replace(claim_of(best), optimum=25, horizon=100))
 
 
 @pytest.mark.parametrize(
@@ -179,7 +179,7 @@ def test_figures_must_be_probabilities_and_lengths(figures):
     test = seqopt.wald(examples.ar1(), **FIVE)
     named = dict(zip(["accept_h0", "accept_h1", "run_length"], figures, strict=True))
     with pytest.raises(AccuracyError, match="by definition"):
-        verify_evaluation(test._procedure, source_of(test, "h0"), **named, error=0)
+        verify_evaluation(test.procedure, source_of(test, "h0"), **named, error=0)
 
 
 def test_skewed_values_prove_nothing_against_the_truth():
@@ -195,14 +195,14 @@ def test_skewed_values_prove_nothing_against_the_truth():
 
 def test_data_that_neither_hypothesis_allows_end_the_run():
     test = Test(Hypotheses(stats.uniform(0, 1), stats.beta(2, 1)), -50, 50)
-    simulator = Simulator(test._procedure, source_of(test, stats.uniform(0, 2)), None, 2)
+    simulator = Simulator(test.procedure, source_of(test, stats.uniform(0, 2)), None, 2)
     runs, _ = simulator.run(20_000, math.inf, np.random.default_rng(0))
     assert runs.n.mean() == pytest.approx(2, abs=0.04)  # geometric, with a standard error of 0.01
 
 
 def test_runs_that_outlast_the_work_are_cut_off():
     test = Test(shift(0.001), -3, 3)
-    simulator = Simulator(test._procedure, source_of(test, "h0"), None, 10)
+    simulator = Simulator(test.procedure, source_of(test, "h0"), None, 10)
     runs, work = simulator.run(100, 1e5, np.random.default_rng(0))
     assert runs.cut_off.all() and runs.n.min() > 100 and work < 2e5
 

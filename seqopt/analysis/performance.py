@@ -35,8 +35,8 @@ class Performance:
         found = np.searchsorted(self.pmf.cumsum(), levels * (1 - 1e-12))
         return found if levels.ndim else int(found)
 
-    def _figures(self) -> dict[str, float]:
+    def as_dict(self) -> dict[str, float]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def _repr_html_(self) -> str:
-        return listing(self._figures())._repr_html_()
+        return listing(self.as_dict())._repr_html_()

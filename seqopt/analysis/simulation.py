@@ -10,12 +10,12 @@ from seqopt.analysis.performance import Performance
 from seqopt.base import checks
 from seqopt.base.checks import Array, Progress, quiet
 from seqopt.base.errors import AccuracyError, InputError
-from seqopt.deploy.procedure import Procedure, scramble
-from seqopt.deploy.rule import TIE
-from seqopt.deploy.test import Test, as_test
-from seqopt.processes.hypotheses import as_measure
-from seqopt.processes.records import describe
-from seqopt.processes.sources import Source
+from seqopt.models.hypotheses import as_measure
+from seqopt.models.records import describe
+from seqopt.models.sources import Source
+from seqopt.runtime.procedure import Procedure, scramble
+from seqopt.runtime.rule import TIE
+from seqopt.runtime.test import Test, as_test
 
 _BATCH = 65_536  # runs at a time: the arrays stay in cache
 _MAX_STEPS = 5_000_000
@@ -46,7 +46,7 @@ def simulate(
     progress: Progress = quiet,
 ) -> Simulation:
     """Run the test on data drawn under "h0", "h1", weights (w0, w1) or any process."""
-    procedure = as_test(test)._procedure
+    procedure = as_test(test).procedure
     parts = as_measure(under, procedure.hypotheses).parts(procedure.hypotheses)
     runs, rng = checks.whole("runs", runs, 1, 10**10), checks.generator(seed)
     counts, for_h1 = np.zeros(1, np.int64), 0
@@ -70,7 +70,7 @@ def _batch(
     procedure: Procedure, source: Source, size: int, rng: np.random.Generator
 ) -> tuple[list[int], int]:
     """How many runs stop at each n, and how many decide for H1."""
-    h0, h1 = procedure.hypotheses._sources
+    h0, h1 = procedure.hypotheses.sources
     carrier, clock, rules = procedure.carrier, procedure.clock, procedure.rules
     # The data's own state need not be the one that the test tracks.
     truth: Any = None if source.start is None else np.full(size, source.start, float)
@@ -80,9 +80,9 @@ def _batch(
     llr: Any = np.zeros(size)
     stops, for_h1, idle = [0], 0, 0
     for n in range(1, _MAX_STEPS):
-        x = source._law(truth).sample(len(llr), rng)
+        x = source.law(truth).sample(len(llr), rng)
         with np.errstate(all="ignore"):
-            step = h1._law(state).log_ratio(h0._law(state), x)
+            step = h1.law(state).log_ratio(h0.law(state), x)
         if np.isnan(step).any():
             raise InputError(
                 f"{describe(source)} drew {x[np.isnan(step).argmax()]}, which is impossible under "

@@ -21,7 +21,7 @@ import numpy as np
 from scipy import fft, special, stats
 
 from seqopt.base.checks import Array
-from seqopt.kernel.cut import Cut, best_cut
+from seqopt.discretization.neyman_pearson import Cut, best_cut
 
 MAX_SIZE = 10**14
 # Errors over their targets up to this ratio meet them.

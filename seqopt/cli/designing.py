@@ -60,7 +60,7 @@ def design(
         summary = best.summary()
     duals, retries = best.solution.diagnostics, best.solution.notes
     if json:
-        extra = {"diagnostics": duals._figures() | {"solver notes": retries}}
+        extra = {"diagnostics": duals.as_dict() | {"solver notes": retries}}
         print_json(summary | (extra if diagnostics else {}))
     else:
         parts = [f"From the LP's duals:\n{duals}", *retries] if diagnostics else []

@@ -33,8 +33,8 @@ Plot = Annotated[Path | None, Option(help="Draw to this .png, .svg or .pdf file.
 
 
 def models_of(names: list[str] | None, h0: str | None, h1s: list[str] | None) -> dict[str, Any]:
-    from seqopt.processes.hypotheses import Hypotheses
-    from seqopt.processes.parse import parse_process
+    from seqopt.models.hypotheses import Hypotheses
+    from seqopt.models.parse import parse_process
     from seqopt.studies.cases import example
 
     if bool(h0) != bool(h1s) or not (names or h0):
@@ -53,7 +53,7 @@ def model_of(name: str | None, h0: str | None, h1: str | None) -> Any:
 
 
 def under_of(text: str) -> Any:
-    from seqopt.processes.parse import parse_process
+    from seqopt.models.parse import parse_process
 
     if re.match(r"\s*[A-Za-z]\w*\s*\(", text):
         return parse_process(text)
@@ -68,7 +68,7 @@ def numbers_of(name: str, text: str) -> list[float]:
 
 
 def grid_of(text: str | None) -> Any:
-    from seqopt.kernel.grids import Warp
+    from seqopt.discretization.user_grid import Warp
 
     if text in (None, "auto"):
         return None

@@ -56,7 +56,7 @@ def _figures(designs: dict[Any, Any], out: Path) -> None:
 def _surfaces(solution: Any, ax: Any) -> None:
     import numpy as np
 
-    kernel, (go, h1, h0) = solution.kernel, solution._main._costs()
+    kernel, (go, h1, h0) = solution.kernel, solution.main.costs()
     shown = (np.abs(kernel.state) < 2.6) & (kernel.llr > -4.5) & (kernel.llr < 5)
     shape = len(np.unique(kernel.state[shown])), -1
     llr, state, go, stop = (

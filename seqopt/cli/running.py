@@ -33,14 +33,14 @@ def run(
     json: o.Json = False,
 ) -> None:
     """Run a test on data. Exits with 0 on a decision, and with 3 if the data end first."""
-    from seqopt.data.reader import read_observations
-    from seqopt.deploy.trace import Trace
+    from seqopt.cli.data.reader import read_observations
+    from seqopt.runtime.trace import Trace
 
     check_outputs(plot=plot, inputs=[test, data])
     if decimal not in (None, ".", ","):
         raise InputError(f'--decimal takes "." or ",", not {decimal!r}.')
     loaded = seqopt.load(test)
-    monitor, paired = loaded.start(seed), loaded.hypotheses._sources[0]._paired
+    monitor, paired = loaded.start(seed), loaded.hypotheses.sources[0].paired
     if state_column and not paired:
         raise InputError(
             "Only a MarkovSwitching model has a column of states. Drop --state-column."
@@ -60,7 +60,7 @@ def run(
     _report(monitor, line, json)
     if plot and trace:
         with figure(plot) as drawn:
-            seqopt.plots._draw_trace(trace, drawn.subplots())
+            seqopt.plots.draw_trace(trace, drawn.subplots())
     if monitor.decision is None:
         raise Exit(3)
 
@@ -155,7 +155,7 @@ def simulate(
             quantiles = results[-1].quantile([0.5, 0.9, 0.99])
             rows.append(
                 head
-                | results[-1]._figures()
+                | results[-1].as_dict()
                 | dict(zip(("median", "q90", "q99"), quantiles, strict=True))
             )
     table = seqopt.Table(rows)
@@ -175,7 +175,7 @@ def _cases(unders: list[str], theta: str | None) -> list[tuple[dict[str, Any], A
     import numpy as np
 
     from seqopt.base.checks import whole
-    from seqopt.processes.parse import parse_process
+    from seqopt.models.parse import parse_process
 
     if theta is None:
         return [({"under": text}, o.under_of(text)) for text in unders]

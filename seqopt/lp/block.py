@@ -15,10 +15,11 @@ from pyomo.core.expr import InequalityExpression, LinearExpression, MonomialTerm
 from scipy import sparse
 
 from seqopt.base import checks
+from seqopt.base.budget import check_clock
 from seqopt.base.checks import Progress, quiet, shown
 from seqopt.base.errors import InputError
-from seqopt.kernel.kernel import Kernel
-from seqopt.kernel.mesh import check_size
+from seqopt.discretization.grid import check_size
+from seqopt.discretization.kernel import Kernel
 from seqopt.lp.memory import collection_paused
 
 MAX_PYOMO_NONZEROS = 40_000_000
@@ -43,8 +44,8 @@ class SequentialTestBlock(ScalarBlock):
         if not isinstance(kernel, Kernel):
             raise InputError(f"Expected a Kernel, such as discretize(model), not {shown(kernel)}.")
         alpha, beta = checks.targets(alpha, beta)
-        start = kernel._regularized(regularize, (alpha, beta))
-        check_size(kernel._moves.nonzeros + 20 * len(kernel), MAX_PYOMO_NONZEROS, "Pyomo terms")
+        start = kernel.regularized(regularize, (alpha, beta))
+        check_size(kernel.moves.nonzeros + 20 * len(kernel), MAX_PYOMO_NONZEROS, "Pyomo terms")
         super().__init__(concrete=True)
         self.kernel = kernel
         with collection_paused():
@@ -67,6 +68,7 @@ class SequentialTestBlock(ScalarBlock):
             rows = sparse.eye_array(len(kernel), format="csr") - kernel.H
             for i, (first, last) in enumerate(itertools.pairwise(rows.indptr.tolist())):
                 if i % 256 == 0:
+                    check_clock()
                     progress("Building", i, len(rho))
                 if first == last:  # a point that must stop
                     body = linear_sum([0.0], [rho[i]])

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from seqopt.base.checks import Array
 from seqopt.base.errors import InputError
-from seqopt.kernel.kernel import Kernel
+from seqopt.discretization.kernel import Kernel
 from seqopt.lp.program import Program
 
 ROWS = ("proceed", "accept_h1", "accept_h0")  # in the order of a policy's actions
@@ -85,10 +85,7 @@ def _view(program: Program, block: Any, numbers: dict[int, int]) -> BlockView:
         z.append(np.where(present[action], np.maximum(price, 0) / own, 1))
 
     value, constant = program.linear(block.value.expr)
-    kernel = Kernel._unchecked(H, z[0], z[1], value[rho])
-    known = getattr(block, "kernel", None)
-    if isinstance(known, Kernel) and len(known) == len(kernel):
-        kernel._lie_as(known)
+    kernel = Kernel.spelled(H, z[0], z[1], value[rho], like=getattr(block, "kernel", None))
 
     changes = [program.constraints[row].name for row in rows[present & ~regular][:3]]
     changes += [
@@ -117,7 +114,7 @@ def column_sizes(program: Program, views: list[BlockView], power: float) -> Arra
     sizes = np.ones(len(program.variables))
     for view in views:
         kernel = view.kernel
-        sizes[view.rho] = units = np.maximum(kernel._units, 1) ** power
+        sizes[view.rho] = units = np.maximum(kernel.units, 1) ** power
         for column, z, target, side in zip(
             view.lam, (kernel.z0, kernel.z1), view.targets, (-1, 1), strict=True
         ):

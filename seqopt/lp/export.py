@@ -119,7 +119,7 @@ def _header(
         )
     yield "The grid point of each variable:"
     for view in views:
-        coordinates = view.kernel._coordinates()
+        coordinates = view.kernel.coordinates
         for point, column in enumerate(view.rho):
             place = " ".join(f"{name}={values[point]:.12g}" for name, values in coordinates.items())
             yield f"{columns[column]} {place}"

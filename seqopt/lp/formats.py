@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from seqopt.base.budget import check_clock
 from seqopt.base.checks import Progress, quiet
 from seqopt.lp.matrices import Matrices
 
@@ -32,6 +33,7 @@ def lp_text(
         zip(lp.row_lower.tolist(), lp.row_upper.tolist(), strict=True)
     ):
         if i % 1024 == 0:
+            check_clock()
             progress("Writing", i, len(rows))
         part = slice(ends[i], ends[i + 1])
         body = terms(lp.A.indices[part].tolist(), lp.A.data[part].tolist())
@@ -59,6 +61,7 @@ def mps_text(
     ends = A.indptr.tolist()
     for j, (name, cost) in enumerate(zip(columns, lp.cost.tolist(), strict=True)):
         if j % 256 == 0:
+            check_clock()
             progress("Writing", j, len(columns))
         part = slice(ends[j], ends[j + 1])
         if cost or part.start == part.stop:

@@ -12,6 +12,7 @@ from pyomo.core.expr import LinearExpression, MonomialTermExpression, identify_v
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
+from seqopt.base.budget import check_clock
 from seqopt.base.checks import Array, Progress, quiet, shown
 from seqopt.base.errors import InputError
 from seqopt.lp.matrices import Matrices
@@ -77,6 +78,7 @@ def compile_model(model: Any, progress: Progress = quiet) -> Program:
     with collection_paused():
         for count, row in enumerate(constraints):
             if count % 1024 == 0:
+                check_clock()
                 progress("Reading the model", count, len(constraints))
             lower, body, upper = row.to_bounded_expression(evaluate_bounds=True)
             variables, values, constant = _terms(body, row)

@@ -16,6 +16,10 @@ from seqopt.lp.formats import mps_text
 from seqopt.lp.matrices import Matrices
 
 METHODS = ("primal", "dual", "barrier")
+UNBOUNDED = (
+    "The LP is unbounded: no test on this kernel meets the targets, or the objective lacks its "
+    "terms in lam. Lengthen the horizon, loosen the targets, or bound lam."
+)
 # "no_optimum" is infeasible or unbounded, from a solver that does not know which.
 Verdict = Status | Literal["no_optimum"]
 

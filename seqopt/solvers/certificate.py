@@ -7,7 +7,7 @@ import numpy as np
 
 from seqopt.base.checks import Array
 from seqopt.base.errors import InputError
-from seqopt.kernel.kernel import Kernel
+from seqopt.discretization.kernel import Kernel
 from seqopt.lp.contract import BlockView, find_blocks
 from seqopt.lp.program import Program, compile_model
 
@@ -68,17 +68,17 @@ def check_program(program: Program, views: list[BlockView], x: Array, y: Array) 
 
 
 def check_kernel(
-    kernel: Kernel, targets: Array, lam: Array, rho: Array, duals: Array
+    kernel: Kernel, start: Array, targets: Array, lam: Array, rho: Array, duals: Array
 ) -> Certificate:
     """The same check on the kernel's LP, without writing out its matrix."""
-    moves, stay, start = kernel._moves, kernel._terminal, kernel.start
+    stay = kernel.must_stop
     sizes = np.maximum(_sizes(kernel), np.abs(rho))
     stop0, stop1 = lam[0] * kernel.z0, lam[1] * kernel.z1
-    activity = [np.where(stay, 0, rho - moves.apply(rho)), rho - stop0, rho - stop1]
-    row_sizes = [sizes + moves.apply(sizes), sizes + stop0, sizes + stop1]
+    activity = [np.where(stay, 0, rho - kernel.apply(rho)), rho - stop0, rho - stop1]
+    row_sizes = [sizes + kernel.apply(sizes), sizes + stop0, sizes + stop1]
     upper = np.repeat([1.0, 0, 0], len(rho))
     go = np.where(stay, 0, duals[0])
-    reduced = start + moves.push(go) - go - duals[1] - duals[2]
+    reduced = start + kernel.adjoint(go) - go - duals[1] - duals[2]
     errors = np.array([duals[1] @ kernel.z0, duals[2] @ kernel.z1])
     x, sizes = np.append(rho, lam), np.append(sizes, np.maximum(lam, 1))
     priced = np.maximum(sizes, np.append(np.ones(len(rho)), _prices(targets)))
@@ -90,7 +90,7 @@ def check_kernel(
 
 
 def _sizes(kernel: Kernel) -> Array:
-    return np.sqrt(np.maximum(kernel._units, 1))
+    return np.sqrt(np.maximum(kernel.units, 1))
 
 
 def _prices(targets: Array) -> Array:

@@ -10,11 +10,11 @@ import numpy as np
 
 from seqopt.base.checks import Array, Pair
 from seqopt.base.table import Table, listing
-from seqopt.kernel.boundary import Layers
-from seqopt.kernel.kernel import Kernel
-from seqopt.kernel.policy import GO, H0, H1
+from seqopt.discretization.kernel import Kernel
+from seqopt.discretization.thresholds import GO, H0, H1
 
 EDGE_TOLERANCE = 5e-3
+COARSE_GRID = 0.03  # the added variance from which a grid is worth a warning
 EDGE_WARNING = (
     "The continuation region touches the edge of the grid, so the LP's figures are not those of "
     "its test. Widen the grid (discretize with smaller targets), or let design choose it."
@@ -56,7 +56,7 @@ class Diagnostics:
         """The points at which the LP's test tosses a coin."""
         duals, visits = np.array([self.proceed, self.accept_h1, self.accept_h0]), self.visits
         mixed = duals.max(axis=0) < (1 - 1e-6) * visits
-        return np.flatnonzero(mixed & (visits * self.kernel._units > 1e-8))
+        return np.flatnonzero(mixed & (visits * self.kernel.units > 1e-8))
 
     def table(self) -> Table:
         """Each point with its position and its visits."""
@@ -68,7 +68,7 @@ class Diagnostics:
             for row in self.kernel.points()
         )
 
-    def _figures(self) -> dict[str, Any]:
+    def as_dict(self) -> dict[str, Any]:
         randomized, (lam0, lam1) = self.randomized, self.multipliers
         places = ", ".join(f"{llr:.3f}" for llr in self.kernel.llr[randomized[:4]])
         saves = "{:.6g} (allowing 1% more of {} saves {:.3g} observations)"
@@ -87,12 +87,12 @@ class Diagnostics:
         } | {f"warning {i}": text for i, text in enumerate(self.warnings, 1)}
 
     def report(self) -> str:
-        return repr(listing(self._figures())).partition("\n")[2]
+        return repr(listing(self.as_dict())).partition("\n")[2]
 
     __repr__ = report
 
     def _repr_html_(self) -> str:
-        return listing(self._figures())._repr_html_()
+        return listing(self.as_dict())._repr_html_()
 
 
 def diagnose(
@@ -114,22 +114,29 @@ def diagnose(
     )
     if edge > EDGE_TOLERANCE:
         found.warnings.append(EDGE_WARNING)
-    if kernel._origin is not None and not kernel._origin.mesh.exact and duals[GO].any():
-        nodes = kernel._origin.mesh.llr
-        gap = np.interp(kernel.llr, (nodes[1:] + nodes[:-1]) / 2, np.diff(nodes))
-        added = np.average(gap**2, weights=duals[GO]) / (6 * kernel._origin.walk.scale**2)
-        if added > 0.03:
-            found.warnings.append(
-                "The grid is coarse beside one observation's LLR, so the LP's run length is "
-                f"roughly {added / (1 + added):.0%} too low. Use more LLR points."
-            )
+    if (added := added_variance(kernel, duals[GO])) > COARSE_GRID:
+        found.warnings.append(
+            "The grid is coarse beside one observation's LLR, so the LP's run length is "
+            f"roughly {added / (1 + added):.0%} too low. Use more LLR points."
+        )
     if not lam.any():
         found.warnings.append("One observation meets both targets on this grid, so λ = 0.")
     return found
 
 
+def added_variance(kernel: Kernel, visits: Array) -> float:
+    """What sharing among nodes adds to the variance of a step, as a share of it."""
+    space = kernel.space
+    if space is None or space.lattice.complete or not visits.any():
+        return 0.0
+    nodes, step = space.nodes.llr[space.nodes.row == 0], space.walk.scale
+    gap = np.interp(kernel.llr, (nodes[1:] + nodes[:-1]) / 2, np.diff(nodes))
+    added = np.minimum(gap**2 / 6, gap * step)  # the second holds for steps within one cell
+    return float(np.average(added, weights=visits) / space.walk.spread**2)
+
+
 def _edge_mass(kernel: Kernel, duals: Array, budgets: Array) -> float:
-    layers, visits = Layers(kernel), duals.sum(axis=0)
+    layers, visits = kernel.reader, duals.sum(axis=0)
     goes = duals[GO] > 1e-6 * visits
     sizes = layers.ends - layers.starts
     mass = []
@@ -137,8 +144,8 @@ def _edge_mass(kernel: Kernel, duals: Array, budgets: Array) -> float:
         (layers.ends, -1, kernel.z0, budgets[0]),
         (layers.starts, 1, kernel.z1, budgets[1]),
     ):
-        edge, beside = layers.order[ends], layers.order[ends + inward * (sizes > 0)]
-        touched = edge[goes[edge] | (kernel._terminal[edge] & goes[beside])]
+        edge, beside = layers.points[ends], layers.points[ends + inward * (sizes > 0)]
+        touched = edge[goes[edge] | (kernel.must_stop[edge] & goes[beside])]
         mass.append(visits[touched] @ z[touched] / budget)
     if kernel.clock is not None:
         mass.append(duals[GO][kernel.clock == kernel.clock.max()].sum())

@@ -103,7 +103,7 @@ class Other(Backend):
             return Answer("infeasible", log="A row without variables cannot hold.")
         model, solver = _restated(sides), pyo.SolverFactory(self.name)
         settings = self._settings(solver, request)
-        began, depth = time.perf_counter(), len(TempfileManager._context_stack)
+        began, files = time.perf_counter(), TempfileManager.push()
         try:
             if isinstance(solver, OptSolver) and hasattr(solver, "set_instance"):
                 solver.set_instance(model)  # the newer persistent plug-ins do this themselves
@@ -123,8 +123,9 @@ class Other(Backend):
         except Exception as error:  # plug-ins share no exception type
             return Answer("failed", log=f"{_RAISED} {type(error).__name__}: {error}")
         finally:
-            for _ in TempfileManager._context_stack[depth:]:  # left open by a failed plug-in
-                TempfileManager.pop()
+            # Ours is on the stack, under any that a failed plug-in left open.
+            while TempfileManager.pop() is not files:
+                pass
         x = np.array([variable.value or 0.0 for variable in model.x.values()])
         duals = [
             model.dual.get(model.rows[i], 0.0) if i in model.rows else 0.0 for i in model.numbers

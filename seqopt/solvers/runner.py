@@ -1,6 +1,7 @@
 """One way to solve a model with any back end. No answer leaves here without its certificate."""
 
-import copy
+import logging
+import math
 import time
 import warnings
 from collections.abc import Mapping
@@ -10,19 +11,22 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from seqopt.base.budget import budget
 from seqopt.base.checks import Array, Pair, Progress, quiet
-from seqopt.base.errors import SeqoptWarning, SolverError, UnsupportedError
+from seqopt.base.errors import SeqoptWarning, SolverError
 from seqopt.base.threads import one_thread
-from seqopt.kernel.kernel import Kernel
+from seqopt.discretization.kernel import Kernel
 from seqopt.lp.block import SequentialTestBlock, model_around
 from seqopt.lp.contract import BlockView, column_sizes, find_blocks
 from seqopt.lp.matrices import Matrices
 from seqopt.lp.program import Program, compile_model
-from seqopt.solvers.backend import Answer, Backend, Request, Verdict
+from seqopt.solvers.backend import UNBOUNDED, Answer, Backend, Request, Verdict
 from seqopt.solvers.certificate import TOLERANCE, Certificate, check_kernel, check_program
-from seqopt.solvers.policy import Optimum, solve_by_policies
+from seqopt.solvers.policy import beyond_policy, run_policy, solve_by_policies
 from seqopt.solvers.registry import Policy, backend_for, checked_request
 from seqopt.solvers.solution import BlockSolution, Solution, block_solution
+
+log = logging.getLogger(__name__)
 
 # (power of the scaling, factor on the objective, safer settings), in the order tried.
 _ATTEMPTS = (
@@ -33,8 +37,7 @@ _ATTEMPTS = (
     (1.0, 1.0, False),
 )
 _FAILURES: dict[Verdict, str] = {
-    "unbounded": "The LP is unbounded: no test on this kernel meets the targets, or the objective "
-    "lacks its terms in lam. Lengthen the horizon, loosen the targets, or bound lam.",
+    "unbounded": UNBOUNDED,
     "infeasible": "The LP is infeasible. A block alone never is, so check the constraints, bounds "
     "and fixed values that were added to it.",
 }
@@ -55,7 +58,9 @@ def solve(
     `method` is "primal", "dual" or "barrier". `time_limit` is in seconds of wall time, retries
     included. `options` go to the solver as they are.
     """
-    return _solve_model(lp, solver, checked_request(method, time_limit, options, progress))
+    request = checked_request(method, time_limit, options, progress)
+    with budget(math.inf, request.remaining):
+        return _solve_model(lp, solver, request)
 
 
 @one_thread()
@@ -65,19 +70,20 @@ def solve_kernel(
     """Solve a kernel's LP, building a Pyomo model only if the back end needs one."""
     chosen = solver
     if solver == "auto":
-        general = request.method or request.options or _small(len(kernel), kernel._moves.nonzeros)
+        general = request.method or request.options or _small(len(kernel), kernel.moves.nonzeros)
         chosen = "highs" if general else "policy"
     backend, version = backend_for(chosen, request)
-    if isinstance(backend, Policy):
-        return _solve_directly(kernel, np.array(targets), regularize, version, request)
-    _warn_of_size(backend, len(kernel), kernel._moves.nonzeros)
-    began = time.perf_counter()
-    block = SequentialTestBlock(
-        kernel, alpha=targets[0], beta=targets[1], regularize=regularize, progress=request.progress
-    )
-    built = time.perf_counter() - began
-    request = replace(request, began=time.perf_counter())
-    solution = _solve_model(model_around(block), solver, request, warned=True)
+    log.info("Solving the LP of %r with %s", kernel, backend.name)
+    with budget(math.inf, request.remaining):
+        if isinstance(backend, Policy):
+            return _solve_directly(kernel, np.array(targets), regularize, version, request)
+        _warn_of_size(backend, len(kernel), kernel.moves.nonzeros)
+        began, (alpha, beta) = time.perf_counter(), targets
+        block = SequentialTestBlock(
+            kernel, alpha=alpha, beta=beta, regularize=regularize, progress=request.progress
+        )
+        built = time.perf_counter() - began
+        solution = _solve_model(model_around(block), solver, request, warned=True)
     return replace(solution, timings={"build": built} | solution.timings)
 
 
@@ -96,12 +102,13 @@ def _warn_of_size(backend: Backend, points: int, nonzeros: int) -> None:
 
 
 def _solve_model(model: Any, solver: str, request: Request, warned: bool = False) -> Solution:
+    began = time.perf_counter()
     backend, version = backend_for("highs" if solver == "auto" else solver, request)
     program = compile_model(model, request.progress)
     views = find_blocks(program)
     size = len(program.variables) - 2, program.lp.A.nnz - 5 * len(program.variables)
     may_switch = solver == "auto" and not (
-        request.method or request.options or _beyond_policy(program, views)
+        request.method or request.options or beyond_policy(program, views)
     )
     if may_switch and not _small(*size):
         backend, version = backend_for("policy", request)
@@ -114,6 +121,7 @@ def _solve_model(model: Any, solver: str, request: Request, warned: bool = False
         if not may_switch or isinstance(backend, Policy) or error.status == "time_limit":
             raise
         notes.append(f"{backend.name} ended as {error.status}, so policy took over.")
+        log.info(notes[-1])
         backend, version = backend_for("policy", request)
         answer, certificate, checking = _certified(backend, program, views, request, notes)
     if answer.method:
@@ -123,7 +131,7 @@ def _solve_model(model: Any, solver: str, request: Request, warned: bool = False
     _load(program, x, y)
     blocks = {view.name: _read(program, view, x, y) for view in views}
     timings = {
-        "handover": solved - request.began - answer.seconds - checking,
+        "handover": solved - began - answer.seconds - checking,
         "solve": answer.seconds,
         "check": checking + time.perf_counter() - solved,
     }
@@ -150,7 +158,7 @@ def _certified(
     for power, gain, careful in _ATTEMPTS[: 1 if isinstance(backend, Policy) else None]:
         request.remaining()
         if isinstance(backend, Policy):
-            answer = _run_policy(program, views, request)
+            answer = run_policy(program, views, request)
         else:
             request.progress(f"Solving with {backend.name}", 0, None)
             sizes = column_sizes(program, views, power)
@@ -169,6 +177,7 @@ def _certified(
                 return replace(answer, seconds=seconds), certificate, checking
             status, outcome = "uncertified", f"failed its certificate ({certificate})"
         notes.append(f"Attempt {len(outcomes) + 1} with {backend.name} {outcome.strip()}.")
+        log.info(notes[-1])
         # Bad scaling can feign these too, so a general solver must say it twice.
         sure = status in outcomes or isinstance(backend, Policy)
         if sure and (status == "infeasible" or status == "unbounded"):
@@ -209,78 +218,22 @@ def _why_no_optimum(backend: Backend, lp: Matrices, request: Request) -> Verdict
     return "infeasible" if verdict in ("unbounded", "no_optimum") else verdict
 
 
-def _beyond_policy(program: Program, views: list[BlockView]) -> str | None:
-    """What keeps a model from being one kernel's LP with bounds on λ, if anything does."""
-    if len(views) != 1:
-        return f"a model with {len(views)} test blocks"
-    view, lp = views[0], program.lp
-    if view.changes:
-        return view.changes[0]
-    if len(rows := np.setdiff1d(np.arange(len(program.constraints)), view.rows)):
-        return f"the constraint {program.constraints[rows[0]].name}"
-    columns = np.setdiff1d(np.arange(len(lp.cost)), np.append(view.rho, view.lam))
-    if len(columns):
-        return f"the variable {program.variables[columns[0]].name}"
-    if (lp.cost[view.rho] < 0).any() or (lp.cost[view.lam] > 0).any():
-        return f"the objective {program.objective.name}, which does not maximise the block's value"
-    if (lp.upper[view.lam] < 0).any():
-        return "a negative lam"
-    return None
-
-
-def _run_policy(program: Program, views: list[BlockView], request: Request) -> Answer:
-    if obstacle := _beyond_policy(program, views):
-        raise UnsupportedError(
-            f'solver="policy" cannot honour {obstacle}. It solves one block, with lam free, '
-            'bounded or fixed. Use solver="highs" for this model.'
-        )
-    view, lp, began = views[0], program.lp, time.perf_counter()
-    weight = lp.cost[view.rho].sum() or 1.0  # the start row must be a law
-    kernel = copy.copy(view.kernel)
-    kernel.start = lp.cost[view.rho] / weight
-    bounds = np.array([lp.lower[view.lam].clip(0), lp.upper[view.lam]])
-    found, rounds = _policies(kernel, -lp.cost[view.lam] / weight, bounds, request)
-    x, y = np.zeros(len(lp.cost)), np.zeros(len(program.constraints))
-    x[view.rho], x[view.lam] = found.rho, found.lam
-    present = view.rows >= 0
-    y[view.rows[present]] = weight * found.duals[present] / view.factors[present]
-    return Answer("optimal", x, y, rounds, time.perf_counter() - began)
-
-
-def _policies(
-    kernel: Kernel, targets: Array, bounds: Array, request: Request
-) -> tuple[Optimum, int]:
-    rounds = 0
-
-    def tick() -> None:
-        nonlocal rounds
-        request.remaining()
-        rounds += 1
-        request.progress("Improving the policy", rounds, None)
-
-    request.remaining()
-    found = solve_by_policies(kernel, targets, bounds, tick)
-    if found is None:
-        raise SolverError(_FAILURES["unbounded"], "unbounded")
-    return found, rounds
-
-
 def _solve_directly(
     kernel: Kernel, targets: Array, regularize: float, version: str, request: Request
 ) -> Solution:
     began = time.perf_counter()
-    kernel = copy.copy(kernel)
-    kernel.start = start = kernel._regularized(regularize, tuple(targets))
-    found, rounds = _policies(kernel, targets, np.array([[0, 0], [np.inf, np.inf]]), request)
+    start = kernel.regularized(regularize, tuple(targets))
+    found = solve_by_policies(kernel, start, targets, request)
+    lam, rounds = found.multipliers, found.rounds
     solved = time.perf_counter()
-    certificate = check_kernel(kernel, targets, found.lam, found.rho, found.duals)
+    certificate = check_kernel(kernel, start, targets, lam, found.rho, found.visits)
     if not certificate.passed:
         raise SolverError(
             f"policy's answer failed its certificate ({certificate}). Try another solver or grid.",
             "uncertified",
         )
-    block = block_solution(kernel, targets, found.lam, found.rho, found.duals, tight=True)
-    objective = float(1 + start @ found.rho - targets @ found.lam)
+    block = block_solution(kernel, targets, lam, found.rho, found.visits, tight=True)
+    objective = float(1 + start @ found.rho - targets @ lam)
     timings = {"build": 0.0, "handover": 0.0, "solve": solved - began}
     timings["check"] = time.perf_counter() - solved
     return Solution(

@@ -9,17 +9,16 @@ import numpy as np
 from seqopt.base.checks import Array, Pair
 from seqopt.base.errors import InputError, SeqoptWarning, Status
 from seqopt.base.table import listing
-from seqopt.deploy.procedure import Procedure
-from seqopt.deploy.rule import Rule
-from seqopt.deploy.test import Test
-from seqopt.kernel.boundary import Layers
-from seqopt.kernel.cut import best_cut
-from seqopt.kernel.kernel import Kernel
-from seqopt.kernel.linear import EndlessError
-from seqopt.kernel.policy import GO, Value, action_costs, cheapest, optimal, pure, stopping_costs
-from seqopt.processes.hypotheses import Hypotheses, as_model
+from seqopt.discretization.kernel import Kernel
+from seqopt.discretization.neyman_pearson import best_cut
+from seqopt.discretization.thresholds import GO
+from seqopt.models.hypotheses import Hypotheses, as_model
+from seqopt.runtime.procedure import Procedure
+from seqopt.runtime.rule import Rule
+from seqopt.runtime.test import Test
 from seqopt.solvers.certificate import Certificate
 from seqopt.solvers.diagnostics import EDGE_TOLERANCE, EDGE_WARNING, Diagnostics, diagnose
+from seqopt.stopping import EndlessError, deterministic, least_costs
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,38 +38,41 @@ class BlockSolution:
     @property
     def test(self) -> Test:
         """The LP's own test, whose errors are only as near the targets as the grid is fine."""
-        origin = self.kernel._origin
-        return self._test(origin.walk.model if origin else None)
+        space = self.kernel.space
+        return self._test(None if space is None else space.walk.model)
 
     def test_for(self, hypotheses: Hypotheses) -> Test:
         """The test of a hand-made kernel or block, which knows no densities of its own."""
-        if as_model(hypotheses)._carrier is None and len(self._rule().states) > 1:
+        if as_model(hypotheses).carrier is None and len(self.rule().states) > 1:
             raise InputError("The kernel has states, but these hypotheses have none.")
         return self._test(hypotheses)
 
     def _test(self, model: Hypotheses | None) -> Test:
         if self.diagnostics.edge_mass > EDGE_TOLERANCE:
             warnings.warn(EDGE_WARNING, SeqoptWarning, stacklevel=4)
-        origin = self.kernel._origin
-        clock = origin.walk.clock if origin else None
-        return Test._of(Procedure(model, (self._rule().trimmed(),), clock=clock))
+        space = self.kernel.space
+        clock = None if space is None else space.walk.clock
+        return Test.from_procedure(Procedure(model, (self.rule().trimmed(),), clock=clock))
 
-    def _costs(self) -> Array:
-        return action_costs(self.kernel, self._onward, np.array(self.multipliers))
+    def costs(self) -> Array:
+        """The cost [action, point] of going on, deciding H1 and deciding H0."""
+        kernel, (lam0, lam1) = self.kernel, self.multipliers
+        go = np.where(kernel.must_stop, np.inf, self._onward)
+        return np.stack([go, lam0 * kernel.z0, lam1 * kernel.z1])
 
-    def _rule(self) -> Rule:
-        kernel, layers = self.kernel, Layers(self.kernel)
+    def rule(self) -> Rule:
+        kernel, reader = self.kernel, self.kernel.reader
         if not any(self.multipliers):
             cut = best_cut(kernel.llr, kernel.start * kernel.z0, self._targets.clip(1e-300))
-            table = np.full((1, 1, len(layers.clocks)), cut.threshold)
-            return Rule(table, table, clocks=layers.clocks)
-        costs = self._costs()
-        rule = layers.rule(costs, np.array(self.multipliers))
-        if kernel._origin is None:
+            table = np.full((1, 1, len(reader.clocks.nodes)), cut.threshold)
+            return Rule(table, table, clocks=reader.clocks.nodes)
+        costs = self.costs()
+        rule = reader.rule(costs * kernel.weight, np.array(self.multipliers))
+        if kernel.space is None:
             lower, upper = rule.at(kernel.n, kernel.state, None)
             inside = (kernel.llr > lower) & (kernel.llr < upper)
-            clear = np.abs(costs[GO] - costs[1:].min(axis=0)) > 1e-6 * kernel._units
-            wrong = clear & (inside != (cheapest(costs) == GO))
+            clear = np.abs(costs[GO] - costs[1:].min(axis=0)) > 1e-6 * kernel.units
+            wrong = clear & (inside != (costs[GO] < costs[1:].min(axis=0)))
             if self.diagnostics.visits[wrong].sum() > 1e-6:
                 raise InputError(
                     "This solution is not a pair of LLR thresholds. If the points differ in state "
@@ -101,7 +103,7 @@ class Solution:
     status: Status = "optimal"
 
     @property
-    def _main(self) -> BlockSolution:
+    def main(self) -> BlockSolution:
         if len(self.blocks) == 1:
             return next(iter(self.blocks.values()))
         if "test" in self.blocks:
@@ -112,26 +114,26 @@ class Solution:
 
     @property
     def multipliers(self) -> Pair:
-        return self._main.multipliers
+        return self.main.multipliers
 
     @property
     def rho(self) -> Array:
-        return self._main.rho
+        return self.main.rho
 
     @property
     def diagnostics(self) -> Diagnostics:
-        return self._main.diagnostics
+        return self.main.diagnostics
 
     @property
     def kernel(self) -> Kernel:
-        return self._main.kernel
+        return self.main.kernel
 
     @property
     def test(self) -> Test:
-        return self._main.test
+        return self.main.test
 
     def test_for(self, hypotheses: Hypotheses) -> Test:
-        return self._main.test_for(hypotheses)
+        return self.main.test_for(hypotheses)
 
     def __repr__(self) -> str:
         return f"Solution(objective={self.objective:.8g}, solver={self.solver!r})"
@@ -170,7 +172,7 @@ def block_solution(
             f"ρ is held by {', '.join(changes)}, which is no action that a test can take. The "
             "thresholds follow this ρ, but the figures above may not be theirs: evaluate the test."
         )
-    onward = 1 + kernel._moves.apply(cured)
+    onward = 1 + kernel.apply(cured)
     return BlockSolution(
         diagnostics.multipliers, rho if changes else cured, diagnostics, onward, targets
     )
@@ -178,12 +180,9 @@ def block_solution(
 
 def _bellman(kernel: Kernel, lam: Array, duals: Array, rho: Array) -> Array:
     """The fixed point ρ = min(g, 1 + H ρ). A solver leaves ρ slack where the start cannot reach."""
-    stops = cheapest(stopping_costs(kernel, lam))
-    goes = (duals[GO] > 0.5 * duals.sum(axis=0)) & ~kernel._terminal
+    goes = (duals[GO] > duals.sum(axis=0) / 2) & ~kernel.must_stop
+    actions = np.where(goes, GO, 1 + np.argmin([lam[0] * kernel.z0, lam[1] * kernel.z1], axis=0))
     try:
-        return optimal(kernel, lam, Value(kernel, pure(np.where(goes, GO, stops)))).values @ [
-            1,
-            *lam,
-        ]
+        return least_costs(kernel.problem(), lam, deterministic(actions, 3)) / kernel.weight
     except EndlessError:  # rows that a user changed need not be a chain
         return rho

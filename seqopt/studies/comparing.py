@@ -8,11 +8,11 @@ from seqopt.base import checks
 from seqopt.base.checks import Pair, Progress, quiet
 from seqopt.base.errors import SeqoptError
 from seqopt.base.table import Table
-from seqopt.kernel.grids import as_grid
-from seqopt.kernel.kernel import Kernel
+from seqopt.designs.building import kernel_for
+from seqopt.discretization.kernel import Kernel
+from seqopt.discretization.user_grid import as_grid
 from seqopt.solvers.registry import BACKENDS, checked_request
 from seqopt.solvers.runner import solve, solve_kernel
-from seqopt.studies.building import kernel_for
 from seqopt.studies.cases import labelled, several
 
 _FIGURES = (

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from seqopt.base.checks import Array
-from seqopt.processes.hypotheses import Hypotheses, Measure, carrier_of, rehearsal
-from seqopt.processes.probes import landmark_probes
-from seqopt.processes.sources import Source
+from seqopt.models.hypotheses import Hypotheses, Measure, carrier_of, rehearsal
+from seqopt.models.probes import landmark_probes
+from seqopt.models.sources import Source
 
 # Machines and library versions differ in the last digits of a density.
 _DIGITS = 9
@@ -51,7 +51,7 @@ class Fingerprint:
 
 
 def _sources(model: Hypotheses, measure: Measure) -> list[Source]:
-    return [*model._sources, *([] if measure.third is None else [measure.third])]
+    return [*model.sources, *([] if measure.third is None else [measure.third])]
 
 
 def _description(model: Hypotheses, measure: Measure) -> str:
@@ -65,7 +65,7 @@ def _answers(sources: list[Source], probes: list[tuple[Any, Array]]) -> Array:
         for state, xs in probes:
             states = None if state is None else np.full(len(xs), state)
             for source in sources:
-                answers.append(source._law(states).logpdf(xs))
+                answers.append(source.law(states).logpdf(xs))
                 if source.start is not None:
                     answers.append(source.advance(states, xs))
     return np.concatenate(answers, dtype=float)

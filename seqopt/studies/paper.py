@@ -1,24 +1,26 @@
 """The experiments of Fauß and Zoubir (2015), section 5."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from seqopt.analysis.calibration import newton
-from seqopt.analysis.ladder import Ladder
+from seqopt.analysis.fredholm import Evaluator
 from seqopt.analysis.simulation import simulate
 from seqopt.base.checks import Pair, Progress
 from seqopt.base.errors import AccuracyError
 from seqopt.base.table import Table
 from seqopt.base.threads import one_thread
-from seqopt.deploy.rule import Rule
-from seqopt.deploy.test import Test, wald
+from seqopt.designs.pipeline import design
+from seqopt.designs.report import Design
+from seqopt.designs.shifting import shift_to_targets
+from seqopt.discretization.resolution import Resolution
+from seqopt.discretization.span import Specification
+from seqopt.runtime.rule import Rule
+from seqopt.runtime.test import Test, wald
 from seqopt.studies.cases import example
-from seqopt.studies.designing import design
-from seqopt.studies.report import Design
 
 MODELS = ("iid", "markov", "ar1")
 TARGETS = ((0.1, 0.1), (0.05, 0.05), (0.01, 0.01), (0.1, 0.01), (0.01, 0.1))
@@ -58,7 +60,7 @@ def reproduce(runs: int, seed: int, progress: Progress) -> Results:
 
 
 def _simulated(test: Test, runs: int, rng: np.random.Generator) -> dict[str, float]:
-    states, row = test._procedure.rules[0].states, {}
+    states, row = test.procedure.rules[0].states, {}
     if len(states) <= 2:
         for state in states:
             suffix = f"_{state:g}" if len(states) > 1 else ""
@@ -77,8 +79,8 @@ def _simulated(test: Test, runs: int, rng: np.random.Generator) -> dict[str, flo
 def _equal_errors(rival: dict[str, float]) -> Table:
     """The paper's 7.45 against 7.73, and constant thresholds that really have those errors."""
     best = design(example("ar1"), alpha=WALD_ERRORS[0], beta=WALD_ERRORS[1])
-    ladder = Ladder(best._problem.span())
-    constant = _shifted(ladder, Rule.constant(-2.2, 2.2), WALD_ERRORS)[1]
+    evaluator = _evaluator(best)
+    constant = _shifted(evaluator, Rule.constant(-2.2, 2.2), WALD_ERRORS)[1]
     names = "alpha", "beta", "run_length"
     return Table([
         {"test": "optimal", **{name: getattr(best, name) for name in names}, "paper": 7.45},
@@ -89,10 +91,10 @@ def _equal_errors(rival: dict[str, float]) -> Table:
 
 def _polynomials(best: Design) -> Table:
     """Fit even polynomials to the thresholds, shift them to the same errors, and see the loss."""
-    targets, ladder = best._problem.targets, Ladder(best._problem.span())
-    rule = best.test._procedure.rules[0]
+    targets, evaluator = (best.alpha, best.beta), _evaluator(best)
+    rule = best.test.procedure.rules[0]
     x = rule.states
-    exact = _shifted(ladder, rule, targets)[1]
+    exact = _shifted(evaluator, rule, targets)[1]
     rows = [{"degree": "exact", **exact, "loss": 0.0}]
     for degree in 0, 2, 4:
         # Weighted by the density of x under H0, and fitted where the grid does not cap them.
@@ -104,7 +106,7 @@ def _polynomials(best: Design) -> Table:
             for side in (rule.lower, rule.upper)
         ]
         lower, upper = (fit(x.clip(-3, 3) ** 2).reshape(1, -1, 1) for fit in fits)
-        moved, figures = _shifted(ladder, Rule(lower, upper, x), targets)
+        moved, figures = _shifted(evaluator, Rule(lower, upper, x), targets)
         row = {
             "degree": str(degree),
             **figures,
@@ -119,9 +121,17 @@ def _polynomials(best: Design) -> Table:
     return Table(rows)
 
 
-def _shifted(ladder: Ladder, rule: Rule, targets: Pair) -> tuple[Rule, dict[str, float]]:
-    found = newton(ladder, rule, np.array(targets), lambda: None, reshape=False)
+def _evaluator(best: Design) -> Evaluator:
+    """One that is accurate for the design's rule, and so for its rivals."""
+    rule = best.test.procedure.rules[0]
+    wanted = Specification.of(best.test.hypotheses, best.alpha, best.beta, "h0", None)
+    span = replace(wanted.span(), llr=(rule.lower.min() - 1, rule.upper.max()))
+    return Evaluator(Resolution(span)).refined([(1.0, rule)])[0]
+
+
+def _shifted(evaluator: Evaluator, rule: Rule, targets: Pair) -> tuple[Rule, dict[str, float]]:
+    found = shift_to_targets(evaluator, rule, np.array(targets))
     if found is None:
         raise AccuracyError("No shift of these thresholds meets the targets. Please report this.")
-    run_length, alpha, beta = found.figures.tolist()
-    return found.rules[0][1], {"alpha": alpha, "beta": beta, "run_length": run_length}
+    run_length, alpha, beta = evaluator.figures([(1.0, found[0])]).tolist()
+    return found[0], {"alpha": alpha, "beta": beta, "run_length": run_length}

@@ -22,9 +22,9 @@ from seqopt.base.checks import Progress, quiet, shown
 from seqopt.base.errors import InputError, SeqoptError, SeqoptWarning
 from seqopt.base.files import PathLike, writable
 from seqopt.base.table import Table
-from seqopt.processes.hypotheses import Hypotheses, Measure, as_measure, as_model
+from seqopt.designs.pipeline import design
+from seqopt.models.hypotheses import Hypotheses, Measure, as_measure, as_model
 from seqopt.studies.cases import labelled, several
-from seqopt.studies.designing import design
 from seqopt.studies.fingerprint import Fingerprint
 
 Row = dict[str, Any]

@@ -22,8 +22,8 @@ import numpy as np
 from scipy import optimize, special
 
 from seqopt.base.checks import Array, Pair
-from seqopt.deploy.procedure import Procedure
-from seqopt.deploy.rule import TIE
+from seqopt.runtime.procedure import Procedure
+from seqopt.runtime.rule import TIE
 from seqopt.verification.steps import DRIFT_TOLERANCE, Steps
 
 _MAX_POWER = 250.0  # of e, over one width of the region; twice this still does not overflow

@@ -8,7 +8,7 @@ from typing import Any
 
 from scipy import stats
 
-from seqopt.processes.laws import Categorical, Gaussian, Law, Switching
+from seqopt.models.laws import Categorical, Gaussian, Law, Switching
 
 _SCIPY = 8.0  # nine in ten of SciPy's families cost between a third and twice this
 _COMPOSED = 30.0  # new-style mixtures, transforms and truncations

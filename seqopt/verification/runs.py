@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from seqopt.base.checks import Array
-from seqopt.deploy.procedure import Procedure
-from seqopt.deploy.rule import TIE
-from seqopt.processes.custom import Custom
-from seqopt.processes.sources import Source
+from seqopt.models.custom import Custom
+from seqopt.models.sources import Source
+from seqopt.runtime.procedure import Procedure
+from seqopt.runtime.rule import TIE
 from seqopt.verification.prices import call_price, draw_price
 from seqopt.verification.steps import Steps
 
@@ -64,9 +64,9 @@ class Simulator:
     @property
     def continuous_state(self) -> bool:
         carrier = self.procedure.carrier
-        if carrier is None or carrier._state_count:
+        if carrier is None or carrier.state_count:
             return False
-        return len(self.procedure.rules[0].states) > 1 and not carrier._law(carrier.start).discrete
+        return len(self.procedure.rules[0].states) > 1 and not carrier.law(carrier.start).discrete
 
     def _prices(self) -> tuple[float, float, float]:
         """The cost of each observation, of each step in time, and of each block."""
@@ -76,10 +76,10 @@ class Simulator:
         block = _BLOCK_PRICE * (1 + len(rules) * axes)
         if self.table is not None:
             return lookup + 1 + math.log2(self.table.mass.size) / 5, 0.0, block
-        sources = [self.source, *procedure.hypotheses._sources]
+        sources = [self.source, *procedure.hypotheses.sources]
         if procedure.clock is not None:
             sources += [procedure.clock.third, sources[1]]
-        laws = [source._law(source.start) for source in sources]
+        laws = [source.law(source.start) for source in sources]
         calls = [
             call_price(law) + _GIVEN_PRICE * isinstance(source, Custom)
             for source, law in zip(sources, laws, strict=True)
@@ -140,7 +140,7 @@ class Simulator:
         if self.stateful:
             xs, states = [], [state]
             for _ in range(length):
-                xs.append(source._law(truth).sample(count, rng))
+                xs.append(source.law(truth).sample(count, rng))
                 truth = None if truth is None else source.advance(truth, xs[-1])
                 if (carrier := procedure.carrier) is not None:
                     states.append(
@@ -151,9 +151,9 @@ class Simulator:
                 path = np.array(states)
                 before, after = path[:-1].ravel(), path[1:]
         else:
-            x = source._law(None).sample(length * count, rng)
-        h0, h1 = procedure.hypotheses._sources
-        steps = np.array(h1._law(before).log_ratio(h0._law(before), x), dtype=float)
+            x = source.law(None).sample(length * count, rng)
+        h0, h1 = procedure.hypotheses.sources
+        steps = np.array(h1.law(before).log_ratio(h0.law(before), x), dtype=float)
         steps[np.isnan(steps)] = -np.inf  # data that neither hypothesis allows end the run
         ticks = procedure.clock and procedure.clock.tick(h0, before, x, steps).reshape(shape)
         return steps.reshape(shape), ticks, after, truth

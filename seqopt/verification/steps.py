@@ -11,9 +11,9 @@ from functools import cache
 import numpy as np
 
 from seqopt.base.checks import Array
-from seqopt.processes.hypotheses import Hypotheses
-from seqopt.processes.laws import Categorical, Law
-from seqopt.processes.sources import Source
+from seqopt.models.hypotheses import Hypotheses
+from seqopt.models.laws import Categorical, Law
+from seqopt.models.sources import Source
 from seqopt.verification.prices import draw_price, has_quick_quantiles
 
 _ORDER, _CHECK_ORDER = 16, 7  # nodes a panel
@@ -55,21 +55,21 @@ def steps_of(model: Hypotheses, source: Source, width: float) -> Steps | None:
     `width` is that of the test's region. An observation that neither hypothesis allows ends the
     run, so it counts as −∞.
     """
-    sources = [source, *model._sources]
+    sources = [source, *model.sources]
     if all(each.start is None for each in sources):
-        return _independent([each._law(None) for each in sources], width)
-    if all(isinstance(each._law(each.start), Categorical) for each in sources if each._state_count):
+        return _independent([each.law(None) for each in sources], width)
+    if all(isinstance(each.law(each.start), Categorical) for each in sources if each.state_count):
         return _chain(sources)
     return None
 
 
 def _chain(sources: list[Source]) -> Steps | None:
-    counts = {source._state_count for source in sources}
+    counts = {source.state_count for source in sources}
     count = counts.pop()
     if counts or count is None:
         return None
     states, outcomes = np.indices((count, count), dtype=float)
-    own, h0, h1 = (source._law(states) for source in sources)
+    own, h0, h1 = (source.law(states) for source in sources)
     return Steps(np.exp(own.logpdf(outcomes)), _increments(h0, h1, outcomes))
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from seqopt.base.checks import Pair
 from seqopt.base.errors import AccuracyError
-from seqopt.deploy.procedure import Procedure
-from seqopt.processes.hypotheses import Measure
-from seqopt.processes.sources import Source
+from seqopt.models.hypotheses import Measure
+from seqopt.models.sources import Source
+from seqopt.runtime.procedure import Procedure
 from seqopt.verification import laws
 from seqopt.verification.estimates import Estimate, error_estimate, length_estimate
 from seqopt.verification.laws import Identities, Region
@@ -114,7 +114,7 @@ def verify_evaluation(
     for name, value in zip(names, (accept_h0, accept_h1), strict=True):
         judge.check(_DEFINITION, name, value, (0, 1), negligible)
     judge.check(_DEFINITION, "the probability of any decision", accept_h0 + accept_h1, (1, 1))
-    h0, h1 = procedure.hypotheses._sources
+    h0, h1 = procedure.hypotheses.sources
     if source is h0:
         limits = 0, laws.most_error(region, 1)
         judge.check(_CHANGE_OF_MEASURE, names[1], accept_h1, limits, negligible)
@@ -137,7 +137,7 @@ def verify_design(procedure: Procedure, claim: Claim) -> str:
     """Check a design by the laws and, if that is affordable, by simulation. Say what was done."""
     judge, region = _Judge(claim.error, _DESIGN_REMEDY), Region.of(procedure)
     model = procedure.hypotheses
-    sources = [*model._sources, *([claim.measure.third] if claim.measure.third else [])]
+    sources = [*model.sources, *([claim.measure.third] if claim.measure.third else [])]
     steps = {source: steps_of(model, source, region.width) for source in sources}
     lengths = _check_laws(procedure, claim, steps, judge)
     _check_optimum(procedure, claim, steps, judge)
@@ -163,7 +163,7 @@ def _check_laws(
     procedure: Procedure, claim: Claim, steps: dict[Source, Steps | None], judge: _Judge
 ) -> dict[Source, float]:
     """Returns a lower limit on the run length under each process."""
-    region, (h0, h1) = Region.of(procedure), procedure.hypotheses._sources
+    region, (h0, h1) = Region.of(procedure), procedure.hypotheses.sources
     judge.check(_DEFINITION, "the run length", claim.run_length, (1, _horizon(procedure)))
     negligible = _NEGLIGIBLE * claim.run_length
     for name, value in ("alpha", claim.alpha), ("beta", claim.beta):
@@ -202,7 +202,7 @@ def _check_optimum(
         return
     (alpha, beta), model = claim.targets, procedure.hypotheses
     rivals = []
-    if (table := steps[model._sources[0]]) is not None:
+    if (table := steps[model.sources[0]]) is not None:
         rivals.append(laws.enough_observations(table, alpha, beta))
     if claim.horizon is None:
         lower, upper = math.log(beta), -math.log(alpha)  # Wald's conservative thresholds
@@ -252,7 +252,7 @@ def _estimates(
 ) -> list[Estimate]:
     """α, β and the run length."""
     model, region = procedure.hypotheses, Region.of(procedure)
-    under_h0, under_h1 = (runs[source] for source in model._sources)
+    under_h0, under_h1 = (runs[source] for source in model.sources)
     parts = [(share, runs[source]) for share, source in claim.measure.parts(model)]
     return [
         error_estimate(under_h0, under_h1, region.upper[0], for_h1=True),

@@ -1,0 +1,53 @@
+"""Limits on one design, solve or evaluation: the user's time limit, and a bound on arithmetic.
+
+Each loop has its own bound, but nested ones multiply. Counting operations rather than seconds makes
+the outcome the same on every machine.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+from seqopt.base.errors import AccuracyError
+
+
+@dataclass
+class _Budget:
+    work: float
+    check_clock: Callable[[], object]
+
+
+_current: ContextVar[_Budget | None] = ContextVar("budget", default=None)
+
+
+@contextmanager
+def budget(work: float, check_clock: Callable[[], object] | None = None) -> Iterator[None]:
+    """Allow `work` operations, and call `check_clock`, which may raise, whenever some are spent.
+
+    Inside another budget, that one's work and clock hold as well.
+    """
+    outer = _current.get() or _Budget(work, lambda: None)
+    token = _current.set(_Budget(min(work, outer.work), check_clock or outer.check_clock))
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+def spend(work: float) -> None:
+    """Charge work, in units of one entry of a sparse product: about a nanosecond."""
+    if (current := _current.get()) is None:
+        return
+    current.check_clock()
+    current.work -= work
+    if current.work < 0:
+        raise AccuracyError(
+            "This test takes too much arithmetic to compute. Use hypotheses further apart, looser "
+            "targets or a shorter horizon; or give design a time_limit, which lifts this bound."
+        )
+
+
+def check_clock() -> None:
+    """Raise if the time limit has passed. For loops whose work is bounded by their input."""
+    spend(0)

@@ -1,0 +1,252 @@
+"""Every tuning constant of the numerical core, with its reason.
+
+Work is counted in entries of a sparse product, about a nanosecond each. "A step" is the usual size
+of one observation's LLR.
+"""
+
+# Floating point
+ROUNDING = 1e-14  # the relative noise of a sum of some hundred terms
+TINY = 1e-300  # keeps a denominator positive
+MAX_EXPONENT = 300.0  # the product of two such exponentials is still finite
+TIE_TOLERANCE = 1e-12  # relative differences below this are ties
+SAME_LLR = 5e-10  # LLRs this close are one point; half of what a monitor takes for a tie
+CLEARANCE = 1e-7  # keeps a node or a threshold clear of such ties
+INFINITE_LLR = 1000.0  # stands for ±∞; far past any threshold that can be evaluated
+FOLD = 0.7548776662466927  # irrational, so that LLR + FOLD·clock tells lattice points apart
+
+# Sizes
+MAX_POINTS = 5_000_000  # of a chain: about 1 GB to solve
+MAX_NONZEROS = 150_000_000  # of an explicit H: about 2 GB
+MAX_ENTRIES = 40_000_000  # of a factorisation, a transform or a mesh's rows: 320 MB
+MAX_DENSE = 4500  # points of a dense matrix: 160 MB, and two seconds to factor
+MAX_LLR = 60  # z = e^±60 is past what any LP solver can scale
+MAX_RUN_LENGTH = 1e13  # beyond this, rounding has eaten the equations
+MAX_WORK = 6e10  # of one design or evaluation: about a minute
+CHUNK = 4_000_000  # entries handled at a time, to keep temporaries near 100 MB
+
+# The work of things, by which the cheaper of two methods is chosen
+CALL_OVERHEAD = 4000  # of a few NumPy calls
+DENSE_SPEEDUP = 6  # entries of a dense product in the time of a sparse one
+LU_SPEEDUP = 15  # multiplications of a dense LU in that time
+BAND_SPEEDUP, BAND_OVERHEAD = 10, 12  # the same for a banded LU; and filling and using its band
+THIN_ROW, SPARSE_LU_WORK = 8, 2500  # rows this short suit a sparse LU, at this work a point
+SUBSTITUTION_WORK = 30  # per entry of a triangular solve, SciPy's checks included
+TRANSFORM_WORK = 20  # per number of a Fourier transform, there and back
+GMRES_WORK = 50  # per unknown and iteration, besides the product
+POINT_WORK = 100  # per point of evaluating a policy, besides its equations
+LANDING_WORK = 100  # of sharing one position or one cell among nodes
+NODE_WORK = 200  # per quadrature node
+MAX_FACTOR_WORK = 5e9  # of an LU that stands in for a slow GMRES
+BAND_SAMPLE = 24  # rows from which a bandwidth is judged
+
+# Linear equations
+LINEAR_TOLERANCE = 1e-11  # of a final solve; the certificate asks for 2e-7 after a long test
+ROUGH_TOLERANCE = 1e-3  # of a solve far from the optimum
+STEERING_TOLERANCE = 1e-4  # of arrivals that only choose the next step
+TYPICAL_ITERATIONS = 40  # of GMRES for the values and the arrivals together
+GMRES_BASIS = 50  # vectors kept before a restart
+GMRES_RESTARTS = 2, 20  # before an LU is tried; and if that is too large
+COARSE_GROUPS = 40, 12  # along the LLR and across the layers: the coarse LU takes milliseconds
+COARSE_SAMPLE = 400_000  # entries of H from which the coarse equations are averaged
+COARSE_LEAK = 1e-9  # keeps them regular where a group's sampled rows never leave it
+
+# Policy iteration
+MAX_POLICY_ITERATIONS = 5000  # a handful is usual
+BELLMAN_TOLERANCE = 2e-10  # an action must be cheaper by this share to count as better
+LOOKAHEAD = 0, 0, 4, 16, 64, 200  # Bellman steps before each improvement, by round
+
+# The search for the multipliers
+MAX_COLUMNS = 300  # two constraints take about 30
+MAX_PIVOTS = 100  # of the master LP after one new column; a few are usual
+LEAST_PIVOT = 1e-11  # relative to the largest in its column
+MAX_BOX_MOVES = 60  # enough for λ to cross its whole range
+FIRST_RADIUS, LEAST_RADIUS = 0.02, 2e-3  # of the box on log λ: about the error of a guess
+BOX_GROWTH, MAX_BOX_RADIUS = 3, 3.0  # it grows quickly, but one move stays within 20 times
+WHOLE_BOX = 60  # a radius that holds any λ
+BOX_GAP = 1e-3  # the box moves once the optimum within it is known to this share
+NEGLIGIBLE_PRICE = 1e-13  # λ·target below this is 0
+LEAST_PRICE = 1e-3  # λ·target from which a λ of 0 starts to grow again
+PRICELESS = 1e9  # no test is worth this much λ·target, so the LP is unbounded
+DUALITY_GAP = 1e-10  # relative; well within the certificate's 2e-7
+TARGET_TOLERANCE = 1e-9  # the relative miss of a target in an LP's solution
+MAX_NEWTON_ROUNDS, NEWTON_RETRIES = 150, 4  # eight rounds are usual
+PRICE_GROWTH = 3, 100  # the most that λ may grow in a round; and from its first guess
+TRUSTED_MOVE = 0.5  # after a smaller move of log λ, the next is sought close by
+FORCING = 0.1  # an evaluation's tolerance, per squared distance from the optimum
+PATIENCE, PROGRESS = 5, 0.9  # an iteration has stalled if 5 rounds gain under a tenth
+MAX_SECANT_STEPS = 15  # they only have to come near
+NEAR_TARGET, NEARER = 0.1, 0.15  # in log error, where Newton takes over; less if it then fails
+FIRST_ELASTICITY = 0.7  # −d log λ / d log error is about 1 without a horizon, and less with one
+ELASTICITY_RANGE, ELASTICITY_GROWTH = (0.02, 30), 1.3  # seen in practice; tried if unmeasurable
+LEAST_LOSS_RATIO = 1e-6  # a loss this far below its target is as good as 0
+
+# The walk
+ROUGH_PANELS, FIRST_PANELS = 4, 16  # between quantiles: to size things up; for the first step
+NEGLIGIBLE_MASS = 1e-13  # of one step
+QUADRATURE_MASS = 1e-5  # by which the rough quadrature may miss a total mass of 1
+NEGLIGIBLE_SURVIVAL = 1e-10  # the chance of a run that stages are not laid out for
+FLAT_LLR, FLAT_NODES = 1e-12, 8  # this many nodes with one LLR are an atom
+JUMP_RATIO = 8  # a rise this many times its neighbours is a jump
+SHORTEST_RUN = 8  # fewer nodes are quicker shared out one by one
+LARGE_STEP = 2.0  # rare larger increments must not hide the usual small ones
+MEAN_OVER_SD = 0.8  # E|X| / sd for a Gaussian
+LEAST_STEP = 1e-5  # a test of 1/step² observations then keeps five digits
+LEAST_TILT = 1e-4  # a smaller one loses more to rounding than it gains in accuracy
+MAX_STEP_TILT = 3.0  # with more per step, the drift decides and the tilt plays no part
+TILT_TOLERANCE = 1e-8  # relative; a long test's figures are off by a hundredth of it
+OVERSHOOTS = 1.2  # both thresholds together, in steps (Siegmund's 2 × 0.583)
+SPARE_STAGES = 10  # for tests too short for a diffusion's rate to hold
+STEADY_CLOCK = 1e-8  # a clock whose steps agree to this is a multiple of n
+MAX_KAPPA = 10  # e^(κ·LLR) must not overflow
+CLOCK_DEPTH, CLOCK_POWERS = 6.0, (32, 16, 8, 4, 2)  # P passes the clock's floor once in e^6 runs
+
+# A continuous state
+PILOT_RUNS, PILOT_STEPS, PILOT_DRAWS = 3000, 600, 400_000  # a few hundredths of a second
+PILOT_MARGIN = 0.5  # past Wald's thresholds, within which pilot runs go on
+MAX_STATE = 1e100  # its square must be finite
+RARE_STATE = 2e-6  # the share of the pilot's states that the axis leaves out at each end
+TYPICAL_SCORES = 7  # quantiles at half normal scores, out to ±3.5
+STATE_SPACING, STATE_CELLS = 0.33, (12, 24)  # in asinh(state / width); cubics then err by 1e-3
+STATE_ORDER, CLOCK_ORDER = (
+    6,
+    4,
+)  # nodes that share a landing; a region closes with a kink in the clock
+CLOCK_SPACING, MAX_CLOCK_CELLS = (0.15, 0.4), 24  # one step of the clock, within these limits
+
+# The span
+MARGINS = {
+    "constant": 1.0,
+    "varying": 2.0,
+    "horizon": 3.5,
+    "clock": 4.0,
+    "state": 5.0,
+    "widening": 3.0,
+}  # of LLR
+MARGIN_STEPS = 3  # a margin of this many steps is enough for constant thresholds
+KIEFER_WEISS_REACH, REACH_GROWTH = 1.3, 0.2  # times Wald's thresholds; more at each widening
+STAGE_GROWTH = 3  # at each widening
+PRICE_BOUND = 10, 30  # λ·target ≤ 10 + 30 / step², several times Wald's approximation
+
+# Lattices
+MAX_LATTICE = 400_000, 1_500_000  # points without and with stages: a tenth of a second to solve
+MAX_LATTICE_ENTRIES = 5_000_000  # a second to assemble
+MAX_SEARCHED = 250_000, 2_000_000  # points and moves of a search for all: under half a second
+MAX_PARTIAL = (
+    20_000,
+    400_000,
+)  # the same of a search for the heaviest; beside a grid, more gain little
+LATTICE_FLOOR, PARTIAL_LATTICE_FLOOR = 1e-15, 1e-5  # lighter points are not followed
+NEGLIGIBLE_LEAK = 1e-9  # the most that a complete lattice may leave out
+LEAK_SAFETY = 10  # what leaks may cause this many times the errors that the two ends credit it with
+MAX_SEARCH_STEPS = 3000  # a third of a second
+SPARSE_LATTICE = 4  # a band this many times too large may still have few enough heavy points
+MAX_DENOMINATOR = 65  # of the smallest gap between increments over their common unit
+COMMENSURATE = 1e-11  # relative; SciPy's log-probabilities are no more exact
+
+# Resolution
+REFINEMENT, MAX_REFINEMENTS = 1.5, 8  # each refinement cuts a smooth walk's error five times
+GOALS = {"plain": 1.5e-6, "other": 1e-4, "state": 2.5e-4, "discrete": 1e-3, "clock": 2e-3}
+LONG_TEST = 250, 50  # steps across the span from which a mesh is graded: plain walks, and others
+FEW_LAYERS = 8  # up to which a fine quadrature is affordable
+PANELS, MAX_PANELS = (8, 2), (128, 12)  # at fineness 1, and at most: for few layers, and for many
+STATE_FLOOR, LEAST_ERROR = 2e-5, 1e-8  # left by the states beyond the axis; by the quadrature
+EASY_FINENESS = 6  # a plain walk that needs more has a rough density, and gets the next goal
+LEAST_FINENESS = 0.25  # a smooth walk's grid is then as coarse as a step
+SOLVE_SHARE = 3e-3  # of the goal, for the linear equations: a long test amplifies residuals
+ATOM_SAFETY = 2  # on atoms the error falls as the spacing, so it is twice the last change
+LEAST_FIGURE = 1e-13  # smaller probabilities have an absolute accuracy
+LIGHT_ATOM = 1e-7  # lighter atoms make no jump that matters
+SMALL_ATOM = 1.5e-3  # on a finer lattice, errors jump by less than the goal for discrete data
+MESH_DENSITY, GRADING = 4, 3  # nodes to a step at a threshold; 3 steps further, half as many
+OUTSIDE_NODES = 0, 0.1, 0.5, 1.5  # steps past a threshold: the first two give the density there
+GRID_SPACING = {  # nodes to a step, and the largest spacing
+    "smooth": (4, 0.25),
+    "smooth, state": (18, 0.055),  # steps from some states are near 0, and see single cells
+    "mixed": (32, 0.02),
+    "mixed, staged": (8, 0.1),
+    "discrete": (16, 0.005),
+    "discrete, staged": (12, 0.02),
+}
+MAX_LLR_NODES = 60_000  # a third of a second to factor
+SMALL_MATRIX = 100_000  # nonzeros up to which a transform gains nothing
+MAX_WORKING_POINTS = 2_000_000  # of a chain that is solved many times
+MAX_MESH_ENTRIES = 12_000_000  # two seconds to assemble and solve
+MAX_PRODUCT_WORK, MAX_SWEEP_WORK = 2e7, 6e8  # a second to evaluate, without and with stages
+
+# Thresholds
+POINT_MARGIN = 1e-3  # of the gap between lattice points, kept between a threshold and either
+TABLE_SIZE, TABLE_PARTS = 40_000, (2, 16)  # a table is this dense between nodes, within this size
+
+# Calibration
+MAX_SHIFTS, MAX_RESHAPINGS = 40, 14  # five rounds are usual
+SHAPE_GAIN, SHAPE_MISS = 5e-6, 0.05  # the shape is final once it gains less, this near the targets
+SHAPED_MISS = 3e-3  # the first resolution is no more accurate, so its errors need come no nearer
+TARGET_SHARE = 0.05  # of the resolution's goal, by which a calibrated error may miss its target
+MAX_CONDITION = 1e9  # past this, the two thresholds do not move the two errors apart
+MAX_NARROWING = 0.9  # of the region, in one shift
+FIRST_OPENING = 0.01  # of a region that the LP left closed
+SLOPE_STEP = 1e-4  # in steps; far above rounding, and far below a cell
+
+# The LP's own grid
+LP_LATTICE = 50_000  # a design's LP takes a grid in place of a larger lattice without stages
+LP_NODES, LP_NODES_PER_STEP = 201, 4  # of a plain walk: at least the paper's 200
+SMALL_LP = 660  # points whose three rows each fit the licence in Gurobi's wheel
+LEAST_LP_NODES = 161  # in each of several finite states
+LP_STATES = 31  # of a continuous state; more hardly move the optimum
+LP_CLOCKED = 0.6, 11  # with a clock: its fineness, and the count of states
+LP_DENSITY = {
+    False: (3, 6),
+    True: (1.5, 2.5),
+}  # nodes per step and per LLR, without and with a clock
+LP_POINTS = 200_000  # the most that a default grid takes by choice
+LP_PANELS = 32, 4  # for few layers, and for many
+SPARE_NODES, SPARE_REACH = 12, (12, 3)  # wider steps at each end: to ±12, and at least 3 further
+LP_CUT = 2e-9, 2e-3  # HiGHS drops entries up to 1e-9 and GLPK fails on tiny ones; or of a target
+ROW_SUM_SLACK = 0.05  # a sampled density overshoots 1 a little; a transposed one, a lot
+BLIND_PRICE = 3  # a guess at λ·target where the model is not known
+OPENING_LEAK = 1e-8  # ends the first policy on a chain that could go on for ever
+LEAST_OPENING_COST = 0.01  # where stopping costs less than this, the first policy stops
+
+# Design
+MAX_WIDENINGS = 3  # of the span; the last reaches 9 further
+EDGE_MASS = 1e-3, 5e-3  # of a target, spent at the grid's ends; a second axis has rare far corners
+UNFINISHED = 1e-6  # the chance of reaching a last stage that is not the horizon
+ROUGH_LP = 0.1  # the added variance from which Wald's thresholds are a better start than the LP's
+CALIBRATION_MARGIN = 0.75  # of LLR, by which thresholds may move from the LP's
+RARE_CLOCK = 3e-4  # the share of visits below the clock's floor
+CLOCK_MARGINS = 0.05, 0.7  # the floor lies this far below 0, and the top this far past closing
+MAX_RULE_ITERATIONS, SLOW_RULE_ITERATIONS = 12, 5  # for one λ; before looking further ahead
+RULE_GAIN = 1e-9  # of the run length; a rule that gains less on the last is optimal
+MIXING = {True: (1e-7, 2e-3), False: (2e-5, 0.02)}  # relative gap and first radius, by exactness
+TIE_BREAKER = 1e-3  # the other hypothesis's weight: far above that gap, yet it only breaks ties
+LARGE_ERROR, MAX_DESIGN_ERROR, MAX_EVALUATION_ERROR = 5e-3, 1.5e-2, 5e-2  # to warn; to refuse
+ROUGH_CUT, ONE_SAMPLE_PANELS = 0.01, 256  # a rough quadrature's error; a fine one is good to 1e-7
+BOUND_FINENESS = 1.5  # of the states and clocks of the bounding grid
+BOUND_DENSITY = {True: 50, False: 12}  # nodes to a step: gaps of 7e-5 and 1e-3, by finite states
+BOUND_POINTS = {True: (60_000, 3_000_000), False: (20_000, 1_000_000)}  # without and with stages
+
+# Deterministic tests
+TARGET_SLACK = 1e-9  # targets copied from a table of exact error rates are rounded about here
+ERROR_MARGIN, ROUNDING_MARGIN = 1.5, 5e-5  # inexact errors stay so many `error`s, and this, below
+GOOD_ENOUGH = 2e-4, 2e-2  # excess run length at which the quick searches, and the slow ones, end
+EAGERNESS = (0.7,) * 3 + (1.0,) * 17 + (1.5,) * 40  # the share of an excess that a widening mends
+PRICE_RISES = tuple(min(0.004 * 1.3**k, 0.3) for k in range(50))  # of log λ: fine steps first
+PRICE_FACTORS = tuple(1.5**k for k in range(40))  # up to where observations are as good as free
+NOTABLE_EXCESS = 1e-6  # of the run length, from which a note tells of it
+WORTH_A_HORIZON = 0.02  # a smaller saving does not repay thresholds that vary with n
+LOOSE_HORIZON = 8  # few runs take this many times the mean
+SIDE_SIZE, SIDE_WORK = (400, 20_000), 2e9  # stages, points and work of a design not asked for
+FEW_STAGES = 30  # cost nothing to keep, and give a very short test more ways to use its targets
+HARMLESS = 1e-5  # the share of the optimum that dropping stages may cost
+NEVER = 1e-5  # a stage is practically never reached once the chance is this share of a target
+NO_LOSS = 1e-4  # the share of the run length that it is worth to stay strictly within the targets
+MAX_ATTEMPTS = 5  # horizons tried, each a whole design, only to improve an error message
+
+# Evaluation and fixed samples
+MAX_THRESHOLD = 200  # e^LLR must stay far from overflow
+FIXED_MARGIN = 7  # past Wald's thresholds: from there too little mass returns to matter
+FIXED_FINENESS = {True: 2, False: 1}  # by finite states; sizes are then good to about 0.1%
+FIXED_WORK = 6e9, 1e9  # to check a horizon, and for a report
+FIXED_STRIDE = 30  # sizes are first tried in steps of a thirtieth
+SURVIVAL_WORK, MAX_SURVIVAL = 2e10, 20_000_000  # work and length of a run-length distribution
+SURVIVAL_FLOOR, SETTLED = 1e-12, 1e-6  # where it ends; when its tail counts as geometric

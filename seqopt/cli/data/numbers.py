@@ -1,0 +1,86 @@
+"""Numbers with either decimal mark. Where 1,234 could be either, nothing is guessed."""
+
+import math
+import re
+from collections.abc import Iterable
+
+from seqopt.cli.data.text import readings
+
+_SPACES = str.maketrans("\u2212\u2013\xa0\u202f\u2009'\u2019", "--     ")
+_SPACES |= {wide: wide - 0xFEE0 for wide in range(0xFF0B, 0xFF1A)}  # full-width signs and digits
+_SHAPES = {
+    mark: re.compile(
+        rf"[+-]?((\d+|[1-9]\d{{0,2}}(([{group}]\d{{3}})+|( \d{{3}})+))([{mark}]\d*)?|[{mark}]\d+)"
+        r"([eE][+-]?\d+)?",
+        re.ASCII,
+    )
+    for mark, group in (".,", ",.")
+}
+_TRUTH = {"true": 1.0, "false": 0.0}
+_MISSING = {"na", "n/a", "nan", "null", "none", "nil", "missing", "inf", "infinity", "?", ".", ""}
+
+
+class Ambiguous(ValueError):
+    pass
+
+
+def read_as(cell: str, mark: str) -> float | None:
+    text = readings(cell)[0].translate(_SPACES).strip()
+    if not _SHAPES[mark].fullmatch(text):
+        return _TRUTH.get(text.lower())
+    return float(re.sub(rf"[^0-9eE+{mark}-]", "", text).replace(",", "."))
+
+
+def is_number(cell: str) -> bool:
+    return any(read_as(cell, mark) is not None for mark in ".,")
+
+
+def is_datum(cell: str) -> bool:
+    """Whether a cell is a value, a damaged one or a missing one, rather than a name."""
+    text = cell.strip().lstrip("+-<>").lower()
+    if text in _MISSING or re.fullmatch(r"#(n/a|\w+[!?]|div/0!)", text) or is_number(cell):
+        return True
+    return bool(re.match(r"\.?\d", text)) and not re.search(r"[^\W\d]{3}", text)
+
+
+class Numbers:
+    """Reads one file's numbers, and holds it to the decimal mark that it first showed."""
+
+    def __init__(self, mark: str | None, delimiter: str | None, sample: Iterable[str]) -> None:
+        self.mark = mark
+        # What 1.234 or 1,234 means while nothing else has shown the mark.
+        self.usual: str | None = "," if delimiter == ";" else "."
+        cells = [cell.strip() for cell in sample]
+        marks = [found[0] for cell in cells if len(found := _fitting(cell)) == 1]
+        self.mark = mark or (marks[0] if marks else None)
+        if delimiter != "," and any(re.fullmatch(r"[+-]?\d{3}", cell) for cell in cells):
+            self.usual = None  # 963 beside 1.120 smells of thousands
+
+    def __call__(self, cell: str) -> float:
+        """Raises ValueError for what is not a finite number."""
+        if self.mark == "." and cell.isascii() and "_" not in cell:
+            try:
+                number: float | None = float(cell)
+            except ValueError:
+                number = read_as(cell, ".")
+        elif cell.isascii() and cell.isdigit():
+            number = float(cell)
+        else:
+            number = read_as(cell, self.mark or self._infer(cell))
+        if number is None or not math.isfinite(number):
+            raise ValueError
+        return number
+
+    def _infer(self, cell: str) -> str:
+        fitting = _fitting(cell)
+        if len(fitting) == 1:
+            self.mark = fitting[0]
+        elif fitting and ("." in cell or "," in cell):
+            if self.usual is None or self.usual not in cell:
+                raise Ambiguous
+            self.mark = self.usual
+        return self.mark or "."
+
+
+def _fitting(cell: str) -> list[str]:
+    return [mark for mark in ".," if read_as(cell, mark) is not None]

@@ -1,0 +1,5 @@
+from typing import Any
+
+
+def design_beyond(*a: Any) -> Any:
+    raise NotImplementedError

@@ -1,0 +1,1 @@
+"""The shortest deterministic two-threshold test on a finite acyclic chain. Knows only arrays."""

@@ -1,0 +1,53 @@
+"""From the LP's rule to the shortest test whose true errors meet the targets.
+
+Where the errors are smooth in the thresholds, one rule meets them exactly; see `shifting`. Where
+they jump, it takes a mixture of rules; see `mixing`.
+"""
+
+import logging
+
+from seqopt.analysis.fredholm import Evaluator
+from seqopt.base import tuning
+from seqopt.base.checks import Array
+from seqopt.base.errors import AccuracyError
+from seqopt.designs.mixing import breaking_ties, by_mixing
+from seqopt.designs.posing import Start
+from seqopt.designs.results import Calibrated, Optimum
+from seqopt.designs.shifting import shift_to_targets
+from seqopt.discretization.resolution import Resolution
+from seqopt.runtime.rule import Rule
+
+log = logging.getLogger(__name__)
+
+
+def calibrate(start: Start, targets: Array) -> Optimum:
+    """Raises if no test is found that meets the targets, or its figures are too uncertain."""
+    evaluator = Evaluator(Resolution.first(start.span))
+    smooth = evaluator.resolution.graded or not start.span.walk.discrete
+    found = _by_shifting(evaluator, start.rule, targets) if smooth else None
+    if found is None:
+        found = breaking_ties(by_mixing(evaluator, start.rule, start.multipliers, targets))
+    test = found.test
+    if test.error > tuning.MAX_DESIGN_ERROR or not test.meets(targets, evaluator.resolution.goal):
+        reason = "miss their targets"
+        if test.error > tuning.MAX_DESIGN_ERROR:
+            reason = f"are uncertain by {test.error:.1%}"
+        raise AccuracyError(
+            f"The test could not be calibrated: on the finest grid that fits, its errors {reason}. "
+            "Use hypotheses further apart or a longer horizon, or calibrate=False and simulate."
+        )
+    return found
+
+
+def _by_shifting(evaluator: Evaluator, rule: Rule, targets: Array) -> Optimum | None:
+    """The shape is found at the first resolution, and the shifts at one that is accurate."""
+    log.info("Calibrating by shifting the thresholds")
+    if (found := shift_to_targets(evaluator, rule, targets, True, tuning.SHAPED_MISS)) is not None:
+        finer, error = evaluator.refined([(1.0, found[0])])
+        if (
+            found := shift_to_targets(finer, found[0], targets, finer.resolution.span.plain)
+        ) is not None:
+            rules = [(1.0, found[0])]
+            return Optimum(Calibrated(rules, finer.figures(rules), found[1], error), targets, finer)
+    log.info("The errors are not smooth in the thresholds")
+    return None

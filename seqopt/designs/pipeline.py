@@ -1,0 +1,234 @@
+"""`design`: pose the LP, solve it, calibrate its test, round it if need be, and verify it."""
+
+import logging
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from seqopt.analysis.evaluation import evaluate, run_length_under
+from seqopt.base import tuning
+from seqopt.base.budget import budget
+from seqopt.base.checks import Progress, quiet
+from seqopt.base.errors import SeqoptWarning
+from seqopt.base.threads import one_thread
+from seqopt.designs.beyond import design_beyond
+from seqopt.designs.calibration import calibrate
+from seqopt.designs.deterministic import Rounder
+from seqopt.designs.horizons import check_horizon, no_deterministic_test
+from seqopt.designs.one_sample import one_sample_test
+from seqopt.designs.posing import Start, default_start, solve_lp, start_from
+from seqopt.designs.report import Design
+from seqopt.designs.results import Calibrated
+from seqopt.discretization.span import Specification
+from seqopt.discretization.user_grid import as_grid
+from seqopt.models.hypotheses import Hypotheses
+from seqopt.runtime.procedure import Procedure
+from seqopt.runtime.test import Test
+from seqopt.solvers.backend import Request
+from seqopt.solvers.registry import backend_for, checked_request
+from seqopt.solvers.solution import Solution
+from seqopt.verification import Claim, verify_design
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class _Found:
+    """A test; the least run length at the targets; and a rule and λ near that optimum."""
+
+    test: Calibrated
+    optimum: float
+    near: Start
+    notes: list[str] = field(default_factory=list)
+
+
+@one_thread()
+def design(
+    model: Hypotheses,
+    *,
+    alpha: float,
+    beta: float,
+    under: Any = "h0",
+    horizon: int | None = None,
+    solver: str = "auto",
+    grid: Any = None,
+    calibrate: bool = True,
+    randomize: bool = False,
+    regularize: float = 0.0,
+    method: str | None = None,
+    time_limit: float | None = None,
+    options: Mapping[str, Any] | None = None,
+    progress: Progress = quiet,
+) -> Design:
+    """The test with the least mean run length whose errors are `alpha` and `beta`.
+
+    Parameters
+    ----------
+    model : Hypotheses
+    alpha, beta : float
+        Targets for P0(decide H1) and P1(decide H0).
+    under : "h0", "h1", weights (w0, w1) or a process
+        The measure whose run length is minimised.
+    horizon : int, optional
+        The observation by which the test must decide.
+    solver, method, options
+        What solves the LP, as in `solve`.
+    grid : int, pair, Grid or Warp, optional
+        The LP's grid. Calibration chooses its own.
+    calibrate : bool
+        If False, the LP's own test is returned, with the errors that it really has.
+    randomize : bool
+        Where the errors jump, as on discrete data, meet the targets exactly by drawing among rules.
+        Otherwise the errors are at most the targets.
+    regularize : float
+        The paper's c, which rewards ρ at every point of the LP.
+    time_limit : float, optional
+        Seconds for the whole design. It replaces the bound on arithmetic.
+    progress : function of (task, done, total)
+    """
+    request = checked_request(method, time_limit, options, progress)
+    if solver != "auto":
+        backend_for(solver, request)
+    grid = as_grid(grid)
+    given = grid.llr is not None or grid.states is not None
+    with budget(math.inf if time_limit or given else tuning.MAX_WORK, request.remaining):
+        wanted = Specification.of(model, alpha, beta, under, horizon)
+        check_horizon(wanted, None if randomize else Rounder(request).verdict)
+        span, solution = solve_lp(wanted, grid, solver, request, regularize)
+        progress("Calibrating", 0, None)
+        start = start_from(wanted, span, solution)
+        if test := one_sample_test(wanted, randomize):
+            note = "One observation meets both targets, so this is the one-sample test."
+            found = _Found(test, 1.0, replace(start, multipliers=np.zeros(2)), [note])
+        elif not calibrate:
+            found = _uncalibrated(wanted, solution, start)
+        else:
+            if given or regularize:  # a user's grid may be too coarse or narrow to start from
+                start = default_start(wanted, request)
+            found = _calibrated(wanted, start, randomize, request)
+        progress("Verifying", 0, None)
+        return _deliver(wanted, found, solution, calibrate)
+
+
+def _uncalibrated(wanted: Specification, solution: Solution, start: Start) -> _Found:
+    test, measure = solution.test, wanted.walk.measure
+    h0, h1 = evaluate(test, "h0"), evaluate(test, "h1")
+    run_length, error = np.dot(measure.weights, [h0.run_length, h1.run_length]), 0.0
+    if measure.third is not None:
+        run_length, error = run_length_under(test.procedure, measure)
+    figures = np.array([run_length, h0.accept_h1, h1.accept_h0])
+    rules, error = [(1.0, test.procedure.rules[0])], max(error, h0.error, h1.error)
+    notes = ["Not calibrated: the errors miss their targets by the grid's coarseness."]
+    notes += solution.diagnostics.warnings
+    return _Found(
+        Calibrated(rules, figures, start.multipliers, error), solution.objective, start, notes
+    )
+
+
+def _calibrated(wanted: Specification, start: Start, randomize: bool, request: Request) -> _Found:
+    """The optimum, or a deterministic test near it, with notes on how the two differ."""
+    if wanted.walk.beyond:
+        test, optimum, near = design_beyond(wanted, start, randomize, request)
+        note = (
+            "The third process lies beyond one hypothesis, where the optimum need not be a pair of "
+            f"thresholds. This is the best pair found; the optimum is about {optimum:.5g}."
+        )
+        return _Found(test, optimum, near, [note])
+    best, rounder = calibrate(start, np.array(wanted.targets)), Rounder(request)
+    test = best.test if randomize else rounder.test(wanted, best)
+    if test is None:
+        raise no_deterministic_test(wanted, rounder.failure(wanted, best), rounder.verdict)
+    excess = test.figures[0] / best.test.figures[0]
+    if wanted.walk.measure.weights != (1, 0) and (
+        wanted.walk.clock or best.evaluator.resolution.graded
+    ):
+        # A graded mesh is exact for one driver, and a clock's floor overprices observations.
+        run_length, error = run_length_under(_procedure(wanted, test), wanted.walk.measure)
+        figures = np.append(run_length, test.figures[1:])
+        test = replace(test, figures=figures, error=max(test.error, error))
+    near = Start(start.span, best.test.rules[0][1], best.test.multipliers)
+    optimum = float(test.figures[0] / max(excess, 1))
+    return _Found(test, optimum, near, _rounding_notes(wanted, test, optimum, rounder))
+
+
+def _rounding_notes(
+    wanted: Specification, test: Calibrated, optimum: float, rounder: Rounder
+) -> list[str]:
+    walk, excess = wanted.walk, test.figures[0] / optimum - 1
+    if excess < tuning.NOTABLE_EXCESS:
+        return []
+    cause = "The LLR has atoms" if len(walk.atoms) else "The errors could not be tuned exactly"
+    notes = [
+        f"{'The data are discrete' if walk.discrete else cause}, so this deterministic test has "
+        f"errors at or below the targets and is {excess:.2%} longer than the LP's optimum, "
+        f"{optimum:.6g}. randomize=True reaches that."
+    ]
+    if excess > tuning.WORTH_A_HORIZON and walk.discrete and test.rules[0][1].stages == 1:
+        horizon, length = rounder.with_a_horizon(wanted, optimum) or (None, math.inf)
+        if length * (1 + tuning.WORTH_A_HORIZON) < test.figures[0]:
+            notes.append(
+                f"A horizon lets the thresholds vary with n: horizon={horizon} gives a shorter "
+                f"deterministic test, with a run length of about {length:.4g}."
+            )
+        elif horizon is None and test.figures.all():  # else there is only one error to trade
+            notes.append(
+                "A horizon lets the thresholds vary with n, which may give a shorter "
+                "deterministic test."
+            )
+    return notes
+
+
+def _procedure(wanted: Specification, test: Calibrated) -> Procedure:
+    rules = tuple(rule.trimmed() for _, rule in test.rules)
+    clock = wanted.walk.clock if len(rules[0].clocks) > 1 else None
+    return Procedure(wanted.walk.model, rules, tuple(share for share, _ in test.rules), clock=clock)
+
+
+def _deliver(wanted: Specification, found: _Found, solution: Solution, calibrated: bool) -> Design:
+    """Verify the test, and put its figures and notes beside it."""
+    test, notes, measure = found.test, found.notes, wanted.walk.measure
+    procedure, (run_length, alpha, beta) = _procedure(wanted, test), test.figures.tolist()
+    optimum = found.optimum if calibrated else None
+    claim = Claim(
+        alpha, beta, run_length, test.error, measure, wanted.targets, wanted.horizon, optimum
+    )
+    verified = verify_design(procedure, claim)
+    log.info("Verified %s", verified)
+    if test.error > tuning.LARGE_ERROR:
+        notes.append(f"The figures are uncertain by about {test.error:.1%}. Confirm by simulate.")
+        warnings.warn(notes[-1], SeqoptWarning, stacklevel=4)
+    if len(test.rules) > 1:
+        notes.append(
+            "The LLR has atoms, so no single pair of thresholds meets the targets exactly. Each "
+            f"run draws one of {len(test.rules)} pairs, from the seed."
+        )
+    lam0, lam1 = test.multipliers.tolist()
+    figures = {
+        "target_alpha": wanted.targets[0],
+        "target_beta": wanted.targets[1],
+        "under": str(measure),
+        "horizon": wanted.horizon,
+        "alpha": alpha,
+        "beta": beta,
+        "run_length": run_length,
+        "lambda0": lam0,
+        "lambda1": lam1,
+    }
+    return Design(
+        Test.from_procedure(procedure, figures),
+        alpha,
+        beta,
+        run_length,
+        (lam0, lam1),
+        solution,
+        found.optimum,
+        test.error,
+        notes,
+        wanted,
+        verified,
+        found.near,
+    )

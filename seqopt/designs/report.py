@@ -1,0 +1,190 @@
+"""A finished design, and how it compares with Wald's test and with a fixed sample."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from seqopt.analysis.evaluation import evaluate, run_length_under
+from seqopt.analysis.fixed import fixed_sample
+from seqopt.base import tuning
+from seqopt.base.checks import Pair
+from seqopt.base.errors import SeqoptError
+from seqopt.base.table import Table, listing
+from seqopt.designs.bounds import lower_bound
+from seqopt.designs.posing import Start
+from seqopt.discretization.span import Specification
+from seqopt.models.hypotheses import Measure, as_measure
+from seqopt.runtime.test import Test, wald
+from seqopt.solvers.solution import Solution
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """`alpha`, `beta` and `run_length` are evaluated for `test`, to a relative `error` of about.
+
+    `optimum` is the least run length at the targets; only a deterministic test on discrete data,
+    or an uncalibrated one, differs from it. `solution` is the LP's, on its grid.
+    """
+
+    test: Test
+    alpha: float
+    beta: float
+    run_length: float
+    multipliers: Pair
+    solution: Solution
+    optimum: float
+    error: float
+    notes: list[str]
+    _wanted: Specification
+    _verified: str
+    _near: Start
+
+    @cached_property
+    def lower_bound(self) -> float:
+        """A run length that no test within the targets can beat, by LP duality.
+
+        It is computed on first use. With a continuous state or a clock it is an estimate.
+        """
+        near = self._near
+        bound = lower_bound(self._wanted, near.span, near.rule, near.multipliers)
+        # Rounding can put a sharp bound a hair above the optimum.
+        sharp = self.optimum < bound <= self.optimum * (1 + self.error + tuning.HARMLESS)
+        return self.optimum if sharp else bound
+
+    @property
+    def gap(self) -> float:
+        """By how much `run_length` exceeds `lower_bound`, relative to it."""
+        return self.run_length / self.lower_bound - 1
+
+    def summary(self) -> dict[str, Any]:
+        """The report's figures as plain data. One that cannot be had is None."""
+        return dict(self._summary)
+
+    @cached_property
+    def _summary(self) -> dict[str, Any]:
+        wanted, model = self._wanted, self.test.hypotheses
+        alpha, beta = wanted.targets
+        summary = {"model": repr(model), **self.test.figures}
+        summary |= {"optimum": self.optimum, "error": self.error, "longest_run": self.test.horizon}
+        summary |= {"lower_bound": self.lower_bound, "gap": self.gap}
+        for name in "h0", "h1":
+            own = str(wanted.walk.measure).lower() == name
+            summary[f"run_length_{name}"] = self.run_length if own else _run_length(self.test, name)
+        rival = wald_alpha = wald_beta = None
+        if alpha + beta < 1:
+            walds = wald(model, alpha=alpha, beta=beta)
+            rival, wald_alpha, wald_beta = _figures(walds, wanted.walk.measure)
+        fixed = fixed_sample(wanted, self.test.randomized, tuning.FIXED_WORK[1]).size
+        return summary | {
+            "wald_run_length": rival,
+            "wald_alpha": wald_alpha,
+            "wald_beta": wald_beta,
+            "saving_against_wald": rival and 1 - self.run_length / rival,
+            "fixed_sample_size": fixed,
+            "saving_against_fixed": fixed and 1 - self.run_length / fixed,
+            "solver": self.solution.solver,
+            "grid_points": len(self.solution.kernel),
+            "lp_objective": self.solution.objective,
+            "verified": self._verified,
+            "thresholds": self._thresholds().rows,
+            "notes": list(self.notes),
+        }
+
+    def _thresholds(self) -> Table:
+        """The thresholds, at a dozen places if there are more."""
+        rule = self.test.procedure.rules[0]
+        axes = {"n": np.arange(1, rule.stages + 1), "state": rule.states, "clock": rule.clocks}
+        axes = {name: values for name, values in axes.items() if len(values) > 1}
+        most = (13, 13, 5, 3)[len(axes)]
+        places: list[dict[str, Any]] = [{}]
+        for name, values in axes.items():
+            chosen = values[np.unique(np.linspace(0, len(values) - 1, most).round().astype(int))]
+            places = [place | {name: value} for place in places for value in chosen.tolist()]
+        return Table(
+            place | dict(zip(("lower", "upper"), self.test.thresholds(**place), strict=True))
+            for place in places
+        )
+
+    def _lines(self) -> dict[str, Any]:
+        s = self._summary
+
+        def saving(length: float | None, share: float | None) -> str:
+            if length is None or share is None:
+                return "not known"
+            verb = "saves" if share >= 0 else "is longer by"
+            return f"{length:.6g} observations; this test {verb} {abs(share):.1%}"
+
+        lines = {
+            "model": s["model"],
+            "thresholds": self.test.outline(),
+            "alpha": f"{self.alpha:.6g} (target {s['target_alpha']:g})",
+            "beta": f"{self.beta:.6g} (target {s['target_beta']:g})",
+            "run length under H0": s["run_length_h0"] or "not known",
+            "run length under H1": s["run_length_h1"] or "not known",
+        }
+        lines[f"run length under {s['under']}"] = f"{self.run_length:.6g} (minimised)"
+        walk = self._wanted.walk
+        estimate = "an estimate; " if walk.states.continuous or walk.clock or walk.beyond else ""
+        lines["lower bound"] = f"{self.lower_bound:.6g} ({estimate}gap {self.gap:.3%})"
+        if s["longest_run"]:
+            lines["longest run"] = s["longest_run"]
+        return lines | {
+            "lambda0, lambda1": "{:.6g}, {:.6g}".format(*self.multipliers),
+            "Wald's test": saving(s["wald_run_length"], s["saving_against_wald"]),
+            "Wald's errors": self._wald_errors(),
+            "best fixed sample": saving(s["fixed_sample_size"], s["saving_against_fixed"]),
+            "LP": f"{s['lp_objective']:.6g} on {s['grid_points']:,} points, by {s['solver']}",
+            "verified": s["verified"],
+        }
+
+    def _wald_errors(self) -> str:
+        """Wald's thresholds only approximate the targets, and a test that misses one is shorter."""
+        s, parts = self._summary, []
+        for name in "alpha", "beta":
+            if (error := s[f"wald_{name}"]) is None:
+                return "not known"
+            # Within the accuracy of the figures, a miss cannot be told from a hit.
+            missed = error > s[f"target_{name}"] * (1 + max(self.error, 1e-9))
+            parts.append(f"{name} {error:.4g}" + (" (misses its target)" if missed else ""))
+        return ", ".join(parts)
+
+    def report(self) -> str:
+        """Thresholds, errors, run lengths, multipliers and savings, as text."""
+        parts = [repr(listing(self._lines())).partition("\n")[2]]
+        if len(table := self._thresholds()) > 1:
+            parts.append(repr(table))
+        return "\n\n".join([*parts, *self._summary["notes"]])
+
+    def __str__(self) -> str:
+        return self.report()
+
+    def __repr__(self) -> str:
+        return (
+            f"Design(run_length={self.run_length:.6g}, alpha={self.alpha:.6g}, "
+            f"beta={self.beta:.6g}, solver={self.solution.solver!r})"
+        )
+
+    def _repr_html_(self) -> str:
+        notes = {f"note {i}": text for i, text in enumerate(self._summary["notes"], 1)}
+        return listing(self._lines() | notes)._repr_html_()
+
+
+def _figures(test: Test, measure: Measure) -> tuple[float | None, float | None, float | None]:
+    """The run length under `measure`, α and β, as far as they can be had."""
+    try:
+        h0, h1 = evaluate(test, "h0"), evaluate(test, "h1")
+    except SeqoptError:
+        return _run_length(test, measure), None, None
+    if measure.third is not None:
+        return _run_length(test, measure), h0.accept_h1, h1.accept_h0
+    w0, w1 = measure.weights
+    return w0 * h0.run_length + w1 * h1.run_length, h0.accept_h1, h1.accept_h0
+
+
+def _run_length(test: Test, under: Any) -> float | None:
+    try:
+        return run_length_under(test.procedure, as_measure(under, test.hypotheses))[0]
+    except SeqoptError:  # a side figure must not cost the user the design
+        return None

@@ -1,0 +1,205 @@
+"""The state space on a fixed grid: a lattice, then the same LLR nodes in every layer and stage.
+
+It serves any rule, so it is what the LP is posed on.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from seqopt.base import tuning
+from seqopt.base.checks import Array
+from seqopt.base.errors import InputError
+from seqopt.discretization.axes import Layers
+from seqopt.discretization.cells import Entries, even_cells, joined
+from seqopt.discretization.lattice import Lattice
+from seqopt.discretization.space import Nodes, StateSpace, positions
+from seqopt.discretization.walk import Step, Walk
+from seqopt.stopping import Convolution, Matrix, Prefixed, Stages, TransitionOperator
+
+
+class TooLargeError(InputError):
+    """A grid that would not fit into memory."""
+
+
+def check_size(count: float, limit: int = tuning.MAX_POINTS, what: str = "points") -> None:
+    if count > limit:
+        raise TooLargeError(
+            f"The grid would have {count:.3g} {what} or more, too large for memory (the limit is "
+            f"{limit:,}). Use fewer points, a shorter horizon, or hypotheses further apart."
+        )
+
+
+def grid_space(
+    walk: Walk,
+    layers: Layers,
+    stages: int,
+    lattice: Lattice,
+    llr: Array,
+    order: int,
+    panels: int,
+    cut: float = 0.0,
+) -> StateSpace:
+    """`order` LLR nodes share each landing. Moves with a probability under P of up to `cut` are
+    dropped, which can only lower the LP's value."""
+    check_size(len(lattice) + max(stages, 1) * len(layers) * len(llr))
+    return _Assembly(walk, layers, stages, lattice, llr, order, panels, cut).space()
+
+
+class _Assembly:
+    def __init__(
+        self,
+        walk: Walk,
+        layers: Layers,
+        stages: int,
+        lattice: Lattice,
+        llr: Array,
+        order: int,
+        panels: int,
+        cut: float,
+    ) -> None:
+        self.walk, self.layers, self.stages, self.lattice = walk, layers, stages, lattice
+        self.llr, self.order, self.panels, self.cut = llr, order, panels, cut
+        self.cells = even_cells(walk, llr, len(layers), order)
+        self.spacing, self.stage_size = float(np.diff(llr).mean()), len(layers) * len(llr)
+        rows = np.arange(max(stages, 1) * len(layers))
+        centres = np.tile(llr, len(rows))
+        self.nodes = Nodes(centres, rows.repeat(len(llr)), centres, self.spacing, order)
+        self.size = len(lattice) + len(centres)
+
+    def space(self) -> StateSpace:
+        walk, lattice = self.walk, self.lattice
+        if lattice.complete:  # the grid is just two ends, at which the test stops
+            size = len(self.nodes.llr)
+            moves: TransitionOperator = Matrix(
+                sparse.csr_array((size, size)), stages=np.array([0, size]) if self.stages else None
+            )
+        else:
+            moves = Stages(self._body(), self.stages) if self.stages else self._body()
+        leak = np.zeros(len(lattice))
+        if len(lattice):
+            rows, leak = self._lattice_rows()
+            bounds = np.flatnonzero(np.diff(lattice.n, prepend=0, append=0))
+            among = Matrix(
+                rows[:, : len(lattice)],
+                lattice.llr,
+                self._balance(lattice.llr),
+                bounds if self.stages else None,
+            )
+            moves = Prefixed(among, rows[:, len(lattice) :], moves)
+        first = walk.step(walk.start, max(self.panels, tuning.FIRST_PANELS))
+        entries, _ = self._land(first, np.full(len(first), min(self.stages, 1)))
+        landing = _matrix(entries, len(first), self.size)
+        return StateSpace(
+            walk, self.layers, self.stages, lattice, self.nodes, moves, first, landing, leak
+        )
+
+    def _land(self, at: Step, n: Array) -> tuple[Entries, Array]:
+        """The shares [position, point] of the positions `at`, and which fall between the ends."""
+        clock = at.clock.clip(*self.layers.clocks.nodes[[0, -1]])
+        found, atoms = np.full(len(at), -1), np.flatnonzero(at.atomic)
+        state = np.searchsorted(self.layers.states.nodes, at.state[atoms])
+        found[atoms] = self.lattice.find(at.llr[atoms], state, clock[atoms], n[atoms])
+        hit, rest = np.flatnonzero(found >= 0), np.flatnonzero(found < 0)
+        layers, shares = self.layers.share(at.state[rest], clock[rest])
+        nodes, shares = self.cells.land(at.llr[rest, None], layers, shares)
+        nodes += self._offset(n[rest])[:, None, None]
+        spread = rest.repeat(3 * layers.shape[1]), nodes.ravel(), shares.ravel()
+        between = (found < 0) & (at.llr > self.llr[0]) & (at.llr < self.llr[-1])
+        return joined([(hit, found[hit], np.ones(len(hit))), spread]), between
+
+    def _offset(self, n: Array) -> Array:
+        """The index of the first node of stage n."""
+        return len(self.lattice) + (n - 1).clip(0) * self.stage_size
+
+    def _lattice_rows(self) -> tuple[sparse.csr_array, Array]:
+        """H's rows at the lattice's points, and the part of each that misses it inside the ends."""
+        lattice, parts, leak = self.lattice, [], np.zeros(len(self.lattice))
+        after = lattice.n + (self.stages > 0)
+        for index, state in enumerate(self.layers.states.nodes):
+            points = np.flatnonzero((lattice.state == index) & (after <= self.stages))
+            step = self.walk.step(state, self.panels)
+            atoms, diffuse = step[step.atomic], step[~step.atomic]
+            for chunk in np.array_split(points, 1 + 8 * len(points) * len(atoms) // tuning.CHUNK):
+                row, at = (
+                    chunk.repeat(len(atoms)),
+                    atoms[np.tile(np.arange(len(atoms)), len(chunk))],
+                )
+                at.llr[:] += lattice.llr[row]
+                at.clock[:] += lattice.clock[row]
+                (position, column, share), between = self._land(at, after[row])
+                parts.append((row[position], column, share * at.mass[position]))
+                leak += np.bincount(row[between], at.mass[between], len(leak))
+            for clock in np.unique(lattice.clock[points]) if len(diffuse) else []:
+                own = points[lattice.clock[points] == clock]
+                shared = self.layers.share(diffuse.state, clock + diffuse.clock)
+                row, column, share = self.cells.rows(
+                    lattice.llr[own], diffuse, *shared, self.order > 2
+                )
+                parts.append((own[row], column + self._offset(after[own[row]]), share))
+        rows = _matrix(joined(parts), len(lattice), self.size)
+        n, _, clock, llr = positions(self.layers, self.stages, lattice, self.nodes)
+        log_cost = self.walk.log_cost(llr, clock, n)
+        return self._pruned(rows, log_cost[: len(lattice)], log_cost), leak
+
+    def _body(self) -> TransitionOperator:
+        """The moves from one stage's nodes to the next one's."""
+        count, position = len(self.llr), np.tile(self.llr, len(self.layers))
+        if np.ptp(np.diff(self.llr)) > tuning.SAME_LLR:
+            check_size(
+                self.stage_size * min(self.stage_size, 1000), tuning.MAX_NONZEROS, "nonzeros"
+            )
+            matrix = self._rows(self.llr, self.cells, [0.0])
+        else:
+            shifts = np.arange(-count, count + 1) * self.spacing
+            cells = even_cells(self.walk, shifts, len(self.layers), self.order)
+            # The cost's ratio depends on where a move starts, and is largest at one of the ends.
+            stencil = self._rows(np.zeros(1), cells, [-tuning.MAX_LLR, tuning.MAX_LLR])
+            decay, growth = self.walk.decay * self.spacing, self.walk.tilt / 2 * self.spacing
+            moves = Convolution(
+                stencil, count, decay, min(max(growth, -self.spacing), self.spacing)
+            )
+            if moves.nonzeros > max(moves.work, tuning.SMALL_MATRIX) and (
+                moves.entries <= tuning.MAX_ENTRIES
+            ):
+                return moves
+            check_size(moves.nonzeros, tuning.MAX_NONZEROS, "nonzeros")
+            clock = self.layers.coordinates[1].repeat(count)
+            before, after = (self.walk.log_cost(position, clock, n) for n in (0, 1))
+            matrix = self._pruned(moves.to_sparse(), before, after)
+        return Matrix(matrix, position, self._balance(position))
+
+    def _rows(self, llr: Array, cells: Any, origins: list[float]) -> sparse.csr_array:
+        """The rows from `llr` in each layer. A move is kept if it matters from any of `origins`."""
+        walk, blocks, (states, clocks) = self.walk, [], self.layers.coordinates
+        clock = clocks.repeat(len(cells.llr) // len(clocks))
+        starts = np.array(origins)[:, None]
+        after = walk.log_cost(starts + cells.llr, clock, 1)
+        for state, now in zip(states, clocks, strict=True):
+            step = walk.step(state, self.panels)
+            layers, shares = self.layers.share(step.state, now + step.clock)
+            entries = cells.rows(llr, step, layers, shares, cut=False)
+            before = walk.log_cost(starts + llr, now, 0)
+            block = _matrix(entries, len(llr), len(cells.llr))
+            blocks.append(self._pruned(block, before, after))
+            check_size(sum(block.nnz for block in blocks), tuning.MAX_NONZEROS, "nonzeros")
+        return sparse.vstack(blocks, format="csr")
+
+    def _pruned(self, rows: sparse.csr_array, before: Array, after: Array) -> sparse.csr_array:
+        """Without the entries that are up to `cut` under P, given log c `before` and `after`."""
+        if self.cut:
+            rise = after[..., rows.indices] - before.repeat(np.diff(rows.indptr), axis=-1)
+            rise = np.atleast_2d(rise).max(axis=0).clip(max=tuning.MAX_EXPONENT)
+            rows.data[rows.data * np.exp(rise) <= self.cut] = 0
+        rows.eliminate_zeros()
+        return rows
+
+    def _balance(self, llr: Array) -> Array:
+        return np.exp(np.clip(self.walk.tilt, -1, 1) / 2 * llr)
+
+
+def _matrix(entries: Entries, rows: int, columns: int) -> sparse.csr_array:
+    row, column, value = entries
+    used = value != 0
+    return sparse.csr_array((value[used], (row[used], column[used])), shape=(rows, columns))

@@ -1,0 +1,206 @@
+"""The finite chain on which the paper's LP is posed."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from seqopt.base import checks, tuning
+from seqopt.base.checks import Array
+from seqopt.base.errors import InputError
+from seqopt.base.table import Table
+from seqopt.discretization.axes import Axis
+from seqopt.discretization.grid import check_size
+from seqopt.discretization.space import StateSpace
+from seqopt.discretization.thresholds import ThresholdReader
+from seqopt.stopping import Matrix, StoppingProblem, TransitionOperator
+
+
+class Kernel:
+    """A model as a finite chain under the measure P whose run length counts.
+
+    Parameters
+    ----------
+    H : matrix
+        `H[i, j]` is the probability of moving from point i to j. Mass that a row lacks leaves the
+        grid and stops at no cost. A point with `H[i, i] = 1` must stop.
+    z0, z1 : arrays
+        The likelihood ratios f0/f and f1/f at each point.
+    start : array
+        The row of the first observation.
+    state, n : arrays, optional
+        Each point's state and number of observations, if the points differ in them.
+
+    `llr`, `state`, `n` and `clock` say where each point lies, and are None where they play no part.
+    """
+
+    llr: Array
+    state: Array | None = None
+    n: Array | None = None
+    clock: Array | None = None
+    # Internal: what the kernel was derived from, and the entries that `H` leaves out.
+    space: StateSpace | None = None
+    cut = 0.0
+
+    def __init__(
+        self, H: Any, z0: Any, z1: Any, start: Any, *, state: Any = None, n: Any = None
+    ) -> None:
+        try:
+            matrix = sparse.csr_array(H, dtype=float, copy=True)
+        except (TypeError, ValueError):
+            raise InputError(f"H must be a matrix of numbers, not {checks.shown(H)}.") from None
+        size = matrix.shape[0]
+        if matrix.shape != (size, size) or not size:
+            raise InputError(f"H must be square, but its shape is {matrix.shape}.")
+        columns = {"z0": z0, "z1": z1, "start": start}
+        columns = {name: _column(name, values, size) for name, values in columns.items()}
+        for name, values in ({"H": matrix.data} | columns).items():
+            if not (np.isfinite(values) & (values >= 0)).all():
+                raise InputError(f"{name} must hold finite, non-negative numbers only.")
+        sums = np.append(matrix.sum(axis=1), columns["start"].sum())
+        if sums.max() > 1 + tuning.ROW_SUM_SLACK:
+            row = "start" if sums.argmax() == size else f"Row {sums.argmax()} of H"
+            raise InputError(
+                f"{row} sums to {sums.max():.6g}, but it holds probabilities. Row i is the law of "
+                "the next point from point i: transpose H, or weight a density by its cell widths."
+            )
+        self.take(matrix, **columns)
+        self.state = None if state is None else _column("state", state, size)
+        if n is not None:
+            self.n = _column("n", n, size).astype(int)
+            if (self.n != np.ravel(n)).any() or not 1 <= self.n.min() <= self.n.max() <= size:
+                raise InputError("n must count observations: whole numbers from 1, without gaps.")
+
+    def take(self, H: sparse.csr_array, z0: Array, z1: Array, start: Array) -> None:
+        """Internal: hold these arrays as they are."""
+        self.z0, self.z1, self.start = z0, z1, start
+        with np.errstate(divide="ignore", invalid="ignore"):
+            self.llr = np.nan_to_num(np.log(z1) - np.log(z0), posinf=np.inf, neginf=-np.inf)
+        balance = np.sqrt(z0 * z1)
+        # H is diag(1/weight)·moves·diag(weight).
+        self.moves: TransitionOperator = Matrix(H, self.llr, balance if balance.all() else None)
+        self.weight = np.ones(len(z0))
+        self.must_stop = H.diagonal() >= 1
+
+    @classmethod
+    def spelled(
+        cls, H: sparse.csr_array, z0: Array, z1: Array, start: Array, like: Any = None
+    ) -> "Kernel":
+        """Internal: the kernel that a block's rows spell, whatever they are.
+
+        It takes the positions of `like`, if that is a kernel with as many points.
+        """
+        kernel = cls.__new__(cls)
+        kernel.take(H, z0, z1, start)
+        if isinstance(like, Kernel) and len(like) == len(kernel):
+            for name in "llr", "state", "n", "clock", "space":
+                setattr(kernel, name, getattr(like, name))
+        return kernel
+
+    @classmethod
+    def derived(cls, space: StateSpace, cut: float) -> "Kernel":
+        """Internal: a design's state space, which follows P0, as a chain under P."""
+        kernel, problem = cls.__new__(cls), space.problem
+        n, state, clock, kernel.llr = space.positions
+        kernel.weight = np.exp(space.walk.log_cost(kernel.llr, clock, n))
+        kernel.z0, kernel.z1 = 1 / kernel.weight, np.exp(kernel.llr) / kernel.weight
+        kernel.start = problem.start * kernel.weight
+        kernel.start[kernel.start <= cut] = 0
+        kernel.moves, kernel.must_stop = space.transitions, ~problem.allowed[0]
+        kernel.space, kernel.cut = space, cut
+        kernel.n = n if space.stages else None
+        kernel.state = None if space.walk.states.ignored else state
+        kernel.clock = clock if space.walk.clock else None
+        return kernel
+
+    @cached_property
+    def H(self) -> sparse.csr_array:
+        """The transition matrix. A large one is made only when it is asked for."""
+        check_size(self.moves.nonzeros, tuning.MAX_NONZEROS, "nonzeros")
+        matrix = self.moves.to_sparse()
+        if self.space is not None:
+            matrix = matrix.copy()
+            if np.ptp(self.weight) or self.weight[0] != 1:
+                matrix.data *= self.weight[matrix.indices]
+                matrix.data /= self.weight.repeat(np.diff(matrix.indptr))
+            matrix.data[matrix.data <= self.cut] = 0
+            matrix.eliminate_zeros()
+        if (loops := self.must_stop & (matrix.diagonal() == 0)).any():
+            matrix = matrix + sparse.diags_array(loops.astype(float), format="csr")
+        return matrix
+
+    def points(self) -> Table:
+        """Where each point lies. Row i belongs to `rho[i]`."""
+        columns = {"point": np.arange(len(self))} | self.coordinates
+        columns |= {"z0": self.z0, "z1": self.z1}
+        rows = zip(*(values.tolist() for values in columns.values()), strict=True)
+        return Table(dict(zip(columns, row, strict=True)) for row in rows)
+
+    def __len__(self) -> int:
+        return len(self.z0)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Kernel":
+        return self  # cloning a Pyomo model need not copy what never changes
+
+    def __repr__(self) -> str:
+        return f"Kernel({len(self):,} points, {self.moves.nonzeros:,} nonzeros)"
+
+    # The members below are internal.
+
+    @property
+    def coordinates(self) -> dict[str, Array]:
+        named = {"llr": self.llr, "state": self.state, "n": self.n, "clock": self.clock}
+        return {name: values for name, values in named.items() if values is not None}
+
+    @property
+    def units(self) -> Array:
+        """The order of magnitude of ρ at each point, for multipliers near 1."""
+        return np.where(self.z0 + self.z1 > 0, self.z0 + self.z1, 1)
+
+    def apply(self, values: Array) -> Array:
+        """H·values"""
+        return self.moves.apply(values * self.weight) / self.weight
+
+    def adjoint(self, mass: Array) -> Array:
+        """Hᵀ·mass"""
+        return self.moves.adjoint(mass / self.weight) * self.weight
+
+    def problem(self, start: Array | None = None) -> StoppingProblem:
+        """The kernel's LP, with ρ multiplied by `weight` and the visits divided by it."""
+        weight = self.weight
+        proceed = [(self.moves, np.where(self.must_stop, np.inf, weight))]
+        losses = (self.z0 * weight, 0), (0, self.z1 * weight)
+        return StoppingProblem.of(
+            (self.start if start is None else start) / weight, proceed, losses
+        )
+
+    def regularized(self, weight: float, targets: checks.Pair) -> Array:
+        """The start row plus the paper's c·η, with ∫ z_i dη ≤ 1."""
+        if not 0 <= checks.real("regularize", weight) < min(targets):
+            raise InputError(
+                f"regularize must be 0 or more and below both targets, or the LP may be unbounded; "
+                f"got {weight}. Try {min(targets) * 1e-4:g}."
+            )
+        return self.start + weight / (len(self) * np.maximum(self.units, 1))
+
+    @cached_property
+    def reader(self) -> ThresholdReader:
+        if self.space is not None:
+            return self.space.reader
+        nothing = np.zeros(len(self), int)
+        stage = nothing if self.n is None else self.n - 1
+        states, state = np.unique(
+            nothing if self.state is None else self.state, return_inverse=True
+        )
+        row = stage * len(states) + state
+        points = np.lexsort((self.llr, row))
+        axes = Axis(states.astype(float), order=1), Axis()
+        return ThresholdReader(points, row[points], self.llr, stage.max() + 1, *axes, exact=True)
+
+
+def _column(name: str, values: Any, size: int) -> Array:
+    array = checks.floats(name, values.toarray() if sparse.issparse(values) else values).ravel()
+    if len(array) != size:
+        raise InputError(f"{name} has {len(array)} entries, but H has {size} points.")
+    return array

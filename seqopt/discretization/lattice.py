@@ -1,0 +1,181 @@
+"""The points that the walk hits with positive probability, followed exactly.
+
+A grid would smear them, and an error rate jumps whenever a threshold passes one. For counts the LLR
+is n·drift + total·unit, so the points are a band of totals for each n, known in advance. Other
+atoms are followed forward from the start: all of them if they are few, or else the heaviest.
+"""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from seqopt.base import tuning
+from seqopt.base.budget import spend
+from seqopt.base.checks import Array, Pair
+from seqopt.discretization.walk import Walk
+
+
+def _none() -> Array:
+    return np.zeros(0, int)
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """Points in an order in which moves lead forward, as far as there is one.
+
+    `n` is 0 where time plays no part, and `state` counts the finite states. A `complete` lattice
+    needs no grid: what it leaves out is negligible, and is counted in a figure's `error`.
+    """
+
+    llr: Array = field(default_factory=_none)
+    state: Array = field(default_factory=_none)
+    clock: Array = field(default_factory=_none)
+    n: Array = field(default_factory=_none)
+    complete: bool = False
+
+    def __len__(self) -> int:
+        return len(self.llr)
+
+    def find(self, llr: Array, state: Array, clock: Array, n: Array) -> Array:
+        """The index of the point at each position, or −1."""
+        if not len(self):
+            return np.full(len(llr), -1)
+        spend(tuning.LANDING_WORK * len(llr))
+        order, keys = self._sorted
+        wanted, tolerance = _key(llr, state, clock, n), 2 * tuning.SAME_LLR
+        nearest = np.searchsorted(keys, wanted - 1j * tolerance).clip(max=len(keys) - 1)
+        return np.where(np.abs(keys[nearest] - wanted) < tolerance, order[nearest], -1)
+
+    @cached_property
+    def _sorted(self) -> tuple[Array, Array]:
+        keys = _key(self.llr, self.state, self.clock, self.n)
+        order = np.argsort(keys, kind="stable")
+        return order, keys[order]
+
+
+def _key(llr: Array, state: Array, clock: Array, n: Array) -> Array:
+    """Complex numbers sort by their real part first."""
+    return (n * 1024 + state) + 1j * (llr + tuning.FOLD * clock)
+
+
+def lattice_of(walk: Walk, limits: Pair, clocks: Pair, stages: int) -> Lattice:
+    """The lattice between the LLRs `limits`."""
+    if not len(walk.atoms):
+        return Lattice(complete=walk.discrete and not walk.clock and not walk.states.continuous)
+    # Thresholds along a clock are read from a grid.
+    if walk.discrete and not walk.clock:
+        outcomes = max(len(walk.step(state)) for state in walk.states.typical)
+        most = min(tuning.MAX_LATTICE[stages > 0], tuning.MAX_LATTICE_ENTRIES // outcomes)
+        laid_out, possible = _laid_out(walk, limits, stages, most)
+        if laid_out is not None:
+            return laid_out
+        if possible and min(stages or math.inf, walk.longest(limits)) < tuning.MAX_SEARCH_STEPS:
+            found = _followed(
+                walk, limits, clocks, stages, tuning.LATTICE_FLOOR, tuning.MAX_SEARCHED
+            )
+            if found.complete:
+                return found
+    found = _followed(
+        walk, limits, clocks, stages, tuning.PARTIAL_LATTICE_FLOOR, tuning.MAX_PARTIAL
+    )
+    return Lattice(found.llr, found.state, found.clock, found.n)
+
+
+def _laid_out(walk: Walk, limits: Pair, stages: int, most: int) -> tuple[Lattice | None, bool]:
+    """The lattice of counts, if it has at most `most` points; and whether a search might do."""
+    increments, states = np.unique(walk.atoms.llr), len(walk.states.typical)
+    if not stages and (unit := common_unit(np.append(increments, 0))):
+        totals = np.arange(math.floor(limits[0] / unit), math.ceil(limits[1] / unit) + 1)
+        if len(totals) * states <= most:
+            reachable = (totals * increments[0] >= 0) | (totals * increments[-1] >= 0)
+            return _complete(totals[reachable] * unit, 0 * totals[reachable], states, limits), True
+    drift, unit = increments[0], common_unit(increments)
+    if unit is None or (states > 1 and not stages):
+        return None, True
+    count = stages or walk.longest(limits)
+    if count > tuning.MAX_POINTS:
+        return None, False
+    n = np.arange(1, math.ceil(count) + 1)
+    firsts = np.floor((limits[0] - n * drift) / unit + 1).clip(0)
+    lasts = np.minimum((limits[1] - n * drift) // unit, n * round(np.ptp(increments) / unit))
+    sizes = (lasts - firsts + 1).clip(0).astype(int)
+    if sizes.sum() * states > most:
+        return None, sizes.sum() * states < tuning.SPARSE_LATTICE * most and len(increments) > 2
+    n = n.repeat(sizes)
+    totals = np.arange(len(n)) + (firsts - sizes.cumsum() + sizes).repeat(sizes)
+    return _complete(n * drift + totals * unit, n * (stages > 0), states, limits), True
+
+
+def _complete(llr: Array, n: Array, states: int, limits: Pair) -> Lattice:
+    """These LLRs in every state."""
+    inside = (llr > limits[0]) & (llr < limits[1])
+    llr, n = llr[inside].repeat(states), n[inside].repeat(states)
+    return Lattice(llr, np.arange(len(llr)) % states, np.zeros(len(llr)), n, complete=True)
+
+
+def common_unit(values: Array) -> float | None:
+    """The largest unit of which all differences between the values are multiples, if any."""
+    offsets = np.sort(values) - values.min()
+    gaps = np.diff(offsets)
+    if not (gaps > tuning.SAME_LLR).any():
+        return 1.0
+    for parts in range(1, tuning.MAX_DENOMINATOR):
+        multiples = np.round(offsets * parts / gaps[gaps > tuning.SAME_LLR].min())
+        unit = float(offsets[-1] / multiples[-1])
+        if np.abs(offsets - multiples * unit).max() < tuning.COMMENSURATE * offsets[-1]:
+            return unit
+    return None
+
+
+def _followed(
+    walk: Walk, limits: Pair, clocks: Pair, stages: int, floor: float, most: tuple[int, int]
+) -> Lattice:
+    """Push the mass forward, dropping what is under `floor`, for at most `most` points, moves."""
+    states = walk.states.typical
+    steps = [step[step.atomic] for step in map(walk.step, states)]
+    table = np.zeros((4, len(states), max(map(len, steps))))
+    for index, step in enumerate(steps):
+        columns = step.mass, step.llr, step.clock, np.searchsorted(states, step.state)
+        table[:, index, : len(step)] = columns
+    start = 0 if walk.states.ignored else np.searchsorted(states, walk.start or 0)
+    mass: Array = np.ones(1)
+    points = np.array([[0.0], [start], [0.0], [0]])  # llr, state, clock, n
+    found, count, moves, lost = [points[:, :0]], 0, 0, 0.0
+    for n in range(1, min(stages or tuning.MAX_SEARCH_STEPS, tuning.MAX_SEARCH_STEPS) + 1):
+        masses, llrs, ticks, after = table[:, points[1].astype(np.intp)]
+        spend(tuning.LANDING_WORK * masses.size + 30 * tuning.CALL_OVERHEAD)
+        clock = (points[2, :, None] + ticks).clip(*clocks)
+        points = np.array([points[0, :, None] + llrs, after, clock, 0 * after + n * (stages > 0)])
+        points, mass = points.reshape(4, -1), (mass[:, None] * masses).ravel()
+        inside = (points[0] > limits[0]) & (points[0] < limits[1]) & (mass > 0)
+        first, group = _distinct(points[:, inside])
+        points, mass = points[:, inside][:, first], np.bincount(group, mass[inside])
+        weight = mass * (1 + np.exp((walk.tilt * points[0]).clip(max=tuning.MAX_EXPONENT)))
+        lost += weight[weight <= floor].sum()
+        points, mass = points[:, weight > floor], mass[weight > floor]
+        count, moves = count + len(mass), moves + len(mass) * table.shape[2]
+        if not len(mass) or count > most[0] or moves > most[1]:
+            break
+        found.append(points)
+    lost += 0 if len(found) > stages > 0 else weight[weight > floor].sum()
+    llr, state, clock, times = np.hstack(found) if stages else _once(found)
+    complete = bool(lost < tuning.NEGLIGIBLE_LEAK)
+    return Lattice(llr, state.astype(int), clock, times.astype(int), complete)
+
+
+def _once(found: list[Array]) -> Array:
+    """Each point once, in the order of first appearance."""
+    points = np.hstack(found)
+    return points[:, np.sort(_distinct(points)[0])]
+
+
+def _distinct(points: Array) -> tuple[Array, Array]:
+    """The first of each set of equal points, and the set of every point."""
+    key = points[0] + tuning.FOLD * points[2] + tuning.INFINITE_LLR * points[1]
+    order = np.argsort(key)
+    new = np.diff(key[order], prepend=-np.inf) > tuning.SAME_LLR
+    group = np.empty(len(key), np.intp)
+    group[order] = new.cumsum() - 1
+    return np.minimum.reduceat(order, np.flatnonzero(new)) if len(key) else order, group

@@ -1,0 +1,187 @@
+"""Which state space serves a span, and how fine it is.
+
+| walk | state space |
+|---|---|
+| atoms, few enough points | the complete lattice |
+| no atoms to speak of, and no stages | a graded mesh, made for each rule |
+| other | the heaviest lattice points, and an even grid |
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from seqopt.base import tuning
+from seqopt.base.checks import Array
+from seqopt.discretization.axes import Layers
+from seqopt.discretization.graded import graded_space
+from seqopt.discretization.grid import check_size, grid_space
+from seqopt.discretization.space import StateSpace
+from seqopt.discretization.span import Span
+from seqopt.runtime.rule import Rule
+
+
+@dataclass(frozen=True, eq=False)
+class Resolution:
+    """Every axis has nodes in proportion to `fineness`. The constants are in `base.tuning`."""
+
+    span: Span
+    fineness: float = 1.0
+
+    @classmethod
+    def first(cls, span: Span) -> "Resolution":
+        """Fineness 1, or as much of it as fits."""
+        usual = cls(span)
+        if usual.exact or usual.graded or (load := usual.load()) <= 1:
+            return usual
+        fineness = load ** (-1 / usual._dimensions)
+        if fineness < tuning.LEAST_FINENESS:
+            least = cls(span, tuning.LEAST_FINENESS).load()
+            check_size(least * tuning.MAX_WORKING_POINTS, tuning.MAX_WORKING_POINTS)
+        return cls(span, fineness)
+
+    @property
+    def exact(self) -> bool:
+        return self.span.lattice.complete
+
+    @cached_property
+    def atom(self) -> float:
+        """The largest step that has positive probability worth the name, or 0."""
+        atoms = self.span.walk.atoms
+        return float(np.abs(atoms.llr[atoms.mass > tuning.LIGHT_ATOM]).max(initial=0))
+
+    @property
+    def graded(self) -> bool:
+        span = self.span
+        long = span.width > tuning.LONG_TEST[not span.plain] * span.walk.scale
+        return long and not span.stages and self.atom < tuning.SMALL_ATOM and not self.exact
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the figures converge at a high order."""
+        return not self.atom
+
+    @property
+    def goal(self) -> float:
+        """The relative error at which refinement stops."""
+        walk = self.span.walk
+        if walk.clock or walk.discrete:
+            return tuning.GOALS["clock" if walk.clock else "discrete"]
+        if walk.states.continuous:
+            return tuning.GOALS["state"]
+        easy = self.span.plain and self.smooth and self.fineness < tuning.EASY_FINENESS
+        return tuning.GOALS["plain" if easy else "other"]
+
+    @property
+    def tolerance(self) -> float:
+        """How near to its targets a rule is brought."""
+        return max(self.goal, self.floor) * tuning.TARGET_SHARE
+
+    @property
+    def floor(self) -> float:
+        """The error that refinement does not show, as all resolutions share it."""
+        if self.graded and not self.smooth:
+            return self.atom / 2  # a threshold is uncertain by half a step of a lattice
+        return tuning.STATE_FLOOR if self.span.walk.states.continuous else tuning.LEAST_ERROR
+
+    @property
+    def panels(self) -> int:
+        panels = tuning.PANELS[len(self.layers) > tuning.FEW_LAYERS] * self.fineness**2
+        return math.ceil(min(panels, tuning.MAX_PANELS[len(self.layers) > tuning.FEW_LAYERS]))
+
+    @cached_property
+    def layers(self) -> Layers:
+        states = self.span.walk.states
+        cells = np.clip(states.extent / tuning.STATE_SPACING, *tuning.STATE_CELLS)
+        axis = states.axis(math.ceil(cells * self.fineness) + 1, tuning.STATE_ORDER)
+        return Layers(axis, self.span.clock_axis(self.fineness, tuning.CLOCK_ORDER))
+
+    def space(self, rule: Rule) -> StateSpace:
+        if not self.graded:
+            return self.grid
+        density = tuning.MESH_DENSITY * self.fineness
+        return graded_space(self.span.walk, self.layers, rule, density, self.panels)
+
+    def within(self, rule: Rule) -> Rule:
+        """The rule with its thresholds moved inside the space's ends, where it has any."""
+        least, most = (-tuning.MAX_LLR, tuning.MAX_LLR) if self.graded else self.span.llr
+        return rule.clipped(least + 10 * tuning.CLEARANCE, most - 10 * tuning.CLEARANCE)
+
+    def coarser(self) -> "Resolution":
+        return replace(self, fineness=self.fineness / tuning.REFINEMENT)
+
+    def finer(self, space: StateSpace) -> "Resolution | None":
+        """The next resolution, unless it would outgrow what `space`, made at this one, suggests."""
+        finer = replace(self, fineness=self.fineness * tuning.REFINEMENT)
+        moves = space.transitions
+        # More nodes make longer rows too, unless the steps are a few atoms.
+        growth = tuning.REFINEMENT ** (self._dimensions + (not self.span.walk.discrete))
+        if self.graded:
+            fits = moves.nonzeros * growth <= tuning.MAX_MESH_ENTRIES
+        else:
+            most = tuning.MAX_SWEEP_WORK if self.span.stages else tuning.MAX_PRODUCT_WORK
+            fits = finer.load() <= 1 and moves.work * growth <= most
+        return finer if fits and not self.exact else None
+
+    def even_nodes(self, spacing: float | None = None) -> Array:
+        """Multiples of the spacing, with room at each end for nodes that stop."""
+        spacing, (least, most) = spacing or self._spacing(), self.span.llr
+        return np.arange(math.floor(least / spacing) - 2, math.ceil(most / spacing) + 3) * spacing
+
+    @cached_property
+    def grid(self) -> StateSpace:
+        """The space for every rule: the lattice, and an even grid unless that is complete."""
+        # On atoms three nodes gain no order, and can oscillate.
+        return self.grid_on(self.even_nodes, order=2 if self.span.walk.discrete else 3)
+
+    def bounding_space(self) -> StateSpace:
+        """As fine a grid of two-node shares as is affordable. Its LP is a lower bound."""
+        span, finite = self.span, not (self.span.walk.states.continuous or self.span.walk.clock)
+        layers = replace(self, fineness=tuning.BOUND_FINENESS)
+        affordable = (
+            tuning.BOUND_POINTS[finite][span.stages > 0] / len(layers.layers) / max(span.stages, 1)
+        )
+        spacing = max(
+            min(span.walk.spread, 1) / tuning.BOUND_DENSITY[finite], span.width / affordable
+        )
+        return layers.grid_on(lambda: self.even_nodes(self._aligned(spacing)), order=2)
+
+    def grid_on(self, nodes: Callable[[], Array], order: int) -> StateSpace:
+        span = self.span
+        llr = np.array(span.llr) if self.exact else nodes()
+        return grid_space(
+            span.walk, self.layers, span.stages, span.lattice, llr, order, self.panels
+        )
+
+    def _spacing(self) -> float:
+        walk, span = self.span.walk, self.span
+        kind = "smooth" if self.smooth else "discrete" if walk.discrete else "mixed"
+        if not self.smooth and not span.plain:
+            kind += ", staged"
+        elif walk.states.continuous and not (span.stages or walk.clock):
+            kind += ", state"
+        parts, cap = tuning.GRID_SPACING[kind]
+        size = walk.spread if walk.discrete else walk.scale
+        spacing = max(min(size / parts, cap), span.width / tuning.MAX_LLR_NODES)
+        return self._aligned(spacing / self.fineness)
+
+    def _aligned(self, spacing: float) -> float:
+        """A spacing near this one by which the likeliest atom moves from node to node."""
+        atoms = self.span.walk.atoms
+        atoms = atoms[np.abs(atoms.llr) > spacing]
+        if self.smooth or not len(atoms):
+            return spacing
+        likeliest = abs(atoms.llr[atoms.mass.argmax()])
+        return likeliest / round(likeliest / spacing)
+
+    @property
+    def _dimensions(self) -> int:
+        return 1 + self.span.walk.states.continuous + bool(self.span.walk.clock)
+
+    def load(self) -> float:
+        """The even grid's points, as a multiple of the most that are affordable."""
+        nodes = self.span.width / self._spacing() + 5
+        return nodes * len(self.layers) * max(self.span.stages, 1) / tuning.MAX_WORKING_POINTS

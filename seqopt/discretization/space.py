@@ -1,0 +1,163 @@
+"""A finite chain that stands for the walk, and a decision rule as a policy on it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from seqopt.base import tuning
+from seqopt.base.checks import Array
+from seqopt.discretization.axes import Layers
+from seqopt.discretization.lattice import Lattice
+from seqopt.discretization.thresholds import ThresholdReader
+from seqopt.discretization.walk import Step, Walk
+from seqopt.runtime.rule import TIE, Rule
+from seqopt.stopping import StoppingProblem, TransitionOperator
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """The LLR nodes of all layers and stages. `row` is stage × layers + layer.
+
+    A node stands for the mass around `centre`, spread as the shares of `order` nodes spread it over
+    cells of `width`. Order 1 is an even spread over one cell.
+    """
+
+    llr: Array
+    row: Array
+    centre: Array
+    width: Array | float
+    order: int
+
+    def above(self, threshold: Array) -> Array:
+        """The part of each node's mass that lies above its threshold."""
+        offset = (self.centre - threshold) / self.width
+        share = (offset > 0).astype(float)
+        near = np.flatnonzero(np.abs(offset) < self.order / 2 - TIE)
+        size = np.abs(offset[near])
+        if self.order == 2:
+            size = size - size**2 / 2
+        elif self.order == 3:
+            outer = size**3 / 6 - 3 * size**2 / 4 + size + 1 / 8
+            size = np.where(size < 0.5, size - size**3 / 3, outer)
+        share[near] = 0.5 + np.copysign(size, offset[near])
+        return share
+
+
+@dataclass(frozen=True, eq=False)
+class StateSpace:
+    """The points are those of `lattice`, then `nodes`. `stages` is 0 where time plays no part.
+
+    `landing` [outcome, point] shares out the outcomes of the `first` step. `leak` is each lattice
+    point's chance of a step that a complete lattice does not follow.
+    """
+
+    walk: Walk
+    layers: Layers
+    stages: int
+    lattice: Lattice
+    nodes: Nodes
+    transitions: TransitionOperator
+    first: Step
+    landing: sparse.csr_array
+    leak: Array
+
+    def __len__(self) -> int:
+        return self.transitions.size
+
+    @cached_property
+    def positions(self) -> tuple[Array, Array, Array, Array]:
+        """(n, state, clock, llr) of every point."""
+        return positions(self.layers, self.stages, self.lattice, self.nodes)
+
+    @cached_property
+    def problem(self) -> StoppingProblem:
+        """Its actions are to go on, decide H1 and decide H0; its figures (run length, α, β).
+
+        Under a plain `Walk` the last two are the probabilities of the two decisions.
+        """
+        n, _, clock, llr = self.positions
+        cost = np.exp(self.walk.log_cost(llr, clock, n))
+        if self.stages:
+            cost[n == self.stages] = np.inf
+        if self.lattice.complete:
+            cost[len(self.lattice) :] = np.inf
+        losses = (1, 0), (0, np.exp(self.walk.decay * llr))
+        start = self.first.mass @ self.landing
+        return StoppingProblem.of(start, [(self.transitions, cost)], losses)
+
+    @property
+    def rows(self) -> Array:
+        """Each point's row in a rule's table, where there is no clock."""
+        own = self.lattice
+        return np.append((own.n - 1).clip(0) * len(self.layers) + own.state, self.nodes.row)
+
+    @cached_property
+    def reader(self) -> ThresholdReader:
+        """Thresholds are read from the lattice if it is complete, and else from the nodes."""
+        own, row = self.lattice, self.nodes.row
+        points = np.arange(len(own), len(self))
+        if own.complete:
+            points = np.lexsort((self.positions[3], self.rows))
+            row = self.rows[points]
+        axes = self.layers.states, self.layers.clocks
+        return ThresholdReader(points, row, self.positions[3], self.stages, *axes, own.complete)
+
+    def policy(self, rule: Rule) -> tuple[Array, Array]:
+        """The rule as a policy, and the first step's mass [action, point].
+
+        A node acts by the parts of its mass on either side of a threshold, which makes the figures
+        smooth in the thresholds. Lattice points and the first step are judged where they lie.
+        """
+        n, state, clock, llr = (values[: len(self.lattice)] for values in self.positions)
+        exact = _judged(llr, *rule.at(n.clip(1), state, clock))
+        stages = np.arange(1, max(self.stages, 1) + 1)[:, None]
+        lower, upper = (
+            np.broadcast_to(side, (len(stages), len(self.layers))).ravel()[self.nodes.row]
+            for side in rule.at(stages, *self.layers.coordinates)
+        )
+        if self.lattice.complete:
+            rest = _judged(self.nodes.llr, lower, upper)
+        else:
+            rest = _actions(self.nodes.above(upper), 1 - self.nodes.above(lower))
+        opening = (first_actions(self.first, rule) * self.first.mass) @ self.landing
+        return np.hstack([exact, rest]), opening
+
+
+def positions(
+    layers: Layers, stages: int, lattice: Lattice, nodes: Nodes
+) -> tuple[Array, Array, Array, Array]:
+    stage, layer = np.divmod(nodes.row, len(layers))
+    states, clocks = layers.coordinates
+    return (
+        np.append(lattice.n, stage + (stages > 0)),
+        np.append(layers.states.nodes[lattice.state], states[layer]),
+        np.append(lattice.clock, clocks[layer]),
+        np.append(lattice.llr, nodes.llr),
+    )
+
+
+def first_actions(step: Step, rule: Rule) -> Array:
+    """The rule's actions [action, outcome] after the first observation."""
+
+    def part(gap: Array) -> Array:
+        """Of each outcome's stretch, the part on which gap ≥ 0."""
+        begins, ends = step.stretches(gap)
+        width = np.abs(ends - begins)
+        share = np.maximum(begins, ends).clip(0, width) / width.clip(tuning.TINY)
+        return np.where(width > 0, share, gap >= 0)
+
+    lower, upper = rule.at(1, step.state, step.clock)
+    h1 = part(step.llr - upper + TIE)
+    return _actions(h1, np.minimum(part(lower + TIE - step.llr), 1 - h1))
+
+
+def _judged(llr: Array, lower: Array, upper: Array) -> Array:
+    h1 = llr >= upper - TIE
+    return _actions(h1.astype(float), (llr <= lower + TIE) & ~h1)
+
+
+def _actions(h1: Array, h0: Array) -> Array:
+    go = 1 - h1 - h0
+    return np.stack([np.where(np.abs(go) > tuning.TIE_TOLERANCE, go, 0), h1, h0])

@@ -1,0 +1,111 @@
+"""What a discretisation must cover, chosen from the model and the targets."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from seqopt.base import checks, tuning
+from seqopt.base.checks import Pair
+from seqopt.base.errors import InputError
+from seqopt.discretization.axes import Axis
+from seqopt.discretization.lattice import Lattice, lattice_of
+from seqopt.discretization.walk import DesignWalk, Walk
+from seqopt.models.hypotheses import as_measure, as_model
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """The ranges of the LLR and the clock, and the number of stages, or 0 if time plays no part."""
+
+    walk: Walk
+    llr: Pair
+    clocks: Pair = (0.0, 0.0)
+    stages: int = 0
+
+    @property
+    def width(self) -> float:
+        return self.llr[1] - self.llr[0]
+
+    @property
+    def plain(self) -> bool:
+        """Whether the LLR is the only continuous axis, and time plays no part."""
+        return not (self.stages or self.walk.states.continuous or self.walk.clock)
+
+    @cached_property
+    def lattice(self) -> Lattice:
+        return lattice_of(self.walk, self.llr, self.clocks, self.stages)
+
+    def clock_axis(self, fineness: float, order: int) -> Axis:
+        """Order 2 keeps the mass under P, as the LP needs in order to stay a lower bound."""
+        if not self.walk.clock:
+            return Axis()
+        step = self.walk.typical
+        usual = math.sqrt(step.mass @ step.clock.clip(-tuning.LARGE_STEP, tuning.LARGE_STEP) ** 2)
+        cells = (self.clocks[1] - self.clocks[0]) / np.clip(usual, *tuning.CLOCK_SPACING)
+        count = max(math.ceil(min(cells, tuning.MAX_CLOCK_CELLS) * fineness), 3) + 1
+        return Axis(np.linspace(*self.clocks, count), order, exponential=order == 2)
+
+
+@dataclass(frozen=True)
+class Specification:
+    """What a user asks of a design, checked."""
+
+    walk: DesignWalk
+    targets: Pair
+    horizon: int | None
+
+    @classmethod
+    def of(cls, model: Any, alpha: Any, beta: Any, under: Any, horizon: Any) -> "Specification":
+        alpha, beta = checks.targets(alpha, beta)
+        if horizon is not None:
+            horizon = checks.whole("horizon", horizon, 1, checks.MAX_HORIZON)
+        measure = as_measure(under, as_model(model))
+        limits = math.log(beta) - tuning.PILOT_MARGIN, tuning.PILOT_MARGIN - math.log(alpha)
+        walk = DesignWalk(model, measure, limits)
+        if walk.spread < tuning.LEAST_STEP and walk.typical.finite.all():
+            raise InputError(
+                f"One observation moves the LLR by only {walk.spread:.1g}, so a test would run too "
+                "long for its figures to survive rounding. Use hypotheses further apart, or take "
+                "the sum of many observations as one."
+            )
+        return cls(walk, (alpha, beta), horizon)
+
+    def span(self, widenings: int = 0) -> Span:
+        """Wald's thresholds and a margin, which is wide where the optimal ones can pass them."""
+        walk, depths = self.walk, -np.log(self.targets)
+        llr = self._llr_range(widenings)
+        # A generous bound on log λ: nothing goes on where one observation costs more than λ.
+        ceiling = math.log(np.dot(tuning.PRICE_BOUND, [1, walk.scale**-2])) + 2 * widenings
+        ceiling += float(np.dot([1 - walk.kappa, walk.kappa], depths))
+        stages = 0
+        if self.horizon is not None or walk.pace is not None:
+            enough = walk.longest((-depths[1], depths[0])) * tuning.STAGE_GROWTH**widenings
+            if walk.pace:  # a negative pace makes observations ever cheaper, until z overflows
+                enough = (ceiling if walk.pace > 0 else tuning.MAX_LLR) / abs(walk.pace) + 2
+                enough = min(enough, walk.longest(llr) * tuning.STAGE_GROWTH ** (1 + widenings))
+            stages = int(min(self.horizon or math.inf, enough, 1e9))
+        return Span(walk, llr, (walk.clock_floor(), ceiling) if walk.clock else (0.0, 0.0), stages)
+
+    def _llr_range(self, widenings: int) -> Pair:
+        walk, (alpha, beta) = self.walk, self.targets
+        ends = np.log([beta, 1 / alpha])
+        if walk.states.continuous or walk.clock:
+            margin = tuning.MARGINS["clock" if walk.clock else "state"]
+        elif self.horizon or walk.pace is not None or len(walk.states.typical) > 1:
+            margin = tuning.MARGINS["horizon" if self.horizon and walk.pace is None else "varying"]
+        else:
+            margin = tuning.MARGINS["constant"]
+            if alpha + beta < 1:  # Wald's bounds are far too wide where the targets nearly sum to 1
+                wald = np.log([beta / (1 - alpha), (1 - beta) / alpha])
+                ends = ends.clip(*(wald + np.ptp(wald) * np.array([-1, 1])))
+                margin = min(margin, np.ptp(wald) + tuning.MARGIN_STEPS * walk.spread)
+            if walk.discrete:  # every point of a lattice costs, and constant thresholds stay within
+                margin = min(margin, tuning.MARGIN_STEPS * walk.spread)
+        margin += tuning.MARGINS["widening"] * widenings
+        if walk.measure.third is not None:  # a Kiefer–Weiss region starts out far wider than Wald's
+            ends *= tuning.KIEFER_WEISS_REACH
+        ends = ends * (1 + tuning.REACH_GROWTH * widenings) + [-margin, margin]
+        return max(float(ends[0]), -tuning.MAX_LLR), min(float(ends[1]), tuning.MAX_LLR)

@@ -1,0 +1,118 @@
+"""From the costs of the actions at each point to a rule's thresholds."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from seqopt.base import tuning
+from seqopt.base.checks import Array
+from seqopt.discretization.axes import Axis
+from seqopt.runtime.rule import Rule
+
+GO, H1, H0 = range(3)  # the actions of a test of two hypotheses
+
+
+class ThresholdReader:
+    """`points` are sorted by their `row` of a rule's table [stage, state, clock], then by LLR.
+
+    `exact` says that data land on the very points, so that no threshold may lie on one.
+    """
+
+    def __init__(
+        self,
+        points: Array,
+        row: Array,
+        llr: Array,
+        stages: int,
+        states: Axis,
+        clocks: Axis,
+        exact: bool,
+    ) -> None:
+        self.points, self.states, self.clocks, self.exact = points, states, clocks, exact
+        self.shape = max(stages, 1), len(states), len(clocks)
+        self.starts = np.flatnonzero(np.diff(row, prepend=-1))
+        self.ends = np.append(self.starts[1:], len(points)) - 1
+        self.rows = row[self.starts]
+        finite = llr[np.isfinite(llr)]
+        self.llr = llr[points].clip(finite.min(initial=0) - 1, finite.max(initial=0) + 1)
+
+    def rule(self, costs: Array, multipliers: Array) -> Rule:
+        """The thresholds at which going on costs as much as stopping, by `costs` [action, point].
+
+        They enclose the LLR at which both decisions cost the same, or meet there.
+        """
+        llr, starts, ends, costs = self.llr, self.starts, self.ends, costs[:, self.points]
+        centre = self._centre(multipliers)
+        index = np.arange(len(llr))
+        below = np.where((costs[GO] >= costs[H0]) & (llr < centre), index, -1)
+        above = np.where((costs[GO] >= costs[H1]) & (llr >= centre), index, len(llr))
+        last, first = np.maximum.reduceat(below, starts), np.minimum.reduceat(above, starts)
+        lower, loose_lower = self._crossing(costs[GO] - costs[H0], last, 1, starts, ends)
+        upper, loose_upper = self._crossing(costs[GO] - costs[H1], first, -1, ends, starts)
+        if self.exact:
+            closed = (first.clip(max=ends + 1) == np.maximum(last, starts - 1) + 1) | (
+                lower > upper
+            )
+        else:  # a region may be narrower than one cell
+            closed = (last == ends) | (first == starts) | (lower >= centre) | (upper <= centre)
+        tables = np.full((2, int(np.prod(self.shape))), centre)
+        tables[:, self.rows[~closed]] = lower[~closed], upper[~closed]
+        if self.exact:
+            self._extend(tables[0], loose_lower & ~closed, llr[(last + 1).clip(max=ends)], 1)
+            self._extend(tables[1], loose_upper & ~closed, llr[(first - 1).clip(starts)], -1)
+        lower, upper = tables.reshape(2, *self.shape)
+        return self._smoothed(Rule(lower, upper, self.states.nodes, self.clocks.nodes))
+
+    def _centre(self, multipliers: Array) -> float:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            centre = np.nan_to_num(np.log(multipliers[0] / multipliers[1]))
+        centre = float(centre.clip(self.llr.min() - 1, self.llr.max() + 1))
+        # A point on the decision boundary goes to H1, however it is rounded.
+        hit = self.exact and np.abs(self.llr - centre).min() <= tuning.CLEARANCE
+        return centre - 2 * tuning.CLEARANCE * hit
+
+    def _crossing(
+        self, gap: Array, stop: Array, inward: int, outer: Array, inner: Array
+    ) -> tuple[Array, Array]:
+        """Where `gap` turns negative inward of each row's innermost point that stops.
+
+        Also says where that point has no choice, so that it fixes no threshold.
+        """
+        missing = (stop - outer) * inward < 0
+        stop = np.where(missing, outer, stop)
+        beside = np.where(stop == inner, stop, stop + inward)
+        loose = np.isinf(gap[stop])
+        with np.errstate(all="ignore"):
+            share = np.where(loose, 0.5, gap[stop] / (gap[stop] - gap[beside]))
+        margin = tuning.POINT_MARGIN * self.exact
+        share = np.where(gap[beside] < 0, share, 1).clip(margin, 1 - margin)
+        crossing = self.llr[stop] + share * (self.llr[beside] - self.llr[stop])
+        return np.where(missing, self.llr[outer] - inward * margin, crossing), loose
+
+    def _extend(self, table: Array, loose: Array, nearest: Array, inward: int) -> None:
+        """Where no reachable point fixes a threshold, continue the next stage's."""
+        width = len(self.states)
+        for row, llr in zip(self.rows[loose][::-1], nearest[loose][::-1], strict=True):
+            if (
+                row + width < len(table)
+                and (llr - table[row + width]) * inward > tuning.POINT_MARGIN
+            ):
+                table[row] = table[row + width]
+
+    def _smoothed(self, rule: Rule) -> Rule:
+        """A denser table along continuous axes, so that linear interpolation follows the curve."""
+        axes = {1: ("states", self.states), 2: ("clocks", self.clocks)}
+        axes = {k: (name, axis) for k, (name, axis) in axes.items() if axis.order > 1 < len(axis)}
+        for index, (name, axis) in axes.items():
+            room = (tuning.TABLE_SIZE / np.prod(self.shape)) ** (1 / len(axes))
+            parts = int(np.clip(room, *tuning.TABLE_PARTS))
+            places = np.arange(parts * (len(axis) - 1) + 1) / parts
+            dense = np.interp(places, range(len(axis)), axis.nodes)
+            middle, half = (
+                PchipInterpolator(axis.nodes, table / 2, axis=index)(dense)
+                for table in (rule.upper + rule.lower, rule.upper - rule.lower)
+            )
+            half[half < tuning.CLEARANCE] = 0
+            rule = replace(rule, lower=middle - half, upper=middle + half, **{name: dense})
+        return rule

@@ -1,0 +1,310 @@
+"""The random walk of a test's statistic (LLR, state, clock), one step at a time.
+
+A design follows the walk under P0. With s the LLR and u the clock, deciding H1 then adds 1 to α,
+deciding H0 adds e^s to β, and an observation costs c = f/f0: that is w0 + w1·e^s under a mixture,
+and e^(κs + u) under a third process. The paper's likelihood ratios are z0 = 1/c and z1 = e^s/c.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+
+from seqopt.base import tuning
+from seqopt.base.budget import spend
+from seqopt.base.checks import Array, Pair
+from seqopt.base.errors import InputError
+from seqopt.discretization.axes import Axis
+from seqopt.discretization.quadrature import quadrature
+from seqopt.discretization.states import state_range
+from seqopt.models.hypotheses import Hypotheses, Measure, carrier_of
+from seqopt.models.records import describe
+from seqopt.models.sources import Source
+from seqopt.runtime.procedure import Clock
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One step from one state, as weighted outcomes in the order of the observation.
+
+    `llr` and `clock` are increments, and `state` is the next one. An `atomic` outcome has positive
+    probability; any other is a quadrature node, which stands for a short stretch around it.
+    """
+
+    mass: Array
+    llr: Array
+    clock: Array
+    state: Array
+    atomic: Array
+
+    def __getitem__(self, index: Any) -> "Step":
+        return Step(*(values[index] for values in vars(self).values()))
+
+    def __len__(self) -> int:
+        return len(self.mass)
+
+    @staticmethod
+    def joined(steps: Sequence["Step"]) -> "Step":
+        return Step(*map(np.concatenate, zip(*(vars(s).values() for s in steps), strict=True)))
+
+    @property
+    def finite(self) -> Array:
+        """Which outcomes leave both hypotheses possible."""
+        return np.abs(self.llr) < tuning.INFINITE_LLR
+
+    def merged(self) -> "Step":
+        """The same step, with equal atoms as one outcome."""
+        atoms = self[self.atomic]
+        key = atoms.llr + tuning.FOLD * atoms.clock
+        order = np.lexsort((key, atoms.state))
+        new = (np.diff(key[order], prepend=-np.inf) > tuning.SAME_LLR) | (
+            np.diff(atoms.state[order], prepend=np.nan) != 0
+        )
+        distinct = atoms[order[new]]
+        distinct.mass[:] = np.bincount(new.cumsum() - 1, atoms.mass[order])
+        return Step.joined([distinct, self[~self.atomic]])
+
+    def stretches(self, values: Array) -> tuple[Array, Array]:
+        """Where a quantity with `values` at the outcomes begins and ends on each one's stretch."""
+        rises = np.diff(values) * ~(self.atomic[1:] | self.atomic[:-1])
+        sizes = np.pad(np.abs(rises), 1)
+        rises[sizes[1:-1] > tuning.JUMP_RATIO * np.maximum(sizes[:-2], sizes[2:])] = 0
+        share = self.mass[:-1] / (self.mass[:-1] + self.mass[1:])
+        return values - np.append(0, rises * (1 - share)), values + np.append(rises * share, 0)
+
+
+class Walk:
+    """The walk when the data follow `driver`. It serves to evaluate a test.
+
+    The test goes on only between the LLRs `limits`. Unless `strict`, an observation that neither
+    hypothesis allows ends the run.
+    """
+
+    # How fast the loss of deciding H0 falls with the LLR: it is e^(decay·s).
+    decay = 0.0
+
+    def __init__(
+        self,
+        model: Hypotheses,
+        driver: Source,
+        limits: Pair,
+        clock: Clock | None = None,
+        strict: bool = True,
+    ) -> None:
+        self.model, self.driver, self.clock, self.strict = model, driver, clock, strict
+        self.limits = limits
+        third = [clock.third] if clock else []
+        self.sources = list(dict.fromkeys([*model.sources, driver, *third]))
+        self.carrier = carrier_of(self.sources)
+        self.states = state_range(model, self.sources, self.carrier, limits)
+        self.start = None if self.carrier is None else self.carrier.start
+        self._steps: dict[tuple[Any, int], Step] = {}
+
+    def step(self, state: Any, panels: int = tuning.ROUGH_PANELS) -> Step:
+        """The step from `state`, by a quadrature with `panels` panels between quantiles."""
+        key = self.start if self.states.ignored else float(state), panels
+        if key not in self._steps:
+            self._steps[key] = self._derive(*key)
+        return self._steps[key]
+
+    def log_cost(self, llr: Any, clock: Any, n: Any) -> Any:
+        """log c, where c is the cost of an observation."""
+        return np.zeros(np.shape(llr))
+
+    @cached_property
+    def typical(self) -> Step:
+        """The steps from all states as one, weighted by roughly how common each state is."""
+        steps = [self.step(state) for state in self.states.typical]
+        pooled = Step.joined(steps)
+        pooled.mass[:] *= np.repeat(self.states.weights, list(map(len, steps)))
+        return pooled
+
+    @cached_property
+    def scale(self) -> float:
+        """The size of a usual LLR increment: the shift, for Gaussian data."""
+        return step_size(self.typical)
+
+    @cached_property
+    def spread(self) -> float:
+        """The root mean square of an increment. Unlike `scale`, it counts rare large ones."""
+        step = self.typical[self.typical.finite]
+        sizes = np.minimum(np.abs(step.llr), tuning.LARGE_STEP)
+        return max(math.sqrt(step.mass @ sizes**2), self.scale * tuning.MEAN_OVER_SD)
+
+    @cached_property
+    def atoms(self) -> Step:
+        """The finite increments that have positive probability."""
+        return self.typical[self.typical.atomic & self.typical.finite]
+
+    @cached_property
+    def discrete(self) -> bool:
+        """Whether all increments are atoms."""
+        diffuse = self.typical.finite & ~self.typical.atomic
+        return bool(self.typical.mass[diffuse].sum() < tuning.NEGLIGIBLE_MASS)
+
+    @cached_property
+    def tilt(self) -> float:
+        """The τ for which e^(τ·LLR) is a martingale, up to a factor for the state.
+
+        Away from the thresholds, every figure is a combination of 1, s and e^(τs).
+        """
+        if self.driver in self.model.sources:
+            return 1.0 if self.driver is self.model.sources[0] else -1.0
+        least = tuning.LEAST_TILT / min(self.spread, 1) ** (2 / 3)
+        most = max(tuning.MAX_STEP_TILT / self.spread, 1)
+        for sign in 1, -1:
+            if self.growth(sign * least) < 0:
+                if self.growth(sign * most) < 0:
+                    return sign * most
+                return brentq(self.growth, sign * least, sign * most, rtol=tuning.TILT_TOLERANCE)
+        return least
+
+    def growth(self, exponent: float) -> float:
+        """The rate at which the mean of e^(exponent·LLR) grows per step, in the long run."""
+        axis = Axis(self.states.typical, 4 if self.states.continuous else 1)
+        reach = max(self.limits[1] - self.limits[0], 1)
+        matrix = np.zeros((len(axis), len(axis)))
+        for row, step in zip(matrix, map(self.step, axis.nodes), strict=True):
+            logs = (exponent * step.llr.clip(-reach, reach)).clip(max=tuning.MAX_EXPONENT)
+            nodes, shares = axis.share(step.state)
+            np.add.at(row, nodes, shares * (step.mass * np.exp(logs))[:, None])
+        return math.log(max(np.abs(np.linalg.eigvals(matrix)).max(), np.finfo(float).tiny))
+
+    def longest(self, limits: Pair) -> float:
+        """The steps after which the walk has all but surely left the LLRs between `limits`.
+
+        Tilted to lose its drift, it leaves as a Brownian motion does; and the tilt itself makes
+        staying rarer by Chernoff's rate.
+        """
+        half, step = self.tilt / 2, self.typical[self.typical.finite]
+        sizes = np.abs(step.llr).clip(max=limits[1] - limits[0])
+        weights = step.mass * np.exp((half * step.llr).clip(max=0)) * sizes**2
+        overshoots = tuning.OVERSHOOTS * (weights @ sizes) / max(weights.sum(), tuning.TINY)
+        rate = weights.sum() * (math.pi / (limits[1] - limits[0] + overshoots)) ** 2 / 2
+        rate -= min(self.growth(half), 0)
+        depth = max(-half * limits[0], -half * limits[1]) - math.log(tuning.NEGLIGIBLE_SURVIVAL)
+        return depth / max(rate, tuning.TINY) + tuning.SPARE_STAGES
+
+    def _derive(self, state: Any, panels: int) -> Step:
+        h0, h1 = self.model.sources
+        laws = {source: source.law(state) for source in self.sources}
+        x, log_weights, discrete = quadrature(list(laws.values()), panels)
+        spend(tuning.NODE_WORK * len(x) + 300 * tuning.CALL_OVERHEAD)
+        self._inspect(laws, x, log_weights)
+        mass = np.exp(log_weights + laws[self.driver].logpdf(x))
+        llr = laws[h1].log_ratio(laws[h0], x)
+        if not self.strict:
+            llr = np.where(np.isnan(llr), -np.inf, llr)
+        if mass[np.isnan(llr)].sum() > tuning.NEGLIGIBLE_SURVIVAL:
+            raise InputError(
+                f"{describe(self.driver)} gives observations that are impossible under both "
+                "hypotheses, on which the test raises. Choose a process with their support."
+            )
+        keep = (mass > 0) & ~np.isnan(llr)
+        x, mass, llr = x[keep], mass[keep] / mass[keep].sum(), llr[keep]
+        clock = self.clock.tick(h0, state, x, llr) if self.clock else np.zeros(len(x))
+        after = np.zeros(len(x))
+        if self.carrier is not None and not self.states.ignored:
+            after = np.array(self.carrier.advance(np.full(len(x), state), x), dtype=float)
+        llr, clock = np.clip([llr, clock], -tuning.INFINITE_LLR, tuning.INFINITE_LLR)
+        atomic = discrete[keep]
+        if not self.states.continuous and not atomic.all():
+            atomic = atomic | _flat(mass, llr, clock, after)
+        return Step(mass, llr, clock, after, atomic).merged()
+
+    def _inspect(self, laws: dict[Source, Any], x: Array, log_weights: Array) -> None:
+        """A place for further checks of one state's laws."""
+
+
+class DesignWalk(Walk):
+    """The walk under P0, with the cost that makes it count observations under `measure`."""
+
+    decay = 1.0
+
+    def __init__(self, model: Hypotheses, measure: Measure, limits: Pair) -> None:
+        self.measure = measure
+        # Set if the clock is `pace`·n, as in an exponential family. It then needs no axis.
+        self.pace: float | None = None
+        self.kappa = 0.0
+        self.beyond = False  # a third process lies past one hypothesis, not between the two
+        clock = None if measure.third is None else Clock(measure.third, 0.0)
+        super().__init__(model, model.sources[0], limits, clock)
+        if measure.third is not None:
+            self._fit_clock(measure.third)
+
+    def log_cost(self, llr: Any, clock: Any, n: Any) -> Any:
+        if self.measure.third is not None:
+            return self.kappa * llr + (clock if self.pace is None else self.pace * n)
+        w0, w1 = self.measure.weights
+        return np.log(w0 + w1 * np.exp(llr))
+
+    @cached_property
+    def decisive(self) -> bool:
+        """Whether an observation can rule a hypothesis out."""
+        step = self.typical[self.typical.finite]
+        masses = step.mass.sum(), np.exp(np.log(step.mass) + step.llr).sum()
+        return min(masses) < 1 - (
+            tuning.NEGLIGIBLE_LEAK if self.discrete else tuning.QUADRATURE_MASS
+        )
+
+    def clock_floor(self) -> float:
+        """A clock value below which P rarely goes, by Ville's inequality."""
+        step = self.typical[self.typical.finite]
+        log_mass = np.log(step.mass) + self.kappa * step.llr + step.clock
+        for power in tuning.CLOCK_POWERS:
+            if np.exp((log_mass - power * step.clock).clip(max=1)).sum() <= 1:
+                return -tuning.CLOCK_DEPTH / power
+        return -tuning.CLOCK_DEPTH
+
+    def _fit_clock(self, third: Source) -> None:
+        """Choose κ so that the clock varies as little as it can."""
+        step = self.typical
+        step = step[step.finite & (np.abs(step.clock) < tuning.INFINITE_LLR)]
+        kappa, steady = 0.5, False
+        if len(step):
+            weights = np.exp((np.log(step.mass) + step.clock).clip(-tuning.MAX_EXPONENT, 0))
+            llr = step.llr - np.average(step.llr, weights=weights)
+            if (variance := weights @ llr**2) > tuning.SAME_LLR**2:
+                kappa = float(weights @ (llr * step.clock) / variance)
+            paces = (step.clock - kappa * step.llr)[weights > tuning.ROUNDING]
+            steady = len(paces) > 0 and np.ptp(paces) < tuning.STEADY_CLOCK
+            steady = steady and abs(kappa) < tuning.MAX_KAPPA
+        self.beyond = abs(kappa - 0.5) > 0.5 + tuning.STEADY_CLOCK
+        # Only for κ in [0, 1] is the region at a fixed clock sure to be an interval.
+        self.kappa = kappa if steady else min(max(kappa, 0.0), 1.0)
+        self.pace = float(paces.mean()) if steady else None
+        self.clock = None if steady else Clock(third, self.kappa)
+        self._steps.clear()
+        del self.typical
+
+    def _inspect(self, laws: dict[Source, Any], x: Array, log_weights: Array) -> None:
+        if (third := self.measure.third) is None:
+            return
+        excluded = laws[third].excludes(x)
+        for name, source in zip(("H0", "H1"), self.model.sources, strict=True):
+            mass = np.exp(log_weights + laws[source].logpdf(x)) * excluded
+            if mass.sum() > tuning.NEGLIGIBLE_MASS:
+                raise InputError(
+                    f"under={describe(third)} does not dominate the hypotheses: it cannot give "
+                    f"{x[mass.argmax()]}, which {name} can. After such an observation sampling "
+                    "would be free, so no optimum exists. Choose a process with a wider support."
+                )
+
+
+def step_size(step: Step) -> float:
+    """The mean size of a finite increment, scaled to be the sd of a Gaussian one."""
+    mass, sizes = step.mass[step.finite], np.abs(step.llr[step.finite])
+    mean = mass @ np.minimum(sizes, tuning.LARGE_STEP) / max(mass.sum(), tuning.TINY)
+    return max(float(mean) / tuning.MEAN_OVER_SD, tuning.SAME_LLR)
+
+
+def _flat(mass: Array, llr: Array, clock: Array, state: Array) -> Array:
+    """Nodes on a stretch of x that gives one and the same step: an atom of the LLR."""
+    same = np.maximum(np.abs(np.diff(llr)), np.abs(np.diff(clock))) < tuning.FLAT_LLR
+    group = np.append(0, np.cumsum(~(same & (np.diff(state) == 0))))
+    long = np.bincount(group) >= tuning.FLAT_NODES
+    return (long & (np.bincount(group, mass) > tuning.NEGLIGIBLE_MASS))[group]

@@ -1,1 +1,0 @@
-"""Grids, quadrature and the finite chain that they give. Knows nothing of Pyomo."""

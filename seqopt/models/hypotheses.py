@@ -1,0 +1,161 @@
+"""Two processes to tell apart, and the measure under which observations are counted."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from seqopt.base import checks
+from seqopt.base.checks import Array, Pair, shown
+from seqopt.base.errors import InputError
+from seqopt.models.copying import keep_intact
+from seqopt.models.custom import as_source
+from seqopt.models.laws import Switching
+from seqopt.models.probes import landmark_probes
+from seqopt.models.records import describe
+from seqopt.models.sources import Source
+
+# Log densities that differ by less are the same. Far tails, where landmarks lie, round worse.
+_SAME_AT_DRAWS, _SAME_AT_LANDMARKS = 1e-13, 1e-9
+
+
+class Hypotheses:
+    """H0: the data follow `h0`. H1: they follow `h1`. The LLR is log f1/f0."""
+
+    def __init__(self, h0: Any, h1: Any) -> None:
+        self.sources = (as_source("h0", h0), as_source("h1", h1))
+        self.carrier = carrier_of(self.sources)
+        if agree(*self.sources):
+            raise InputError(
+                f"The hypotheses are identical ({describe(self.sources[0])}), so no data can "
+                "tell them apart. Make h1 differ from h0."
+            )
+
+    @property
+    def h0(self) -> Any:
+        return self.sources[0].given_as()
+
+    @property
+    def h1(self) -> Any:
+        return self.sources[1].given_as()
+
+    def __repr__(self) -> str:
+        return "Hypotheses({}, {})".format(*map(describe, self.sources))
+
+
+@dataclass(frozen=True)
+class Measure:
+    """The paper's P: the mixture w0·P0 + w1·P1, or else a third process."""
+
+    weights: Pair = (0.0, 0.0)
+    third: Source | None = None
+
+    def parts(self, model: Hypotheses) -> list[tuple[float, Source]]:
+        if self.third is not None:
+            return [(1.0, self.third)]
+        return [pair for pair in zip(self.weights, model.sources, strict=True) if pair[0] > 0]
+
+    def __str__(self) -> str:
+        if self.third is not None:
+            return describe(self.third)
+        names = {(1.0, 0.0): "H0", (0.0, 1.0): "H1"}
+        return names.get(self.weights, "{:g}·H0 + {:g}·H1".format(*self.weights))
+
+
+def as_model(model: Any) -> Hypotheses:
+    if not isinstance(model, Hypotheses):
+        raise InputError(f"Expected a model made by seqopt.Hypotheses(h0, h1), not {shown(model)}.")
+    return model
+
+
+def as_measure(under: Any, model: Hypotheses) -> Measure:
+    if isinstance(under, Measure):
+        return under
+    choices = 'under must be "h0", "h1", weights (w0, w1) or a process'
+    pure = {"h0": Measure((1.0, 0.0)), "h1": Measure((0.0, 1.0))}
+    if isinstance(under, str) and under.lower() in pure:
+        return pure[under.lower()]
+    if under is None or isinstance(under, str | int | float):
+        raise InputError(f"{choices}, not {shown(under)}.")
+    if isinstance(under, Sequence | np.ndarray):
+        weights = checks.floats("under", under)
+        if weights.shape != (2,) or (weights < 0).any() or not weights.any():
+            raise InputError(f"{choices}. Weights are two numbers ≥ 0, not both 0: {shown(under)}.")
+        w0, w1 = (weights / weights.sum()).tolist()
+        return Measure((w0, w1))
+    third = as_source("under", under)
+    same_observations([*model.sources, third])
+    for measure, source in zip(pure.values(), model.sources, strict=True):
+        alike = source.start == third.start and describe(source) == describe(third)
+        if alike and agree(source, third):
+            return measure
+    keep_intact(third)
+    return Measure(third=third)
+
+
+def same_observations(sources: Sequence[Source]) -> None:
+    """Refuse processes whose densities cannot be compared."""
+    kinds = set()
+    for source in sources:
+        law = source.law(source.start)
+        parts = law.emissions if isinstance(law, Switching) else [law]
+        kinds.add((source.paired, tuple(part.discrete for part in parts)))
+    counts = {source.state_count for source in sources} - {None}
+    if len(kinds) > 1 or len(counts) > 1:
+        raise InputError(
+            f"{' and '.join(map(describe, sources))} describe different kinds of observation, so "
+            "none dominates another. All must be discrete or all continuous, and chains must "
+            "have the same number of states."
+        )
+
+
+def carrier_of(sources: Sequence[Source]) -> Source | None:
+    """The process whose state serves for all, or None if none has a state."""
+    same_observations(sources)
+    for source in sources:  # all that a model or a test holds pass through here
+        keep_intact(source)
+    stateful = [source for source in sources if source.start is not None]
+    for other in stateful[1:]:
+        first = stateful[0]
+        states, xs = rehearsal(first, first)
+        if other.start != first.start or not np.allclose(
+            other.advance(states, xs), first.advance(states, xs), rtol=1e-12, atol=0
+        ):
+            raise InputError(
+                f"{describe(first)} and {describe(other)} differ in their start state or in how "
+                "it advances. Give them the same start and advance: tracking both would need a "
+                "two-dimensional state, which is not supported."
+            )
+    return stateful[0] if stateful else None
+
+
+def rehearsal(source: Source, carrier: Source | None) -> tuple[Any, Array]:
+    """Typical states, each with an observation that `source` draws there."""
+    rng, width = np.random.default_rng(0), 256
+    if carrier is None:
+        return None, source.law(None).sample(width, rng)
+    state, states, xs = np.full(width, carrier.start, dtype=float), [], []
+    for _ in range(4):
+        states.append(state)
+        xs.append(source.law(state).sample(width, rng))
+        state = carrier.advance(state, xs[-1])
+    return np.concatenate(states), np.concatenate(xs)
+
+
+def agree(first: Source, second: Source) -> bool:
+    """Whether two processes have the same densities, at typical draws and all over their laws."""
+    carrier = first if first.start is not None else second if second.start is not None else None
+
+    def distance(state: Any, xs: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.abs(first.law(state).log_ratio(second.law(state), xs))
+
+    for source in first, second:
+        if not (distance(*rehearsal(source, carrier)) < _SAME_AT_DRAWS).all():
+            return False
+    # NaN, where both densities vanish, is no difference.
+    return not any(
+        (distance(state, xs) > _SAME_AT_LANDMARKS).any()
+        for state, xs in landmark_probes((first, second), carrier)
+    )

@@ -1,0 +1,184 @@
+"""The processes: a start state, the law of the next observation, and the state update ξ."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+from scipy import stats
+
+from seqopt.base import checks
+from seqopt.base.checks import Array
+from seqopt.base.errors import InputError
+from seqopt.models.distributions import checked_law
+from seqopt.models.laws import Categorical, Gaussian, Law, Switching
+
+
+@runtime_checkable
+class Process(Protocol):
+    """What a class of your own needs in order to serve as a hypothesis."""
+
+    @property
+    def start(self) -> float:
+        """The state before the first observation: one real number."""
+
+    def given(self, state: Any) -> Any:
+        """The SciPy distribution of the next observation. `state` may be an array."""
+
+    def advance(self, state: Any, x: Any) -> Any:
+        """The state after observing `x`."""
+
+
+class Source:
+    """A process as the library uses it. Its start is None if it has no state."""
+
+    start: float | None = None
+    paired = False  # observations are (y, state)
+    state_count: int | None = None
+
+    def law(self, state: Any) -> Law:
+        raise NotImplementedError
+
+    def advance(self, state: Any, x: Any) -> Any:
+        return x
+
+    def trail(self, state: Any, xs: Array) -> Array:
+        """The state after each of `xs`. A built-in's depends on the last observation alone."""
+        return self.advance(state, xs)
+
+    def given_as(self) -> Any:
+        """The object that the user passed."""
+        return self
+
+    def literal(self) -> "Source":
+        """A copy whose laws are `Law.literal`."""
+        return self
+
+
+class Independent(Source):
+    def __init__(self, name: str, dist: Any) -> None:
+        self.dist, self.only_law = dist, checked_law(name, dist)
+
+    def law(self, state: Any) -> Law:
+        return self.only_law
+
+    def given_as(self) -> Any:
+        return self.dist
+
+    def literal(self) -> Source:
+        twin = copy.copy(self)
+        twin.only_law = self.only_law.literal()
+        return twin
+
+
+class AR1(Source):
+    """X_n = a·X_(n−1) + sigma·ε_n, with standard normal ε and X_0 = x0."""
+
+    def __init__(self, a: float, sigma: float = 1, x0: float = 0) -> None:
+        self.a = checks.real("a", a)
+        self.sigma = checks.positive("sigma", sigma)
+        self.start = self.x0 = checks.real("x0", x0)
+
+    def given(self, state: Any) -> Any:
+        return stats.norm(self.a * np.asarray(state), self.sigma)
+
+    def law(self, state: Any) -> Law:
+        return Gaussian(self.a * state, self.sigma)
+
+    def __repr__(self) -> str:
+        return f"AR1(a={self.a!r}, sigma={self.sigma!r}, x0={self.x0!r})"
+
+
+class ARCH1:
+    """X_n = sqrt(omega + a·X_(n−1)²)·ε_n. It uses nothing but the `Process` protocol."""
+
+    def __init__(self, omega: float, a: float, x0: float = 0) -> None:
+        self.omega = checks.positive("omega", omega)
+        self.a = checks.real("a", a)
+        self.x0 = checks.real("x0", x0)
+        if self.a < 0:
+            raise InputError(f"a must be 0 or more, or the variance turns negative; got {a}.")
+        self.start = self.x0
+
+    def given(self, state: Any) -> Any:
+        return stats.norm(0, np.sqrt(self.omega + self.a * np.square(state)))
+
+    def advance(self, state: Any, x: Any) -> Any:
+        return x
+
+    def __repr__(self) -> str:
+        return f"ARCH1(omega={self.omega!r}, a={self.a!r}, x0={self.x0!r})"
+
+
+def _nearest_state(x: Any) -> Any:
+    """A chain's state is a whole number, also if the observation was off by rounding."""
+    if isinstance(x, float):
+        return float(np.rint(x))
+    return np.rint(x) if isinstance(x, np.ndarray) and x.dtype.kind == "f" else x
+
+
+class _Chain(Source):
+    def __init__(self, transitions: Any, start: int = 0) -> None:
+        matrix = checks.floats("transitions", transitions)
+        if matrix.ndim != 2 or not 0 < matrix.shape[0] == matrix.shape[1] <= checks.MAX_STATES:
+            raise InputError(
+                f"transitions must be a square matrix of at most {checks.MAX_STATES} states; "
+                f"its shape is {matrix.shape}."
+            )
+        for index, row in enumerate(matrix):
+            if (row < 0).any() or abs(row.sum() - 1) > 1e-9:
+                raise InputError(
+                    f"Row {index} of transitions is {checks.shown(row.tolist())}, with sum "
+                    f"{row.sum():.10g}. Each row must be non-negative and sum to 1."
+                )
+        matrix.flags.writeable = False
+        self.transitions = matrix
+        self.start = checks.whole("start", start, 0, len(matrix) - 1)
+        self.state_count = len(matrix)
+        with np.errstate(divide="ignore"):
+            self._logs = np.log(matrix)
+
+
+class MarkovChain(_Chain):
+    """An observed chain on states 0, 1, …; `transitions[i][j]` is P(next = j | last = i)."""
+
+    def law(self, state: Any) -> Law:
+        return Categorical(self._logs, state)
+
+    def advance(self, state: Any, x: Any) -> Any:
+        return x if type(x) is float and x.is_integer() else _nearest_state(x)
+
+    def __repr__(self) -> str:
+        return f"MarkovChain({self.transitions.tolist()}, start={self.start})"
+
+
+class MarkovSwitching(_Chain):
+    """An observed chain whose new state picks the distribution of y. Observes (y, state)."""
+
+    paired = True
+
+    def __init__(self, transitions: Any, emissions: Sequence[Any], start: int = 0) -> None:
+        super().__init__(transitions, start)
+        count = len(self.transitions)
+        if not isinstance(emissions, Sequence | np.ndarray) or len(emissions) != count:
+            raise InputError(f"emissions must be a list of {count} distributions, one per state.")
+        self.emissions = tuple(emissions)
+        laws = [checked_law(f"emissions[{i}]", dist) for i, dist in enumerate(emissions)]
+        self.rows = [Switching(Categorical(self._logs, row), laws) for row in range(count)]
+
+    def law(self, state: Any) -> Law:
+        if isinstance(state, int | float):
+            return self.rows[int(state)]
+        return Switching(Categorical(self._logs, state), self.rows[0].emissions)
+
+    def advance(self, state: Any, x: Any) -> Any:
+        x = x[..., 1] if isinstance(x, np.ndarray) else x[1]
+        return x if type(x) is float and x.is_integer() else _nearest_state(x)
+
+    def literal(self) -> Source:
+        twin, laws = copy.copy(self), [law.literal() for law in self.rows[0].emissions]
+        twin.rows = [Switching(row.states, laws) for row in self.rows]
+        return twin
+
+    def __repr__(self) -> str:
+        return f"MarkovSwitching({self.transitions.tolist()}, …, start={self.start})"

@@ -1,0 +1,156 @@
+"""The sequential test as users hold it."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from seqopt.base import checks
+from seqopt.base.checks import shown
+from seqopt.base.errors import InputError
+from seqopt.base.files import PathLike
+from seqopt.base.table import listing
+from seqopt.models.hypotheses import Hypotheses, as_model
+from seqopt.runtime import storage
+from seqopt.runtime.monitor import Monitor, Outcome
+from seqopt.runtime.procedure import Procedure
+from seqopt.runtime.rule import Rule
+
+
+class Test:
+    """Observe while the LLR stays between two thresholds.
+
+    `design`, `wald` and `load` make tests. To set thresholds yourself, pass two numbers, or two
+    arrays with the `states` at which they hold.
+    """
+
+    __test__ = False  # not a pytest class
+
+    def __init__(
+        self, hypotheses: Hypotheses, lower: Any, upper: Any, *, states: Any = None
+    ) -> None:
+        if states is not None and as_model(hypotheses).carrier is None:
+            raise InputError("These hypotheses have no state. Leave states out.")
+        rule = Rule(
+            checks.floats("lower", lower).reshape(1, -1, 1),
+            checks.floats("upper", upper).reshape(1, -1, 1),
+            np.zeros(1) if states is None else checks.increasing("states", states),
+        )
+        self.procedure = Procedure(as_model(hypotheses), (rule,))
+        self.recorded: Mapping[str, Any] = {}
+
+    @classmethod
+    def from_procedure(
+        cls, procedure: Procedure, figures: Mapping[str, Any] | None = None
+    ) -> "Test":
+        test = cls.__new__(cls)
+        test.procedure, test.recorded = procedure, figures or {}
+        return test
+
+    @property
+    def hypotheses(self) -> Hypotheses:
+        return self.procedure.hypotheses
+
+    @property
+    def figures(self) -> dict[str, Any]:
+        """The targets and achieved figures that were recorded when the test was made."""
+        return dict(self.recorded)
+
+    @property
+    def horizon(self) -> int | None:
+        """An observation by which the test always decides, or None."""
+        horizons = [rule.horizon or 0 for rule in self.procedure.rules]
+        return max(horizons) if all(horizons) else None
+
+    @property
+    def randomized(self) -> bool:
+        """Whether a run makes a random draw, which `seed` fixes."""
+        return len(self.procedure.rules) > 1 and not self.procedure.draws_from_data
+
+    def thresholds(self, state: Any = None, n: Any = None, *, clock: Any = None) -> tuple[Any, Any]:
+        """(lower, upper) for the LLR after observation `n`, which led to `state`.
+
+        Arguments may be arrays. A test that draws among rules gives its likeliest rule's.
+        """
+        rule = self.procedure.rules[0]
+        given = {}
+        for name, value, size in zip(
+            ("n", "state", "clock"), (n, state, clock), rule.lower.shape, strict=True
+        ):
+            if value is None and size > 1:
+                raise InputError(f"This test's thresholds depend on {name}. Pass {name}=….")
+            given[name] = np.ones(()) if value is None else checks.floats(name, value)
+        if (given["n"] < 1).any() or (given["n"] % 1).any():
+            raise InputError(f"n counts observations from 1; got {shown(n)}.")
+        model = self.procedure.model
+        count = model and model.carrier and model.carrier.state_count
+        if count and state is not None and not np.isin(given["state"], range(count)).all():
+            raise InputError(f"The chain's states are 0 to {count - 1}; got {shown(state)}.")
+        try:
+            stage, states, clocks = np.broadcast_arrays(*given.values())
+        except ValueError:
+            raise InputError("state, n and clock must have shapes that broadcast.") from None
+        pair = rule.at(np.minimum(stage, rule.stages).astype(int), states, clocks)
+        lower, upper = (np.full(stage.shape, side) if stage.ndim else float(side) for side in pair)
+        return lower, upper
+
+    def start(self, seed: Any = None) -> Monitor:
+        """A monitor that takes observations one at a time."""
+        return Monitor(self.procedure, self.recorded, seed)
+
+    def run(self, observations: Iterable[Any], seed: Any = None) -> Outcome:
+        """Run on any iterable, reading no further than the decision."""
+        return self.start(seed).run(observations)
+
+    def save(self, path: PathLike) -> None:
+        """Write the test as JSON, whole or not at all."""
+        storage.write(path, self.procedure, self.recorded)
+
+    def outline(self) -> str:
+        rule = self.procedure.rules[0]
+        axes = zip(("n", "state", "clock"), rule.lower.shape, strict=True)
+        if varying := [name for name, size in axes if size > 1]:
+            return "vary with " + " and ".join(varying)
+        return "({:.6g}, {:.6g})".format(*self.thresholds())
+
+    def __repr__(self) -> str:
+        return f"Test({self.procedure.model}, thresholds {self.outline()})"
+
+    def _repr_html_(self) -> str:
+        head = {"model": repr(self.procedure.model), "thresholds": self.outline()}
+        return listing(head | self.figures)._repr_html_()
+
+
+def as_test(test: Any) -> Test:
+    if not isinstance(test, Test):
+        raise InputError(f"Expected a Test, such as design(…).test, not {shown(test)}.")
+    return test
+
+
+def wald(model: Hypotheses, *, alpha: float, beta: float) -> Test:
+    """The test with Wald's thresholds, log(β / (1 − α)) and log((1 − β) / α)."""
+    alpha, beta = checks.targets(alpha, beta)
+    if alpha + beta >= 1:
+        raise InputError("Wald's thresholds cross unless alpha + beta < 1. Lower the targets.")
+    rule = Rule.constant(math.log(beta / (1 - alpha)), math.log((1 - beta) / alpha))
+    return Test.from_procedure(
+        Procedure(as_model(model), (rule,)), {"target_alpha": alpha, "target_beta": beta}
+    )
+
+
+def load(path: PathLike, hypotheses: Hypotheses | None = None, *, under: Any = None) -> Test:
+    """Read a saved test. Processes of your own, which no file can hold, must be passed again."""
+    procedure, figures, _ = storage.read(path, hypotheses, under)
+    return Test.from_procedure(procedure, figures)
+
+
+def resume(path: PathLike, hypotheses: Hypotheses | None = None, *, under: Any = None) -> Monitor:
+    """Read a saved monitor, which goes on where it stopped."""
+    procedure, figures, position = storage.read(path, hypotheses, under)
+    if position is None:
+        raise InputError(f"{path} holds a test but no run. Use seqopt.load(path).start().")
+    monitor = Monitor(procedure, figures)
+    with storage.intact(path):
+        monitor.restore(position)
+    return monitor

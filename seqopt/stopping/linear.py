@@ -1,0 +1,207 @@
+"""The linear equations of going on with probability `go` at each point.
+
+backward:  x = now + go·(H x)         what is still to come from each point
+forward:   y = entering + Hᵀ(go·y)    how often each point is reached
+"""
+
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.linalg import splu, spsolve_triangular
+
+from seqopt.base import tuning
+from seqopt.base.budget import spend
+from seqopt.base.checks import Array
+from seqopt.base.errors import AccuracyError
+from seqopt.stopping.krylov import Krylov
+
+log = logging.getLogger(__name__)
+
+# Takes right-hand sides as columns, and whether to solve the transposed system.
+Solve = Callable[[Array, bool], Array]
+
+
+class EndlessError(AccuracyError):
+    """The equations are singular, or nearly."""
+
+    def __init__(self, *_: Any) -> None:
+        super().__init__(
+            "The test does not end, or takes too long to compute: the process can stay where "
+            "observations carry almost no information. Design it with a horizon."
+        )
+
+
+class Resolvent(ABC):
+    """`guess` and `tolerance` matter only where the equations are solved by iteration."""
+
+    @abstractmethod
+    def backward(self, now: Array, guess: Array | None, tolerance: float) -> tuple[Array, Array]:
+        """x and H x, for the columns of `now`."""
+
+    @abstractmethod
+    def forward(self, entering: Array, guess: Array | None, tolerance: float) -> Array:
+        """y."""
+
+
+class TriangularResolvent(Resolvent):
+    """No move leads to an earlier point, so substitution is all that it takes."""
+
+    def __init__(self, matrix: sparse.csr_array, go: Array) -> None:
+        self.matrix = matrix
+        self.system = _identity_minus(go, matrix)
+        self.pivots = self.system.diagonal()
+        if not self.pivots.all():
+            raise EndlessError
+        self.system.data /= np.repeat(self.pivots, np.diff(self.system.indptr))
+
+    def backward(self, now: Array, guess: Array | None, tolerance: float) -> tuple[Array, Array]:
+        values = self._substitute(self.system, now / self.pivots[:, None], lower=False)
+        return values, self.matrix @ values
+
+    def forward(self, entering: Array, guess: Array | None, tolerance: float) -> Array:
+        return self._substitute(self.system.T, entering, lower=True) / self.pivots
+
+    @staticmethod
+    def _substitute(system: Any, sides: Array, lower: bool) -> Array:
+        spend(tuning.SUBSTITUTION_WORK * system.nnz)
+        return spsolve_triangular(system, sides, lower=lower, unit_diagonal=True)
+
+
+class Square(Protocol):
+    """What the general equations need of an operator; see `Matrix`."""
+
+    size: int
+    nonzeros: int
+    work: float
+    dense: bool
+    position: Array
+    balance: Array
+
+    def apply(self, values: Array) -> Array: ...
+    def adjoint(self, mass: Array) -> Array: ...
+    def rows(self, points: Array) -> Any: ...
+
+
+class SquareResolvent(Resolvent):
+    """The equations among the points that go on: by LU where that is cheaper, else by GMRES."""
+
+    def __init__(self, operator: Square, go: Array) -> None:
+        self.operator, self.go = operator, go
+        active = np.flatnonzero(go)
+        self.active = active[np.argsort(operator.position[active], kind="stable")]
+        self.direct: Solve | None = None
+        self.krylov: Krylov | None = None
+        iterating = tuning.TYPICAL_ITERATIONS * (
+            operator.work + tuning.GMRES_WORK * len(active) + 10 * tuning.CALL_OVERHEAD
+        )
+        if not len(active):
+            self.direct = lambda sides, transposed: sides
+        elif self._factor(iterating) is None:
+            self.krylov = Krylov(operator, go)
+
+    def backward(self, now: Array, guess: Array | None, tolerance: float) -> tuple[Array, Array]:
+        values = self._iterate(now, False, guess, tolerance)
+        if values is None:
+            active, values = self.active, now.copy()
+            values[active] = 0
+            sides = now[active] + self.go[active, None] * self.operator.apply(values)[active]
+            values[active] = self._solve(sides, False)
+        return values, self.operator.apply(values)
+
+    def forward(self, entering: Array, guess: Array | None, tolerance: float) -> Array:
+        start = None if guess is None else guess[:, None]
+        reached = self._iterate(entering[:, None], True, start, tolerance)
+        if reached is None:
+            reached = np.zeros((len(entering), 1))
+            reached[self.active] = self._solve(entering[self.active, None], True)
+        return entering + self.operator.adjoint(self.go * reached[:, 0])
+
+    def _iterate(
+        self, sides: Array, transposed: bool, guess: Array | None, tolerance: float
+    ) -> Array | None:
+        """GMRES's answer, or None if the equations are, or now have been, factored."""
+        for restarts in tuning.GMRES_RESTARTS:
+            if self.krylov is None:
+                return None
+            found = self.krylov.solve(sides, transposed, guess, tolerance, restarts)
+            if found is not None:
+                return found
+            log.debug("GMRES is slow on %d points; trying LU", len(self.active))
+            if self._factor(tuning.MAX_FACTOR_WORK) is not None:
+                self.krylov = None
+        return None
+
+    def _solve(self, sides: Array, transposed: bool) -> Array:
+        if self.direct is None:
+            raise EndlessError
+        return self.direct(sides, transposed)
+
+    def _factor(self, most: float) -> Solve | None:
+        """Factor the equations if that takes at most `most` work."""
+        operator, active = self.operator, self.active
+        count, band = len(active), self._bandwidth()
+        dense = count**3 / 3 / tuning.LU_SPEEDUP if count <= tuning.MAX_DENSE else np.inf
+        banded = count * band * (band / tuning.BAND_SPEEDUP + tuning.BAND_OVERHEAD)
+        banded = banded if 3 * count * band <= tuning.MAX_ENTRIES else np.inf
+        thin = operator.nonzeros <= tuning.THIN_ROW * operator.size
+        general = tuning.SPARSE_LU_WORK * count if thin else np.inf
+        work, method = min((dense, 0), (banded, 1), (general, 2))
+        if work > most and not thin:
+            return None
+        spend(work)
+        inner = operator.rows(active)[:, active]
+        self.direct = (_dense_lu, _banded_lu, _sparse_lu)[method](self.go[active], inner)
+        return self.direct
+
+    def _bandwidth(self) -> int:
+        """How far moves reach among the active points, judged from a sample of rows."""
+        sample = np.arange(0, len(self.active), 1 + len(self.active) // tuning.BAND_SAMPLE)
+        row, column = self.operator.rows(self.active[sample])[:, self.active].nonzero()
+        return int(np.abs(column - sample[row]).max(initial=1))
+
+
+# Each factors the transpose. That is column dominant, so pivoting does not mix large unknowns
+# into small ones, and tiny error probabilities keep their relative accuracy.
+
+
+def _dense_lu(go: Array, inner: Any) -> Solve:
+    system = -go[:, None] * (inner.toarray() if sparse.issparse(inner) else inner)
+    system[np.diag_indices_from(system)] += 1
+    factors, pivots, singular = lapack.dgetrf(system.T, overwrite_a=True)
+    if singular:
+        raise EndlessError
+    return lambda sides, transposed: lapack.dgetrs(factors, pivots, sides, int(not transposed))[0]
+
+
+def _banded_lu(go: Array, inner: Any) -> Solve:
+    system = _identity_minus(go, sparse.csr_array(inner)).tocoo()
+    offset = system.col - system.row
+    below, above = int(offset.max(initial=0)), -int(offset.min(initial=0))
+    band = np.zeros((2 * below + above + 1, len(go)), order="F")
+    band[below + above + offset, system.row] = system.data
+    factors, pivots, singular = lapack.dgbtrf(band, below, above, overwrite_ab=True)
+    if singular:
+        raise EndlessError
+    return lambda sides, transposed: lapack.dgbtrs(
+        factors, below, above, sides, pivots, int(not transposed)
+    )[0]
+
+
+def _sparse_lu(go: Array, inner: Any) -> Solve:
+    try:
+        factors = splu(_identity_minus(go, sparse.csr_array(inner)).T, diag_pivot_thresh=0)
+    except RuntimeError:
+        raise EndlessError from None
+    return lambda sides, transposed: factors.solve(sides, "N" if transposed else "T")
+
+
+def _identity_minus(go: Array, matrix: sparse.csr_array) -> sparse.csr_array:
+    """I − diag(go)·matrix"""
+    scaled = matrix.data * np.repeat(go, np.diff(matrix.indptr))
+    moves = sparse.csr_array((scaled, matrix.indices, matrix.indptr), matrix.shape)
+    return sparse.eye_array(len(go), format="csr") - moves
