@@ -122,7 +122,8 @@ def _evaluator(procedure: Procedure, source: Source, strict: bool = True) -> Eva
     stages = max(rule.stages for rule in rules)
     clocks = float(rules[0].clocks[0]), float(rules[0].clocks[-1])
     llr = least - 10 * tuning.CLEARANCE, most + 10 * tuning.CLEARANCE
-    return Evaluator(Resolution.first(Span(walk, llr, clocks, stages if stages > 1 else 0)))
+    folded = walk.symmetric and all(rule.is_even() for rule in rules)
+    return Evaluator(Resolution.first(Span(walk, llr, clocks, stages * (stages > 1), folded)))
 
 
 def _survival(current: RuleValue) -> Array:

@@ -105,8 +105,9 @@ PILOT_RUNS, PILOT_STEPS, PILOT_DRAWS = 3000, 600, 400_000  # a few hundredths of
 PILOT_MARGIN = 0.5  # past Wald's thresholds, within which pilot runs go on
 MAX_STATE = 1e100  # its square must be finite
 RARE_STATE = 2e-6  # the share of the pilot's states that the axis leaves out at each end
+SYMMETRY = 1e-8  # to which mirrored steps must agree for the state to be folded
 TYPICAL_SCORES = 7  # quantiles at half normal scores, out to ±3.5
-STATE_SPACING, STATE_CELLS = 0.33, (12, 24)  # in asinh(state / width); cubics then err by 1e-3
+STATE_SPACING, STATE_CELLS = 0.2, (10, 24)  # in asinh(state / width); cubics then err by 1e-3
 STATE_ORDER, CLOCK_ORDER = (
     6,
     4,
@@ -146,7 +147,7 @@ COMMENSURATE = 1e-11  # relative; SciPy's log-probabilities are no more exact
 # Resolution
 REFINEMENT, MAX_REFINEMENTS = 1.5, 8  # each refinement cuts a smooth walk's error five times
 GOALS = {"plain": 1.5e-6, "other": 1e-4, "state": 2.5e-4, "discrete": 1e-3, "clock": 2e-3}
-LONG_TEST = 250, 50  # steps across the span from which a mesh is graded: plain walks, and others
+LONG_TEST = 250, 120  # steps across the span from which a mesh is graded: plain walks, and others
 FEW_LAYERS = 8  # up to which a fine quadrature is affordable
 PANELS, MAX_PANELS = (8, 2), (128, 12)  # at fineness 1, and at most: for few layers, and for many
 STATE_FLOOR, LEAST_ERROR = 2e-5, 1e-8  # left by the states beyond the axis; by the quadrature
@@ -161,7 +162,7 @@ MESH_DENSITY, GRADING = 4, 3  # nodes to a step at a threshold; 3 steps further,
 OUTSIDE_NODES = 0, 0.1, 0.5, 1.5  # steps past a threshold: the first two give the density there
 GRID_SPACING = {  # nodes to a step, and the largest spacing
     "smooth": (4, 0.25),
-    "smooth, state": (18, 0.055),  # steps from some states are near 0, and see single cells
+    "smooth, state": (3, 0.06),  # steps from some states are near 0, and see single cells
     "mixed": (32, 0.02),
     "mixed, staged": (8, 0.1),
     "discrete": (16, 0.005),

@@ -78,13 +78,15 @@ def start_from(wanted: Specification, span: Span, solution: Solution) -> Start:
         rule = Rule.constant(math.log(beta / (1 - alpha)), math.log((1 - beta) / alpha))
     if walk.clock:
         span = replace(span, clocks=_clocks_in_use(span, rule, solution))
-        rule = _on_clocks(rule, np.linspace(*span.clocks, len(rule.clocks)))
+        rule = rule.sampled(rule.states, np.linspace(*span.clocks, len(rule.clocks)))
     if not walk.discrete or walk.clock:  # a lattice's span is tight already
         needed = np.array([rule.lower.min(), rule.upper.max()])
         needed += tuning.CALIBRATION_MARGIN * np.array([-1, 1])
         # A plain walk's LP reaches past its span, and so may its rule.
         least, most = (needed if span.plain else needed.clip(*span.llr)).tolist()
         span = replace(span, llr=(least, most))
+    if walk.symmetric:
+        span, rule = replace(span, folded=True), rule.mirrored()
     return Start(span, rule, multipliers)
 
 
@@ -97,9 +99,3 @@ def _clocks_in_use(span: Span, rule: Rule, solution: Solution) -> tuple[float, f
     below, above = tuning.CLOCK_MARGINS
     floor = min(float(nodes[rare].max(initial=nodes[0])), -below)
     return floor, min(span.clocks[1], float(open_.max(initial=0)) + above)
-
-
-def _on_clocks(rule: Rule, clocks: Array) -> Rule:
-    tables = rule.at(np.arange(1, rule.stages + 1)[:, None, None], rule.states[:, None], clocks)
-    lower, upper = (np.broadcast_to(table, rule.lower.shape) for table in tables)
-    return Rule(lower, upper, rule.states, clocks)

@@ -13,12 +13,14 @@ class Axis:
     """Shares are Lagrange's weights on `order` neighbouring nodes, constant beyond the ends.
 
     Order 1 suits values that are always nodes. Order 2 gives probabilities. Order 4 is far more
-    accurate, but some shares are negative. If `exponential`, the polynomials are in e^value.
+    accurate, but some shares are negative. If `exponential`, the polynomials are in e^value. If
+    `folded`, −value counts as value.
     """
 
     nodes: Array = field(default_factory=lambda: np.zeros(1))
     order: int = 2
     exponential: bool = False
+    folded: bool = False
 
     def __len__(self) -> int:
         return len(self.nodes)
@@ -26,7 +28,7 @@ class Axis:
     def share(self, values: Array) -> tuple[Array, Array]:
         """The nodes [value, k] that share each value, and their shares."""
         order, nodes = min(self.order, len(self)), self.nodes
-        values = values.clip(nodes[0], nodes[-1])
+        values = (np.abs(values) if self.folded else values).clip(nodes[0], nodes[-1])
         first = (np.searchsorted(nodes, values) - order // 2).clip(0, len(nodes) - order)
         indices = first[:, None] + np.arange(order)
         if self.exponential:

@@ -94,7 +94,7 @@ class Resolution:
 
     @cached_property
     def layers(self) -> Layers:
-        states = self.span.walk.states
+        states = self.span.walk.states.fold() if self.span.folded else self.span.walk.states
         cells = np.clip(states.extent / tuning.STATE_SPACING, *tuning.STATE_CELLS)
         axis = states.axis(math.ceil(cells * self.fineness) + 1, tuning.STATE_ORDER)
         return Layers(axis, self.span.clock_axis(self.fineness, tuning.CLOCK_ORDER))

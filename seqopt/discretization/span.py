@@ -18,12 +18,16 @@ from seqopt.models.hypotheses import as_measure, as_model
 
 @dataclass(frozen=True, eq=False)
 class Span:
-    """The ranges of the LLR and the clock, and the number of stages, or 0 if time plays no part."""
+    """The ranges of the LLR and the clock, and the number of stages, or 0 if time plays no part.
+
+    `folded` says that the walk and all rules are even in the state, so that half the axis will do.
+    """
 
     walk: Walk
     llr: Pair
     clocks: Pair = (0.0, 0.0)
     stages: int = 0
+    folded: bool = False
 
     @property
     def width(self) -> float:

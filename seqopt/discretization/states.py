@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,7 @@ class StateRange:
     centre: float = 0.0
     width: float = 1.0
     ignored: bool = False  # no law depends on the state
+    folded: bool = False
 
     @property
     def continuous(self) -> bool:
@@ -47,7 +48,12 @@ class StateRange:
             return Axis(self.typical, order=1)
         first, last = self._stretched()
         nodes = self.centre + self.width * np.sinh(np.linspace(first, last, count))
-        return Axis(nodes.clip(*self.ends), order)
+        return Axis(nodes.clip(*self.ends), order, folded=self.folded)
+
+    def fold(self) -> "StateRange":
+        """The range of the state's absolute value."""
+        ends, width = (0.0, float(np.abs(self.ends or 0).max())), math.hypot(self.centre, self.width)
+        return replace(self, ends=ends, centre=0.0, width=width, folded=True)
 
     def _stretched(self) -> Array:
         return np.arcsinh((np.array(self.ends or (0, 0)) - self.centre) / self.width)

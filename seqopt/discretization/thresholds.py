@@ -115,4 +115,4 @@ class ThresholdReader:
             )
             half[half < tuning.CLEARANCE] = 0
             rule = replace(rule, lower=middle - half, upper=middle + half, **{name: dense})
-        return rule
+        return rule.mirrored() if self.states.folded else rule

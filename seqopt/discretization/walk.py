@@ -147,6 +147,24 @@ class Walk:
         return bool(self.typical.mass[diffuse].sum() < tuning.NEGLIGIBLE_MASS)
 
     @cached_property
+    def symmetric(self) -> bool:
+        """Whether only a continuous state's absolute value matters, as in an autoregression."""
+
+        def transform(state: float) -> Array:
+            """The step's characteristic function, at a few frequencies."""
+            step = self.step(state)
+            parts = [step.llr / self.scale, step.clock, np.abs(step.state) / self.states.width]
+            return np.exp(1j * (np.eye(3) + tuning.FOLD) @ parts) @ step.mass
+
+        if self.states.ends is None or self.states.ends[0] >= 0 or self.states.ends[1] <= 0:
+            return False
+        try:
+            differences = [transform(state) - transform(-state) for state in self.states.typical[::2]]
+        except InputError:  # a mirrored state is outside the process's domain
+            return False
+        return bool(np.abs(differences).max() < tuning.SYMMETRY)
+
+    @cached_property
     def tilt(self) -> float:
         """The τ for which e^(τ·LLR) is a martingale, up to a factor for the state.
 

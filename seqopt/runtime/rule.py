@@ -102,6 +102,24 @@ class Rule:
     def clipped(self, least: float, most: float) -> "Rule":
         return replace(self, lower=self.lower.clip(least, most), upper=self.upper.clip(least, most))
 
+    def mirrored(self) -> "Rule":
+        """The rule that is even in the state, and equals this one from state 0 on."""
+        half = np.append(0, self.states[self.states > 0])
+        states = np.append(-half[:0:-1], half)
+        return self.sampled(np.abs(states), self.clocks, states)
+
+    def sampled(self, states: Array, clocks: Array, labels: Array | None = None) -> "Rule":
+        """The thresholds at other states and clocks. `labels` rename the states."""
+        stages = np.arange(1, self.stages + 1)[:, None, None]
+        shape = self.stages, len(states), len(clocks)
+        lower, upper = (np.broadcast_to(t, shape) for t in self.at(stages, states[:, None], clocks))
+        return Rule(lower, upper, states if labels is None else labels, clocks)
+
+    def is_even(self) -> bool:
+        """Whether the thresholds at each state equal those at its negative."""
+        other = self.sampled(-self.states, self.clocks, self.states)
+        return bool(np.abs([other.lower - self.lower, other.upper - self.upper]).max() < TIE)
+
     def trimmed(self) -> "Rule":
         """Without the stages that cannot be reached."""
         return replace(self, lower=self.lower[: self.horizon], upper=self.upper[: self.horizon])

@@ -125,7 +125,7 @@ def _evaluator(best: Design) -> Evaluator:
     """One that is accurate for the design's rule, and so for its rivals."""
     rule = best.test.procedure.rules[0]
     wanted = Specification.of(best.test.hypotheses, best.alpha, best.beta, "h0", None)
-    span = replace(wanted.span(), llr=(rule.lower.min() - 1, rule.upper.max()))
+    span = replace(wanted.span(), llr=(rule.lower.min() - 1, rule.upper.max()), folded=True)
     return Evaluator(Resolution(span)).refined([(1.0, rule)])[0]
 
 
