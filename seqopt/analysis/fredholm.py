@@ -47,8 +47,9 @@ class RuleValue:
 class Evaluator:
     """Evaluates rules at one resolution."""
 
-    def __init__(self, resolution: Resolution, coarser: "Evaluator | None" = None) -> None:
-        self.resolution, self._coarser = resolution, coarser
+    def __init__(self, resolution: Resolution) -> None:
+        self.resolution = resolution
+        self.coarser: dict[str, Evaluator] = {}  # by the axis that is coarser
         self._last: RuleValue | None = None
         self._known: dict[Rule, Array] = {}
 
@@ -80,35 +81,55 @@ class Evaluator:
 
     def error(self, rules: Rules) -> float:
         """An estimate of the figures' largest relative error."""
-        figures, resolution = self.figures(rules), self.resolution
-        if resolution.exact:
+        if self.resolution.exact:
             errors = np.sum([weight * self.value(rule).leak() for weight, rule in rules], axis=0)
-            return _relative(errors, figures)
-        errors = np.abs(figures - self.coarser().figures(rules))
-        if not resolution.smooth:  # atoms converge slowly, and two grids can agree by chance
-            coarsest = np.abs(figures - self.coarser().coarser().figures(rules))
-            errors = np.maximum(tuning.ATOM_SAFETY * errors, coarsest)
-        return _relative(errors, figures) + resolution.floor
+            return _relative(errors, self.figures(rules))
+        errors = [self.axis_error(axis, rules) for axis in self.resolution.axes]
+        return _relative(np.sum(errors, axis=0), self.figures(rules)) + self.resolution.floor
 
-    def refined(self, rules: Rules) -> tuple["Evaluator", float]:
-        """The first evaluator from this one on that meets its goal, or the last that fits; and
-        its error."""
-        current, error = self, self.error(rules)
-        for _ in range(tuning.MAX_REFINEMENTS):
-            resolution, space = current.resolution, current.value(rules[-1][1]).space
+    def axis_error(self, axis: str, rules: Rules) -> Array:
+        """What one axis's spacing leaves in each figure, judged by making it coarser."""
+        figures, coarser = self.figures(rules), self.coarsened(axis)
+        change = np.abs(figures - coarser.figures(rules))
+        if self.resolution.smooth or axis != "llr":
+            return tuning.SMOOTH_SAFETY * change
+        # Atoms converge slowly, and two grids can agree by chance.
+        coarsest = coarser.coarsened(axis).figures(rules)
+        return np.maximum(tuning.ATOM_SAFETY * change, np.abs(figures - coarsest))
+
+    def coarsened(self, axis: str) -> "Evaluator":
+        if axis not in self.coarser:
+            self.coarser[axis] = Evaluator(self.resolution.scaled(axis, 1 / tuning.REFINEMENT))
+        return self.coarser[axis]
+
+    def refined(self, rules: Rules, goal: float = 0.0) -> tuple["Evaluator", float]:
+        """Refine the worst axis until the error is within the resolution's goal, or a looser `goal`,
+        or no more fits. Gives the last evaluator and its error."""
+        if self.resolution.exact:
+            return self, self.error(rules)
+        errors = {axis: self.axis_error(axis, rules) for axis in self.resolution.axes}
+        current, open_axes = self, list(errors)
+        for count in range(tuning.MAX_REFINEMENTS + 1):
+            resolution, figures = current.resolution, current.figures(rules)
+            space = current.value(rules[-1][1]).space
+            error = _relative(np.sum(list(errors.values()), axis=0), figures) + resolution.floor
             log.info("On %d points the figures are uncertain by %.1e", len(space), error)
-            if error <= resolution.goal or (finer := resolution.finer(space)) is None:
+            sizes = {axis: _relative(errors[axis], figures) for axis in open_axes}
+            axis = max(sizes, key=sizes.__getitem__, default="")
+            # An axis that holds little of the error is not worth refining.
+            done = error <= max(goal, resolution.goal) or sizes.get(axis, 0) < error / 4
+            if done or count == tuning.MAX_REFINEMENTS:
                 break
-            following = Evaluator(finer, current)
+            if (finer := resolution.finer(axis, space)) is None:
+                open_axes.remove(axis)
+                continue
+            following = Evaluator(finer)
+            following.coarser[axis] = current
             try:
-                current, error = following, following.error(rules)
+                errors[axis], current = following.axis_error(axis, rules), following
             except TooLargeError:
-                break
+                open_axes.remove(axis)
         return current, error
-
-    def coarser(self) -> "Evaluator":
-        self._coarser = self._coarser or Evaluator(self.resolution.coarser())
-        return self._coarser
 
 
 def _relative(errors: Array, figures: Array) -> float:

@@ -145,15 +145,16 @@ MAX_DENOMINATOR = 65  # of the smallest gap between increments over their common
 COMMENSURATE = 1e-11  # relative; SciPy's log-probabilities are no more exact
 
 # Resolution
-REFINEMENT, MAX_REFINEMENTS = 1.5, 8  # each refinement cuts a smooth walk's error five times
-GOALS = {"plain": 1.5e-6, "other": 1e-4, "state": 2.5e-4, "discrete": 1e-3, "clock": 2e-3}
+REFINEMENT, MAX_REFINEMENTS = 1.5, 10  # each refinement cuts a smooth walk's error five times
+GOALS = {"plain": 1.5e-6, "other": 1e-4, "state": 3e-4, "discrete": 1e-3, "clock": 2e-3}
 LONG_TEST = 250, 120  # steps across the span from which a mesh is graded: plain walks, and others
 FEW_LAYERS = 8  # up to which a fine quadrature is affordable
-PANELS, MAX_PANELS = (8, 2), (128, 12)  # at fineness 1, and at most: for few layers, and for many
+PANELS, MAX_PANELS = (8, 1.5), 128  # at fineness 1, for few layers and for many; and at most
 STATE_FLOOR, LEAST_ERROR = 2e-5, 1e-8  # left by the states beyond the axis; by the quadrature
 EASY_FINENESS = 6  # a plain walk that needs more has a rough density, and gets the next goal
 LEAST_FINENESS = 0.25  # a smooth walk's grid is then as coarse as a step
 SOLVE_SHARE = 3e-3  # of the goal, for the linear equations: a long test amplifies residuals
+SMOOTH_SAFETY = 0.8  # if the error falls as the spacing squared, it is this much of the last change
 ATOM_SAFETY = 2  # on atoms the error falls as the spacing, so it is twice the last change
 LEAST_FIGURE = 1e-13  # smaller probabilities have an absolute accuracy
 LIGHT_ATOM = 1e-7  # lighter atoms make no jump that matters
@@ -181,6 +182,7 @@ TABLE_SIZE, TABLE_PARTS = 40_000, (2, 16)  # a table is this dense between nodes
 # Calibration
 MAX_SHIFTS, MAX_RESHAPINGS = 40, 14  # five rounds are usual
 SHAPE_GAIN, SHAPE_MISS = 5e-6, 0.05  # the shape is final once it gains less, this near the targets
+SHAPING_ERROR = 0.01  # to which a resolution is refined before a shape is found on it
 SHAPED_MISS = 3e-3  # the first resolution is no more accurate, so its errors need come no nearer
 TARGET_SHARE = 0.05  # of the resolution's goal, by which a calibrated error may miss its target
 MAX_CONDITION = 1e9  # past this, the two thresholds do not move the two errors apart

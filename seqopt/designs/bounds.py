@@ -52,7 +52,7 @@ def _walds_bound(wanted: Specification) -> float:
     walk, (alpha, beta) = wanted.walk, wanted.targets
     if not walk.states.ignored or walk.decisive or walk.measure.third or alpha + beta >= 1:
         return 0.0
-    step = walk.step(walk.start, tuning.MAX_PANELS[False])
+    step = walk.step(walk.start, tuning.MAX_PANELS)
     per_step = -step.mass @ step.llr, np.exp(np.log(step.mass) + step.llr) @ step.llr
     decisions = np.array([[alpha, 1 - alpha], [1 - beta, beta]])
     needed = rel_entr(decisions, decisions[::-1]).sum(axis=1)

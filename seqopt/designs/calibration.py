@@ -40,8 +40,11 @@ def calibrate(start: Start, targets: Array) -> Optimum:
 
 
 def _by_shifting(evaluator: Evaluator, rule: Rule, targets: Array) -> Optimum | None:
-    """The shape is found at the first resolution, and the shifts at one that is accurate."""
+    """The shape is found at a rough resolution, and the shifts at one that is accurate."""
     log.info("Calibrating by shifting the thresholds")
+    if len(evaluator.resolution.axes) > 1:
+        rule = evaluator.resolution.within(rule)
+        evaluator, _ = evaluator.refined([(1.0, rule)], tuning.SHAPING_ERROR)
     if (found := shift_to_targets(evaluator, rule, targets, True, tuning.SHAPED_MISS)) is not None:
         finer, error = evaluator.refined([(1.0, found[0])])
         if (

@@ -26,10 +26,12 @@ from seqopt.runtime.rule import Rule
 
 @dataclass(frozen=True, eq=False)
 class Resolution:
-    """Every axis has nodes in proportion to `fineness`. The constants are in `base.tuning`."""
+    """Each axis has nodes in proportion to its fineness. The constants are in `base.tuning`."""
 
     span: Span
-    fineness: float = 1.0
+    llr: float = 1.0
+    state: float = 1.0
+    clock: float = 1.0
 
     @classmethod
     def first(cls, span: Span) -> "Resolution":
@@ -37,11 +39,17 @@ class Resolution:
         usual = cls(span)
         if usual.exact or usual.graded or (load := usual.load()) <= 1:
             return usual
-        fineness = load ** (-1 / usual._dimensions)
+        fineness = load ** (-1 / len(usual.axes))
         if fineness < tuning.LEAST_FINENESS:
-            least = cls(span, tuning.LEAST_FINENESS).load()
+            least = cls(span, *[tuning.LEAST_FINENESS] * 3).load()
             check_size(least * tuning.MAX_WORKING_POINTS, tuning.MAX_WORKING_POINTS)
-        return cls(span, fineness)
+        return cls(span, fineness, fineness, fineness)
+
+    @property
+    def axes(self) -> list[str]:
+        """Those that can be refined."""
+        walk = self.span.walk
+        return ["llr"] + ["state"] * walk.states.continuous + ["clock"] * bool(walk.clock)
 
     @property
     def exact(self) -> bool:
@@ -72,7 +80,7 @@ class Resolution:
             return tuning.GOALS["clock" if walk.clock else "discrete"]
         if walk.states.continuous:
             return tuning.GOALS["state"]
-        easy = self.span.plain and self.smooth and self.fineness < tuning.EASY_FINENESS
+        easy = self.span.plain and self.smooth and self.llr < tuning.EASY_FINENESS
         return tuning.GOALS["plain" if easy else "other"]
 
     @property
@@ -89,20 +97,21 @@ class Resolution:
 
     @property
     def panels(self) -> int:
-        panels = tuning.PANELS[len(self.layers) > tuning.FEW_LAYERS] * self.fineness**2
-        return math.ceil(min(panels, tuning.MAX_PANELS[len(self.layers) > tuning.FEW_LAYERS]))
+        few, many = tuning.PANELS
+        panels = few * self.llr**2 if len(self.layers) <= tuning.FEW_LAYERS else many * self.llr
+        return math.ceil(min(panels, tuning.MAX_PANELS))
 
     @cached_property
     def layers(self) -> Layers:
         states = self.span.walk.states.fold() if self.span.folded else self.span.walk.states
         cells = np.clip(states.extent / tuning.STATE_SPACING, *tuning.STATE_CELLS)
-        axis = states.axis(math.ceil(cells * self.fineness) + 1, tuning.STATE_ORDER)
-        return Layers(axis, self.span.clock_axis(self.fineness, tuning.CLOCK_ORDER))
+        axis = states.axis(math.ceil(cells * self.state) + 1, tuning.STATE_ORDER)
+        return Layers(axis, self.span.clock_axis(self.clock, tuning.CLOCK_ORDER))
 
     def space(self, rule: Rule) -> StateSpace:
         if not self.graded:
             return self.grid
-        density = tuning.MESH_DENSITY * self.fineness
+        density = tuning.MESH_DENSITY * self.llr
         return graded_space(self.span.walk, self.layers, rule, density, self.panels)
 
     def within(self, rule: Rule) -> Rule:
@@ -110,15 +119,15 @@ class Resolution:
         least, most = (-tuning.MAX_LLR, tuning.MAX_LLR) if self.graded else self.span.llr
         return rule.clipped(least + 10 * tuning.CLEARANCE, most - 10 * tuning.CLEARANCE)
 
-    def coarser(self) -> "Resolution":
-        return replace(self, fineness=self.fineness / tuning.REFINEMENT)
+    def scaled(self, axis: str, factor: float) -> "Resolution":
+        return replace(self, **{axis: getattr(self, axis) * factor})
 
-    def finer(self, space: StateSpace) -> "Resolution | None":
-        """The next resolution, unless it would outgrow what `space`, made at this one, suggests."""
-        finer = replace(self, fineness=self.fineness * tuning.REFINEMENT)
-        moves = space.transitions
-        # More nodes make longer rows too, unless the steps are a few atoms.
-        growth = tuning.REFINEMENT ** (self._dimensions + (not self.span.walk.discrete))
+    def finer(self, axis: str, space: StateSpace) -> "Resolution | None":
+        """The next resolution along `axis`, unless it would be too large, judged by `space`."""
+        finer, moves = self.scaled(axis, tuning.REFINEMENT), space.transitions
+        # More nodes make longer rows too, unless the steps are a few atoms or a transform is used.
+        short = axis == "llr" and (self.span.walk.discrete or moves.work < moves.nonzeros / 10)
+        growth = tuning.REFINEMENT ** (1 if short else 2)
         if self.graded:
             fits = moves.nonzeros * growth <= tuning.MAX_MESH_ENTRIES
         else:
@@ -140,7 +149,7 @@ class Resolution:
     def bounding_space(self) -> StateSpace:
         """As fine a grid of two-node shares as is affordable. Its LP is a lower bound."""
         span, finite = self.span, not (self.span.walk.states.continuous or self.span.walk.clock)
-        layers = replace(self, fineness=tuning.BOUND_FINENESS)
+        layers = replace(self, state=tuning.BOUND_FINENESS, clock=tuning.BOUND_FINENESS, llr=2)
         affordable = (
             tuning.BOUND_POINTS[finite][span.stages > 0] / len(layers.layers) / max(span.stages, 1)
         )
@@ -166,7 +175,7 @@ class Resolution:
         parts, cap = tuning.GRID_SPACING[kind]
         size = walk.spread if walk.discrete else walk.scale
         spacing = max(min(size / parts, cap), span.width / tuning.MAX_LLR_NODES)
-        return self._aligned(spacing / self.fineness)
+        return self._aligned(spacing / self.llr)
 
     def _aligned(self, spacing: float) -> float:
         """A spacing near this one by which the likeliest atom moves from node to node."""
@@ -176,10 +185,6 @@ class Resolution:
             return spacing
         likeliest = abs(atoms.llr[atoms.mass.argmax()])
         return likeliest / round(likeliest / spacing)
-
-    @property
-    def _dimensions(self) -> int:
-        return 1 + self.span.walk.states.continuous + bool(self.span.walk.clock)
 
     def load(self) -> float:
         """The even grid's points, as a multiple of the most that are affordable."""
