@@ -130,8 +130,9 @@ def _survival(current: RuleValue) -> Array:
     """P(N > n) for n = 0, 1, … until it is negligible."""
     value, moves = current.value, current.space.transitions
     if current.space.stages:
-        return np.append(1, np.bincount(current.space.positions[0] - 1, value.visits[GO]))
-    mass, curve = value.opening[GO], [1.0]
+        going = np.bincount(current.space.positions[0] - 1, value.visits[GO])
+        return np.concatenate([[1, going[0] + current.waiting], going[1:]])
+    mass, curve = value.opening[GO], [1.0] + [current.waiting] * bool(current.space.opening.second)
     for n in range(1, int(tuning.SURVIVAL_WORK / (moves.work + 5 * tuning.CALL_OVERHEAD))):
         curve.append(float(mass.sum()))
         if curve[-1] < tuning.SURVIVAL_FLOOR:

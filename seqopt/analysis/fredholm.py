@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,15 +23,28 @@ Rules = Sequence[tuple[float, Rule]]  # with the weights by which one is drawn
 
 @dataclass(frozen=True, eq=False)
 class RuleValue:
-    """A rule, evaluated as a policy on a state space."""
+    """A rule, evaluated as a policy on a state space.
+
+    `waiting` is the chance of a second observation that `value` does not count; see `Opening`.
+    """
 
     rule: Rule
     space: StateSpace
     value: PolicyValue
+    waiting: float
+
+    @property
+    def figures(self) -> Array:
+        return self.value.figures + self._waited(self.waiting)
 
     def change(self, other: Rule) -> Array:
         """How much the figures of a nearby rule differ, to first order."""
-        return self.value.change(*self.space.policy(other))
+        masses, waiting = self.space.opening.masses(other)
+        change = self.value.change(self.space.policy(other), masses)
+        return change + self._waited(waiting - self.waiting)
+
+    def _waited(self, chance: float) -> Array:
+        return np.array([chance * np.exp(self.space.walk.log_cost(0, 0, 1)), 0, 0])
 
     def leak(self) -> Array:
         """What the mass that a complete lattice does not follow could add to each figure."""
@@ -58,7 +72,7 @@ class Evaluator:
         if last is None or last.rule is not rule:
             space = self.resolution.space(rule)
             warm = last.value if last and last.space is space else None
-            policy, opening = space.policy(rule)
+            policy, (opening, waiting) = space.policy(rule), space.opening.masses(rule)
             if (
                 warm
                 and np.array_equal(policy, warm.policy)
@@ -66,10 +80,13 @@ class Evaluator:
             ):
                 value = warm  # the thresholds have passed no point
             else:
-                tolerance = self.resolution.goal * tuning.SOLVE_SHARE
+                # A long test amplifies a residual.
+                span = self.resolution.span
+                length = 1 + (span.width / span.walk.spread) ** 2 / tuning.STEPS_PER_SQUARE
+                tolerance = max(self.resolution.tolerance / length, tuning.LINEAR_TOLERANCE)
                 value = PolicyValue(space.problem, policy, opening, warm, tolerance)
-            last = self._last = RuleValue(rule, space, value)
-            self._known[rule] = value.figures
+            last = self._last = RuleValue(rule, space, value, waiting)
+            self._known[rule] = last.figures
         return last
 
     def figures(self, rules: Rules) -> Array:
@@ -88,11 +105,12 @@ class Evaluator:
         return _relative(np.sum(errors, axis=0), self.figures(rules)) + self.resolution.floor
 
     def axis_error(self, axis: str, rules: Rules) -> Array:
-        """What one axis's spacing leaves in each figure, judged by making it coarser."""
+        """What one axis's spacing leaves in each figure, judged by a coarser one."""
         figures, coarser = self.figures(rules), self.coarsened(axis)
         change = np.abs(figures - coarser.figures(rules))
         if self.resolution.smooth or axis != "llr":
-            return tuning.SMOOTH_SAFETY * change
+            ratio = getattr(self.resolution, axis) / getattr(coarser.resolution, axis)
+            return change / (ratio ** tuning.LEAST_ORDERS[axis] - 1)
         # Atoms converge slowly, and two grids can agree by chance.
         coarsest = coarser.coarsened(axis).figures(rules)
         return np.maximum(tuning.ATOM_SAFETY * change, np.abs(figures - coarsest))
@@ -107,29 +125,40 @@ class Evaluator:
         or no more fits. Gives the last evaluator and its error."""
         if self.resolution.exact:
             return self, self.error(rules)
-        errors = {axis: self.axis_error(axis, rules) for axis in self.resolution.axes}
-        current, open_axes = self, list(errors)
+        current, open_axes = self, self.resolution.axes
+        errors = {axis: self.axis_error(axis, rules) for axis in open_axes}
         for count in range(tuning.MAX_REFINEMENTS + 1):
             resolution, figures = current.resolution, current.figures(rules)
-            space = current.value(rules[-1][1]).space
             error = _relative(np.sum(list(errors.values()), axis=0), figures) + resolution.floor
-            log.info("On %d points the figures are uncertain by %.1e", len(space), error)
+            log.info("At fineness %s the figures are uncertain by %.1e", resolution, error)
             sizes = {axis: _relative(errors[axis], figures) for axis in open_axes}
             axis = max(sizes, key=sizes.__getitem__, default="")
+            excess = sizes.get(axis, 0) / max(goal, resolution.goal)
             # An axis that holds little of the error is not worth refining.
             done = error <= max(goal, resolution.goal) or sizes.get(axis, 0) < error / 4
             if done or count == tuning.MAX_REFINEMENTS:
                 break
-            if (finer := resolution.finer(axis, space)) is None:
+            following = current.finer(axis, rules, leap=resolution.smooth and excess > tuning.LEAP)
+            if following is None:
                 open_axes.remove(axis)
                 continue
-            following = Evaluator(finer)
-            following.coarser[axis] = current
-            try:
-                errors[axis], current = following.axis_error(axis, rules), following
-            except TooLargeError:
-                open_axes.remove(axis)
+            # No error falls faster than this, so a smaller change was luck.
+            ratio = getattr(following.resolution, axis) / getattr(resolution, axis)
+            least = errors[axis].clip(max=figures / 10) / ratio**tuning.MOST_ORDER
+            errors[axis], current = np.maximum(following.axis_error(axis, rules), least), following
         return current, error
+
+    def finer(self, axis: str, rules: Rules, leap: bool) -> "Evaluator | None":
+        """One refinement along `axis`, or two for a `leap`, as far as that fits."""
+        space = self.value(rules[-1][1]).space
+        for factor in (tuning.REFINEMENT**2, tuning.REFINEMENT)[not leap :]:
+            if (resolution := self.resolution.finer(axis, factor, space)) is not None:
+                following = Evaluator(resolution)
+                following.coarser[axis] = self
+                with suppress(TooLargeError):
+                    following.figures(rules)
+                    return following
+        return None
 
 
 def _relative(errors: Array, figures: Array) -> float:

@@ -153,8 +153,10 @@ PANELS, MAX_PANELS = (8, 1.5), 128  # at fineness 1, for few layers and for many
 STATE_FLOOR, LEAST_ERROR = 2e-5, 1e-8  # left by the states beyond the axis; by the quadrature
 EASY_FINENESS = 6  # a plain walk that needs more has a rough density, and gets the next goal
 LEAST_FINENESS = 0.25  # a smooth walk's grid is then as coarse as a step
-SOLVE_SHARE = 3e-3  # of the goal, for the linear equations: a long test amplifies residuals
-SMOOTH_SAFETY = 0.8  # if the error falls as the spacing squared, it is this much of the last change
+STEPS_PER_SQUARE = 8  # a test is about (span / step)² / 8 observations long
+LEAST_ORDERS = {"llr": 2, "state": 3, "clock": 2}  # an error falls at least as this power
+MOST_ORDER = 5  # and at most as this one
+LEAP = 5  # an error this many times its goal is worth two refinements at once
 ATOM_SAFETY = 2  # on atoms the error falls as the spacing, so it is twice the last change
 LEAST_FIGURE = 1e-13  # smaller probabilities have an absolute accuracy
 LIGHT_ATOM = 1e-7  # lighter atoms make no jump that matters
@@ -180,8 +182,10 @@ POINT_MARGIN = 1e-3  # of the gap between lattice points, kept between a thresho
 TABLE_SIZE, TABLE_PARTS = 40_000, (2, 16)  # a table is this dense between nodes, within this size
 
 # Calibration
-MAX_SHIFTS, MAX_RESHAPINGS = 40, 14  # five rounds are usual
-SHAPE_GAIN, SHAPE_MISS = 5e-6, 0.05  # the shape is final once it gains less, this near the targets
+MAX_SHIFTS, MAX_RESHAPINGS = 50, 8  # five rounds are usual
+SHAPE_GAIN = 1e-5  # of the run length; a Bellman step that gains less is the last
+SHAPE_MISS = 0.2, 0.05  # in log error: from here a shape is improved, and from here it may be final
+TIE_SLOPE = 0.02  # of LLR across the tied states; it costs its square
 SHAPING_ERROR = 0.01  # to which a resolution is refined before a shape is found on it
 SHAPED_MISS = 3e-3  # the first resolution is no more accurate, so its errors need come no nearer
 TARGET_SHARE = 0.05  # of the resolution's goal, by which a calibrated error may miss its target

@@ -37,7 +37,7 @@ def lower_bound(wanted: Specification, span: Span, rule: Rule, multipliers: Arra
         with budget(tuning.MAX_WORK):
             space = Resolution(span).bounding_space()
             log.info("Bounding the run length on %d points", len(space))
-            rho = least_costs(space.problem, multipliers, space.policy(rule)[0])
+            rho = least_costs(space.problem, multipliers, space.policy(rule))
     except (AccuracyError, InputError) as error:
         log.info("Only Wald's inequality bounds the run length: %s", error)
         return bound

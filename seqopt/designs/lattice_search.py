@@ -93,7 +93,7 @@ def _chain(space: StateSpace) -> Chain:
 
 
 def _actions(space: StateSpace, rule: Rule) -> Array:
-    policy = space.policy(rule)[0]
+    policy = space.policy(rule)
     return np.select([policy[H0] > 0, policy[H1] > 0], [ACCEPT_H0, ACCEPT_H1], GO_ON)
 
 

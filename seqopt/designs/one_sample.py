@@ -6,7 +6,7 @@ from seqopt.base import tuning
 from seqopt.base.checks import Array
 from seqopt.designs.results import Calibrated
 from seqopt.discretization.neyman_pearson import best_cut
-from seqopt.discretization.space import first_actions
+from seqopt.discretization.opening import actions
 from seqopt.discretization.span import Specification
 from seqopt.discretization.thresholds import H0, H1
 from seqopt.discretization.walk import Step
@@ -49,6 +49,6 @@ def one_sample_test(wanted: Specification, randomize: bool) -> Calibrated | None
 
 def _figures(step: Step, rule: Rule) -> Array:
     """(run length, α, β), from the first step under H0."""
-    actions = first_actions(step, rule)
+    taken = actions(step, rule)
     under_h1 = np.exp(np.log(step.mass) + step.llr.clip(max=tuning.MAX_EXPONENT))
-    return np.array([1, actions[H1] @ step.mass, actions[H0] @ under_h1])
+    return np.array([1, taken[H1] @ step.mass, taken[H0] @ under_h1])

@@ -13,7 +13,7 @@ import numpy as np
 from seqopt.analysis.fredholm import Evaluator, RuleValue
 from seqopt.base import tuning
 from seqopt.base.checks import Array
-from seqopt.runtime.rule import Rule
+from seqopt.runtime.rule import TIE, Rule
 from seqopt.stopping.solver import stalled
 
 log = logging.getLogger(__name__)
@@ -27,43 +27,71 @@ def shift_to_targets(
     With `reshape` the thresholds' shape is improved too. A miss of `near` is good enough.
     """
     resolution, span = evaluator.resolution, evaluator.resolution.span
-    tolerance = max(resolution.tolerance, near)
-    rule = resolution.within(_opened(rule, span.stages))
-    reshape = reshape and (span.stages > 1 or len(evaluator.resolution.layers) > 1)
-    distances: list[float] = []
-    for count in range(tuning.MAX_SHIFTS):
+    tolerance, varying = max(resolution.tolerance, near), span.stages or len(resolution.layers) > 1
+    shapings = tuning.MAX_RESHAPINGS if reshape and varying else 0
+    rule = _untied(resolution.within(_opened(rule, span.stages)), evaluator)
+    base, shifts, distances = rule, np.zeros(2), []
+    for _ in range(tuning.MAX_SHIFTS):
         current = evaluator.value(rule)
-        figures, slopes = current.value.figures, _slopes(current)
-        if not (figures > 0).all():
+        usable = (current.figures > 0).all() and rule.horizon != 1
+        miss = np.log(current.figures[1:] / targets) if usable else np.full(2, np.inf)
+        distance = np.linalg.norm(miss)
+        log.debug("Run length %.8g, errors off by %.1e", current.figures[0], distance)
+        if distances and distance > distances[-1] and np.abs(shifts).max() > TIE:
+            shifts /= 2  # the errors are steep, and the last shift overshot
+            rule = resolution.within(base.widened(*shifts))
+            continue
+        distances.append(distance)
+        slopes = _slopes(current)
+        if not usable or stalled(distances):
             return None
-        elasticities = slopes[1:] / figures[1:, None]
+        elasticities, multipliers = slopes[1:] / current.figures[1:, None], _multipliers(slopes)
+        if not shapings and distance < tolerance:
+            return (rule, multipliers) if (multipliers > 0).all() else None
         if not np.linalg.cond(elasticities) < tuning.MAX_CONDITION:
             return None
-        miss, multipliers = np.log(figures[1:] / targets), _multipliers(slopes)
-        distances.append(np.abs(miss).max())
-        log.debug("Run length %.8g, errors off by %.1e", figures[0], distances[-1])
-        if not reshape and distances[-1] < tolerance:
-            return (rule, multipliers) if (multipliers > 0).all() else None
-        if count >= tuning.MAX_RESHAPINGS:
-            reshape = False
-        if not reshape and stalled(distances):
-            return None
-        if reshape and (multipliers > 0).all():
-            costs = current.value.costs(multipliers)
-            better = resolution.within(current.space.reader.rule(costs, multipliers))
-            change = current.change(better)
-            gain = -(change @ [1, *multipliers]) / figures[0]
-            reshape = not count or gain > tuning.SHAPE_GAIN or distances[-1] > tuning.SHAPE_MISS
-            if (figures + change > 0).all() and better.horizon != 1:
-                rule, miss = better, miss + np.log1p(change[1:] / figures[1:])
+        base = rule
+        if shapings and distance < tuning.SHAPE_MISS[0]:
+            base, change = _improved(current, multipliers, evaluator)
+            gain = -(change @ [1, *multipliers]) / current.figures[0]
+            settled = gain < tuning.SHAPE_GAIN and distance < tuning.SHAPE_MISS[1]
+            shapings, distances = 0 if settled else shapings - 1, []
+            miss += np.log1p(change[1:] / current.figures[1:])
         shifts = -np.linalg.solve(elasticities, miss)
-        # A step goes no further than the linear model holds, and never closes the region.
-        width = float((rule.upper - rule.lower).max())
+        # A shift goes no further than the linear model holds, and never closes the region.
+        width = float((base.upper - base.lower).max())
         shifts /= max(1, np.abs(shifts).max(), -shifts.sum() / (tuning.MAX_NARROWING * width))
-        rule = resolution.within(rule.widened(*shifts))
-        if rule.horizon == 1:
-            return None
+        rule = resolution.within(base.widened(*shifts))
     return None
+
+
+def _improved(current: RuleValue, multipliers: Array, evaluator: Evaluator) -> tuple[Rule, Array]:
+    """The rule after a Bellman step, and its change in the figures; unless that is no sound step."""
+    if (multipliers > 0).all():
+        rule = current.space.reader.rule(current.value.costs(multipliers), multipliers)
+        rule = _untied(evaluator.resolution.within(rule), evaluator)
+        change = current.change(rule)
+        if (current.figures + change > 0).all() and rule.horizon != 1:
+            return rule, change
+    return current.rule, np.zeros(3)
+
+
+def _untied(rule: Rule, evaluator: Evaluator) -> Rule:
+    """A first LLR of exactly 0 can tie the two decisions. A slight slope lets the state choose."""
+    closed = rule.lower[:1] == rule.upper[:1]
+    tied = (
+        closed
+        & (np.abs(rule.lower[:1]) < tuning.TIE_SLOPE)
+        & (np.ptp(rule.lower[:1][closed]) == 0 if closed.any() else False)
+    )
+    if not evaluator.resolution.span.walk.states.continuous or tied.any(axis=(0, 2)).sum() < 2:
+        return rule
+    sizes = np.abs(rule.states) if evaluator.resolution.span.folded else rule.states
+    among = sizes[tied.any(axis=(0, 2))]
+    slope = np.zeros(rule.lower.shape)
+    slope[:1] = tied * np.interp(sizes, [among.min(), among.max()], [-1, 1])[:, None]
+    slope *= tuning.TIE_SLOPE
+    return replace(rule, lower=rule.lower + slope, upper=rule.upper + slope)
 
 
 def _opened(rule: Rule, stages: int) -> Rule:

@@ -16,8 +16,9 @@ from seqopt.discretization.axes import Layers
 from seqopt.discretization.cells import Cells, joined
 from seqopt.discretization.grid import check_size
 from seqopt.discretization.lattice import Lattice
+from seqopt.discretization.opening import Opening
 from seqopt.discretization.space import Nodes, StateSpace
-from seqopt.discretization.walk import Walk, step_size
+from seqopt.discretization.walk import Step, Walk, step_size
 from seqopt.runtime.rule import Rule
 from seqopt.stopping import Matrix
 
@@ -48,14 +49,16 @@ def graded_space(walk: Walk, layers: Layers, rule: Rule, density: float, panels:
     matrix = sparse.coo_array((value, (row, column)), shape=(len(llr), len(llr)))
     moves = Matrix(matrix, llr, np.exp(np.clip(walk.tilt, -1, 1) / 2 * llr))
 
-    first = walk.step(walk.start, max(panels, tuning.FIRST_PANELS))
-    columns, shares = cells.land(first.llr[:, None], *layers.share(first.state, first.clock))
-    pointers = np.arange(len(first) + 1) * columns[0].size
-    landing = sparse.csr_array((shares.ravel(), columns.ravel(), pointers), (len(first), len(llr)))
+    def landing(step: Step, n: int) -> sparse.csr_array:
+        columns, shares = cells.land(step.llr[:, None], *layers.share(step.state, step.clock))
+        pointers = np.arange(len(step) + 1) * columns[0].size
+        return sparse.csr_array((shares.ravel(), columns.ravel(), pointers), (len(step), len(llr)))
+
     middles = np.where(np.diff(layer) == 0, (llr[1:] + llr[:-1]) / 2, np.nan)
     left, right = np.fmin(np.append(np.nan, middles), llr), np.fmax(np.append(middles, np.nan), llr)
     nodes = Nodes(llr, layer, (left + right) / 2, right - left, order=1)
-    return StateSpace(walk, layers, 0, Lattice(), nodes, moves, first, landing, np.zeros(0))
+    opening = Opening.of(walk, panels, landing)
+    return StateSpace(walk, layers, 0, Lattice(), nodes, moves, opening, np.zeros(0))
 
 
 def _inside(lower: float, upper: float, scale: float, density: float) -> Array:

@@ -14,6 +14,7 @@ from seqopt.base.errors import InputError
 from seqopt.discretization.axes import Layers
 from seqopt.discretization.cells import Entries, even_cells, joined
 from seqopt.discretization.lattice import Lattice
+from seqopt.discretization.opening import Opening
 from seqopt.discretization.space import Nodes, StateSpace, positions
 from seqopt.discretization.walk import Step, Walk
 from seqopt.stopping import Convolution, Matrix, Prefixed, Stages, TransitionOperator
@@ -88,12 +89,16 @@ class _Assembly:
                 bounds if self.stages else None,
             )
             moves = Prefixed(among, rows[:, len(lattice) :], moves)
-        first = walk.step(walk.start, max(self.panels, tuning.FIRST_PANELS))
-        entries, _ = self._land(first, np.full(len(first), min(self.stages, 1)))
-        landing = _matrix(entries, len(first), self.size)
-        return StateSpace(
-            walk, self.layers, self.stages, lattice, self.nodes, moves, first, landing, leak
+        # The LP, which shares among two nodes, has no rule to judge a second step by.
+        second = walk.states.continuous and self.order > 2 and self.stages not in (1, 2)
+        opening = Opening.of(
+            walk, self.panels, self._landing, self.layers.states if second else None
         )
+        return StateSpace(walk, self.layers, self.stages, lattice, self.nodes, moves, opening, leak)
+
+    def _landing(self, step: Step, n: int) -> sparse.csr_array:
+        entries, _ = self._land(step, np.full(len(step), min(self.stages, n)))
+        return _matrix(entries, len(step), self.size)
 
     def _land(self, at: Step, n: Array) -> tuple[Entries, Array]:
         """The shares [position, point] of the positions `at`, and which fall between the ends."""

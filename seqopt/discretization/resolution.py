@@ -45,6 +45,9 @@ class Resolution:
             check_size(least * tuning.MAX_WORKING_POINTS, tuning.MAX_WORKING_POINTS)
         return cls(span, fineness, fineness, fineness)
 
+    def __str__(self) -> str:
+        return ", ".join(f"{axis} {getattr(self, axis):.2g}" for axis in self.axes)
+
     @property
     def axes(self) -> list[str]:
         """Those that can be refined."""
@@ -122,12 +125,12 @@ class Resolution:
     def scaled(self, axis: str, factor: float) -> "Resolution":
         return replace(self, **{axis: getattr(self, axis) * factor})
 
-    def finer(self, axis: str, space: StateSpace) -> "Resolution | None":
-        """The next resolution along `axis`, unless it would be too large, judged by `space`."""
-        finer, moves = self.scaled(axis, tuning.REFINEMENT), space.transitions
+    def finer(self, axis: str, factor: float, space: StateSpace) -> "Resolution | None":
+        """A finer resolution along `axis`, unless it would be too large, judged by `space`."""
+        finer, moves = self.scaled(axis, factor), space.transitions
         # More nodes make longer rows too, unless the steps are a few atoms or a transform is used.
         short = axis == "llr" and (self.span.walk.discrete or moves.work < moves.nonzeros / 10)
-        growth = tuning.REFINEMENT ** (1 if short else 2)
+        growth = factor ** (1 if short else 2)
         if self.graded:
             fits = moves.nonzeros * growth <= tuning.MAX_MESH_ENTRIES
         else:

@@ -4,14 +4,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
-from seqopt.base import tuning
 from seqopt.base.checks import Array
 from seqopt.discretization.axes import Layers
 from seqopt.discretization.lattice import Lattice
+from seqopt.discretization.opening import Opening, completed
 from seqopt.discretization.thresholds import ThresholdReader
-from seqopt.discretization.walk import Step, Walk
+from seqopt.discretization.walk import Walk
 from seqopt.runtime.rule import TIE, Rule
 from seqopt.stopping import StoppingProblem, TransitionOperator
 
@@ -49,8 +48,7 @@ class Nodes:
 class StateSpace:
     """The points are those of `lattice`, then `nodes`. `stages` is 0 where time plays no part.
 
-    `landing` [outcome, point] shares out the outcomes of the `first` step. `leak` is each lattice
-    point's chance of a step that a complete lattice does not follow.
+    `leak` is each lattice point's chance of a step that a complete lattice does not follow.
     """
 
     walk: Walk
@@ -59,8 +57,7 @@ class StateSpace:
     lattice: Lattice
     nodes: Nodes
     transitions: TransitionOperator
-    first: Step
-    landing: sparse.csr_array
+    opening: Opening
     leak: Array
 
     def __len__(self) -> int:
@@ -84,7 +81,7 @@ class StateSpace:
         if self.lattice.complete:
             cost[len(self.lattice) :] = np.inf
         losses = (1, 0), (0, np.exp(self.walk.decay * llr))
-        start = self.first.mass @ self.landing
+        start = self.opening.step.mass @ self.opening.landing
         return StoppingProblem.of(start, [(self.transitions, cost)], losses)
 
     @property
@@ -104,11 +101,11 @@ class StateSpace:
         axes = self.layers.states, self.layers.clocks
         return ThresholdReader(points, row, self.positions[3], self.stages, *axes, own.complete)
 
-    def policy(self, rule: Rule) -> tuple[Array, Array]:
-        """The rule as a policy, and the first step's mass [action, point].
+    def policy(self, rule: Rule) -> Array:
+        """The rule as a policy.
 
         A node acts by the parts of its mass on either side of a threshold, which makes the figures
-        smooth in the thresholds. Lattice points and the first step are judged where they lie.
+        smooth in the thresholds. Lattice points are judged where they lie.
         """
         n, state, clock, llr = (values[: len(self.lattice)] for values in self.positions)
         exact = _judged(llr, *rule.at(n.clip(1), state, clock))
@@ -120,9 +117,8 @@ class StateSpace:
         if self.lattice.complete:
             rest = _judged(self.nodes.llr, lower, upper)
         else:
-            rest = _actions(self.nodes.above(upper), 1 - self.nodes.above(lower))
-        opening = (first_actions(self.first, rule) * self.first.mass) @ self.landing
-        return np.hstack([exact, rest]), opening
+            rest = completed(self.nodes.above(upper), 1 - self.nodes.above(lower))
+        return np.hstack([exact, rest])
 
 
 def positions(
@@ -138,26 +134,6 @@ def positions(
     )
 
 
-def first_actions(step: Step, rule: Rule) -> Array:
-    """The rule's actions [action, outcome] after the first observation."""
-
-    def part(gap: Array) -> Array:
-        """Of each outcome's stretch, the part on which gap ≥ 0."""
-        begins, ends = step.stretches(gap)
-        width = np.abs(ends - begins)
-        share = np.maximum(begins, ends).clip(0, width) / width.clip(tuning.TINY)
-        return np.where(width > 0, share, gap >= 0)
-
-    lower, upper = rule.at(1, step.state, step.clock)
-    h1 = part(step.llr - upper + TIE)
-    return _actions(h1, np.minimum(part(lower + TIE - step.llr), 1 - h1))
-
-
 def _judged(llr: Array, lower: Array, upper: Array) -> Array:
     h1 = llr >= upper - TIE
-    return _actions(h1.astype(float), (llr <= lower + TIE) & ~h1)
-
-
-def _actions(h1: Array, h0: Array) -> Array:
-    go = 1 - h1 - h0
-    return np.stack([np.where(np.abs(go) > tuning.TIE_TOLERANCE, go, 0), h1, h0])
+    return completed(h1.astype(float), (llr <= lower + TIE) & ~h1)

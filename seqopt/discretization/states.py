@@ -52,7 +52,10 @@ class StateRange:
 
     def fold(self) -> "StateRange":
         """The range of the state's absolute value."""
-        ends, width = (0.0, float(np.abs(self.ends or 0).max())), math.hypot(self.centre, self.width)
+        ends, width = (
+            (0.0, float(np.abs(self.ends or 0).max())),
+            math.hypot(self.centre, self.width),
+        )
         return replace(self, ends=ends, centre=0.0, width=width, folded=True)
 
     def _stretched(self) -> Array:

@@ -159,7 +159,9 @@ class Walk:
         if self.states.ends is None or self.states.ends[0] >= 0 or self.states.ends[1] <= 0:
             return False
         try:
-            differences = [transform(state) - transform(-state) for state in self.states.typical[::2]]
+            differences = [
+                transform(state) - transform(-state) for state in self.states.typical[::2]
+            ]
         except InputError:  # a mirrored state is outside the process's domain
             return False
         return bool(np.abs(differences).max() < tuning.SYMMETRY)
