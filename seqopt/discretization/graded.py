@@ -49,6 +49,8 @@ def graded_space(walk: Walk, layers: Layers, rule: Rule, density: float, panels:
     matrix = sparse.coo_array((value, (row, column)), shape=(len(llr), len(llr)))
     moves = Matrix(matrix, llr, np.exp(np.clip(walk.tilt, -1, 1) / 2 * llr))
 
+    moves.stiff = True
+
     def landing(step: Step, n: int) -> sparse.csr_array:
         columns, shares = cells.land(step.llr[:, None], *layers.share(step.state, step.clock))
         pointers = np.arange(len(step) + 1) * columns[0].size

@@ -90,7 +90,7 @@ class Square(Protocol):
 class SquareResolvent(Resolvent):
     """The equations among the points that go on: by LU where that is cheaper, else by GMRES."""
 
-    def __init__(self, operator: Square, go: Array) -> None:
+    def __init__(self, operator: Square, go: Array, stiff: bool = False) -> None:
         self.operator, self.go = operator, go
         active = np.flatnonzero(go)
         self.active = active[np.argsort(operator.position[active], kind="stable")]
@@ -101,7 +101,7 @@ class SquareResolvent(Resolvent):
         )
         if not len(active):
             self.direct = lambda sides, transposed: sides
-        elif self._factor(iterating) is None:
+        elif self._factor(tuning.MAX_FACTOR_WORK if stiff else iterating) is None:
             self.krylov = Krylov(operator, go)
 
     def backward(self, now: Array, guess: Array | None, tolerance: float) -> tuple[Array, Array]:

@@ -50,6 +50,8 @@ class Matrix(TransitionOperator):
     are of like magnitude. `stages` holds the index at which each stage begins, then the size.
     """
 
+    stiff = False  # set it if runs are so long that iteration would crawl
+
     def __init__(
         self,
         matrix: Any,
@@ -83,7 +85,7 @@ class Matrix(TransitionOperator):
     def resolvent(self, go: Array) -> Resolvent:
         if not self.dense and self._triangular:
             return TriangularResolvent(self._matrix, go)
-        return SquareResolvent(self, go)
+        return SquareResolvent(self, go, self.stiff)
 
     def induct(self, stop: Array, cost: Array) -> Array:
         rho = stop.copy()
