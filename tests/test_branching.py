@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 from scipy import sparse
 
-from seqopt.analysis import beam
+from seqopt.designs.branching import beam
 from seqopt.designs.branching.chain import ACCEPT_H0, ACCEPT_H1, GO_ON, Chain
 from seqopt.designs.branching.search import shortest_test
 

@@ -20,6 +20,7 @@ from seqopt.base.errors import SeqoptError, SolverError
 from seqopt.designs import lattice_search
 from seqopt.designs.calibration import calibrate
 from seqopt.designs.horizons import Verdict
+from seqopt.designs.mixing import is_small
 from seqopt.designs.posing import default_start
 from seqopt.designs.results import Calibrated, Optimum
 from seqopt.designs.rounding import round_down
@@ -44,18 +45,22 @@ class Rounder:
         log.info("Looking for a deterministic test")
         if not (resolution.exact and resolution.span.stages):
             return _rounded(wanted, best)
+        rounded = None if is_small(resolution) else _rounded(wanted, best)
+        if rounded and rounded.figures[0] < best.test.figures[0] * (1 + tuning.WORTH_BRANCHING):
+            return rounded
         found = lattice_search.search(self._shortened(wanted, best), quick)
-        found = (
-            found or _rounded(wanted, best) or lattice_search.search(_widened(wanted, best), quick)
-        )
-        rivals = [test for test in (found, self._constant(wanted, best)) if test is not None]
+        if found is None and is_small(resolution):
+            rounded = _rounded(wanted, best)
+        if found is None and rounded is None:
+            found = lattice_search.search(_widened(wanted, best), quick)
+        rivals = [test for test in (found, rounded, self._constant(wanted, best)) if test]
         shortest = min(rivals, key=lambda test: test.figures[0], default=None)
         return shortest and replace(shortest, multipliers=best.test.multipliers)
 
     def verdict(self, wanted: Specification) -> Verdict:
         """Whether `design` finds a deterministic test, where that is cheap to know."""
         with _optional(tuning.MAX_WORK):
-            if _is_small(wanted):
+            if _is_cheap(wanted):
                 best = self._optimum(wanted)
                 return "found" if self.test(wanted, best) else self.failure(wanted, best)
         return "not tried"
@@ -71,7 +76,7 @@ class Rounder:
         """A round horizon that hardly binds, and a run length that `design` reaches within it."""
         horizon = 10 * math.ceil(tuning.LOOSE_HORIZON * optimum / 10)
         with _optional(tuning.SIDE_WORK):
-            if _is_small(limited := replace(wanted, horizon=horizon)):
+            if _is_cheap(limited := replace(wanted, horizon=horizon)):
                 found = self.test(limited, self._optimum(limited), quick=True)
                 return None if found is None else (horizon, float(found.figures[0]))
         return None
@@ -131,6 +136,6 @@ def _optional(work: float) -> Iterator[None]:
         log.info("A side design was given up: %s", error)
 
 
-def _is_small(wanted: Specification) -> bool:
+def _is_cheap(wanted: Specification) -> bool:
     span, (stages, points) = wanted.span(), tuning.SIDE_SIZE
     return span.stages <= stages and span.lattice.complete and len(span.lattice) <= points

@@ -13,7 +13,11 @@ from seqopt.analysis.fredholm import Evaluator
 from seqopt.base import tuning
 from seqopt.base.checks import Array
 from seqopt.designs.results import Calibrated, Optimum
+from seqopt.designs.shifting import shift_to_targets
+from seqopt.discretization.grid import grid_space
+from seqopt.discretization.lattice import Lattice
 from seqopt.discretization.resolution import Resolution
+from seqopt.discretization.space import StateSpace
 from seqopt.discretization.walk import DesignWalk
 from seqopt.models.hypotheses import Measure
 from seqopt.runtime.rule import Rule
@@ -29,7 +33,7 @@ def by_mixing(evaluator: Evaluator, rule: Rule, multipliers: Array, targets: Arr
     exact, rules = evaluator.resolution.exact, [(1.0, evaluator.resolution.within(rule))]
     if not exact:
         evaluator, _ = evaluator.refined(rules)
-    gap, radius = tuning.MIXING[exact]
+    gap, radius = tuning.MIXING[is_small(evaluator.resolution)]
     gap *= evaluator.figures(rules)[0]
     oracle = BestRules(evaluator, rules[0][1])
     mixture = generate_columns(oracle, targets, multipliers, bounds, radius, gap)
@@ -38,7 +42,29 @@ def by_mixing(evaluator: Evaluator, rule: Rule, multipliers: Array, targets: Arr
     rules = [(share / total, rule) for share, rule in sorted(parts, key=lambda part: -part[0])]
     figures, error = evaluator.figures(rules), evaluator.error(rules)
     test = Calibrated(rules, figures, mixture.multipliers, error, tuple(mixture.tried))
-    return Optimum(test, targets, evaluator)
+    best = Optimum(test, targets, evaluator)
+    return best if evaluator.resolution.span.walk.discrete or len(rules) == 1 else _unmixed(best)
+
+
+def is_small(resolution: Resolution) -> bool:
+    """Whether the figures are exact, and so quick to compute that a search can be thorough."""
+    return resolution.exact and len(resolution.span.lattice) <= tuning.LP_LATTICE
+
+
+def _unmixed(best: Optimum) -> Optimum:
+    """One rule near the mixture's mean that meets the targets, unless they lie within a jump.
+
+    Errors that are only steep can defeat Newton's method from the LP's rule, but not from here.
+    """
+    test, evaluator = best.test, best.evaluator
+    lower, upper = np.sum([share * np.array([r.lower, r.upper]) for share, r in test.rules], axis=0)
+    mean = replace(test.rules[0][1], lower=lower, upper=upper)
+    if (found := shift_to_targets(evaluator, mean, best.targets)) is None:
+        return best
+    rules = [(1.0, found[0])]
+    single = Calibrated(rules, evaluator.figures(rules), test.multipliers, evaluator.error(rules))
+    longer = single.figures[0] > test.figures[0] * (1 + evaluator.resolution.goal)
+    return best if longer else replace(best, test=single)
 
 
 class BestRules:
@@ -46,21 +72,21 @@ class BestRules:
 
     def __init__(self, evaluator: Evaluator, rule: Rule) -> None:
         self.evaluator, self.rule = evaluator, rule
+        self._space = _space_for_policies(evaluator.resolution)
 
     def __call__(self, multipliers: Array) -> tuple[Array, Rule]:
-        """By backward induction if there are stages, and else by policy iteration among rules."""
-        resolution = self.evaluator.resolution
-        if resolution.span.stages:
-            problem = resolution.grid.problem
-            costs = problem.costs(multipliers, least_costs(problem, multipliers))
-            self.rule = resolution.within(resolution.grid.reader.rule(costs, multipliers))
-        else:
+        if (space := self._space) is None:
             self._iterate(multipliers)
+        else:
+            guess = None if space.stages else space.policy(self.rule)[0]
+            costs = space.problem.costs(multipliers, least_costs(space.problem, multipliers, guess))
+            self.rule = self.evaluator.resolution.within(space.reader.rule(costs, multipliers))
         figures = self.evaluator.figures([(1.0, self.rule)])
         log.debug("λ = %s gives %s", multipliers, figures)
         return figures, self.rule
 
     def _iterate(self, multipliers: Array) -> None:
+        """Policy iteration among rules."""
         current, prices = self.evaluator.value(self.rule), np.append(1, multipliers)
         for count in range(tuning.MAX_RULE_ITERATIONS):
             space, value = current.space, current.value
@@ -71,6 +97,21 @@ class BestRules:
             before, current = current.value.figures, self.evaluator.value(self.rule)
             if (before - current.value.figures) @ prices <= tuning.RULE_GAIN * before[0]:
                 return
+
+
+def _space_for_policies(resolution: Resolution) -> StateSpace | None:
+    """Where to find the best policy, or None if the figures are smooth enough to iterate on rules.
+
+    A threshold that is off by a little costs only the square of that. So a plain grid can choose
+    the rules, and leave just their figures to a lattice that is a hundred times as large.
+    """
+    span = resolution.span
+    if span.stages or is_small(resolution):
+        return resolution.grid
+    if resolution.graded or not (span.walk.discrete and span.plain):
+        return None
+    nodes = Resolution(span).even_nodes()
+    return grid_space(span.walk, resolution.layers, 0, Lattice(), nodes, 2, resolution.panels)
 
 
 def breaking_ties(best: Optimum) -> Optimum:

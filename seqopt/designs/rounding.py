@@ -5,58 +5,98 @@ from dataclasses import replace
 
 import numpy as np
 
-from seqopt.analysis.fredholm import RuleValue
+from seqopt.analysis.fredholm import Evaluator, RuleValue
 from seqopt.base import tuning
-from seqopt.base.checks import Array
-from seqopt.designs.mixing import BestRules
+from seqopt.base.checks import Array, Pair
+from seqopt.designs.mixing import BestRules, is_small
 from seqopt.designs.results import Calibrated, Optimum
-from seqopt.designs.shifting import shift_to_targets
 from seqopt.discretization.thresholds import GO, H0, H1
 from seqopt.runtime.rule import Rule
 
 
 def round_down(best: Optimum, centre: Callable[[], float | None]) -> Calibrated | None:
-    """Searches follow one another until one comes near enough to the optimum.
+    """The shortest rule found whose errors meet the targets, even if they are off by its `error`.
 
     `centre` gives the threshold of a fixed-sample test within the horizon, if there is one.
     """
+    error, targets = best.test.error, best.targets * (1 + tuning.TARGET_SLACK)
+    for _ in range(tuning.MAX_ROUNDINGS):
+        margin = tuning.ERROR_MARGIN * error
+        margin += 0 if best.evaluator.resolution.exact else tuning.ROUNDING_MARGIN
+        if (found := _shortest(best, targets * (1 - margin), centre)) is None:
+            return None
+        # A threshold may have come to lie where the grid is less sure than it was at the optimum.
+        error = max(error, best.evaluator.error(found.rules))
+        if found.meets(targets, -error):
+            return replace(found, error=error)
+    return None
+
+
+def _shortest(
+    best: Optimum, allowed: Array, centre: Callable[[], float | None]
+) -> Calibrated | None:
+    """Searches follow one another until one comes near enough to the optimum at `allowed`."""
     test, evaluator = best.test, best.evaluator
-    margin = 0 if evaluator.resolution.exact else tuning.ROUNDING_MARGIN
-    allowed = (
-        best.targets * (1 + tuning.TARGET_SLACK) * (1 - tuning.ERROR_MARGIN * test.error - margin)
-    )
     rules = [rule for _, rule in test.rules]
-    near, fair = tuning.GOOD_ENOUGH
+    near, fair = tuning.GOOD_ENOUGH[is_small(evaluator.resolution)], tuning.FAIR_ENOUGH
     searches = [
         (near, iter(rule for _, rule in test.tried)),
-        (near, _shifted(best, allowed)),
-        (near, _widened(best, _narrowest(rules), allowed)),
+        *((near, _steered(evaluator, rule, allowed)) for rule in rules),
+        (near, _widened(evaluator, _narrowest(rules), allowed)),
         # Where one rule stops at once, the narrowest says nothing of the others.
-        *((fair, _widened(best, rule, allowed)) for rule in rules if len(rules) > 1),
+        *((fair, _widened(evaluator, rule, allowed)) for rule in rules if len(rules) > 1),
         (fair, _dearer(best, allowed)),
         (np.inf, _towards_fixed(best, allowed, centre)),
     ]
-    shortest: Calibrated | None = None
+    optimum = test.figures[0] + test.multipliers @ (best.targets - allowed).clip(0)
+    shortest, length = None, np.inf
     for good_enough, search in searches:
-        if shortest is None or shortest.figures[0] > test.figures[0] * (
-            1 + good_enough + test.error
-        ):
-            for rule in search:
-                figures = evaluator.figures([(1.0, rule)])
-                better = shortest is None or figures[0] < shortest.figures[0] * (
-                    1 - tuning.TIE_TOLERANCE
-                )
-                if better and (figures[1:] <= allowed).all():
-                    shortest = replace(test, rules=[(1.0, rule)], figures=figures, tried=())
-    return shortest and replace(shortest, error=max(test.error, evaluator.error(shortest.rules)))
+        while length == np.inf or length > optimum * (1 + good_enough):
+            if (rule := next(search, None)) is None:
+                break
+            figures = evaluator.figures([(1.0, rule)])
+            if figures[0] < length * (1 - tuning.TIE_TOLERANCE) and (figures[1:] <= allowed).all():
+                shortest = replace(test, rules=[(1.0, rule)], figures=figures, tried=())
+                length = figures[0]
+    return shortest
 
 
-def _shifted(best: Optimum, allowed: Array) -> Iterator[Rule]:
-    """Where one rule met the targets, another meets slightly lower ones."""
-    if not best.test.tried:
-        inside = allowed * (1 - best.evaluator.resolution.tolerance)
-        if found := shift_to_targets(best.evaluator, best.test.rules[0][1], inside):
-            yield found[0]
+def _steered(evaluator: Evaluator, rule: Rule, allowed: Array) -> Iterator[Rule]:
+    """Newton's method on shifts of the two thresholds, for errors that move in small jumps.
+
+    The slopes are taken across many jumps, and each miss makes the aim lower. A stage at which the
+    rule always stops keeps its threshold, since passing one point there can be a large jump.
+    """
+    closed = rule.lower == rule.upper
+
+    def shifted(shifts: Array) -> tuple[Rule, Array]:
+        wider = rule.widened(*shifts)
+        lower, upper = np.where(closed, rule.lower, [wider.lower, wider.upper])
+        moved = evaluator.resolution.within(replace(rule, lower=lower, upper=upper))
+        return moved, log_miss(moved)
+
+    def log_miss(rule: Rule) -> Array:
+        return np.log(evaluator.figures([(1.0, rule)])[1:].clip(tuning.TINY) / allowed)
+
+    step = tuning.SECANT_STEP * min(float((rule.upper - rule.lower).max()), 1)
+    miss, shifts, aim = log_miss(rule), np.zeros(2), np.full(2, -tuning.FIRST_AIM)
+    if not step:
+        return
+    slopes = np.column_stack([(shifted(probe)[1] - miss) / step for probe in step * np.eye(2)])
+    for _ in range(tuning.MAX_STEERINGS):
+        if not np.linalg.cond(slopes) < tuning.MAX_CONDITION:
+            return
+        move = np.linalg.solve(slopes, aim - miss)
+        move /= max(1, np.abs(move).max() / (tuning.MAX_SECANT_MOVE * step))
+        before, shifts = miss, shifts + move
+        moved, miss = shifted(shifts)
+        yield moved
+        if np.abs(move).max() > step:  # Broyden's update; a shorter move shows only the jumps
+            slopes += np.outer(miss - before - slopes @ move, move) / (move @ move)
+        elif (miss <= 0).all():
+            return
+        else:
+            aim = np.where(miss > 0, 2 * aim - miss / 2, aim)
 
 
 def _narrowest(rules: list[Rule]) -> Rule:
@@ -67,38 +107,55 @@ def _narrowest(rules: list[Rule]) -> Rule:
     return replace(rules[0], lower=lower, upper=upper)
 
 
-def _widened(best: Optimum, rule: Rule, allowed: Array) -> Iterator[Rule]:
+def _widened(evaluator: Evaluator, rule: Rule, allowed: Array) -> Iterator[Rule]:
     """Widen a rule no more than it must be.
 
     Moving one threshold out lowers its error and raises the other, so going in small steps from
-    inside ends at the least region that meets both targets.
+    inside ends at the least region that meets both targets. A point that goes on can save more
+    than one step shows, as when the walk may stand still. `gain` is that factor, as last seen.
     """
+    yield rule
+    current, gain = evaluator.value(rule), np.ones(2)
     for eagerness in tuning.EAGERNESS:
-        yield rule
-        current = best.evaluator.value(rule)
-        excess = eagerness * (current.value.figures[1:] - allowed)
-        up, down = (_reach(current, action, excess[action - 1]) for action in (H1, H0))
-        if not up and not down:
+        errors = current.value.figures[1:]
+        excess = eagerness * (errors - allowed)
+        reach, saving = _reaches(current, excess / gain)
+        if not reach.any():
             return
-        rule = best.evaluator.resolution.within(rule.widened(down, up))
+        wider = evaluator.resolution.within(current.rule.widened(*reach[::-1]))
+        yield wider
+        after = evaluator.figures([(1.0, wider)])[1:]
+        gain = np.maximum(gain, (errors - after) / np.where(reach > 0, saving, np.inf))
+        too_far = (after < allowed) & (_reaches(current, excess / gain)[0] < reach)
+        current = current if too_far.any() else evaluator.value(wider)
 
 
-def _reach(current: RuleValue, action: int, excess: float) -> float:
-    """How far a threshold must move for the points that it passes to make up `excess`."""
+def _reaches(current: RuleValue, excess: Array) -> Array:
+    return np.transpose([_reach(current, action, excess[action - 1]) for action in (H1, H0)])
+
+
+def _reach(current: RuleValue, action: int, excess: float) -> Pair:
+    """How far a threshold must move for the points that it passes to make up `excess`, and what
+    they save."""
     if excess <= 0:
-        return 0.0
+        return 0.0, 0.0
     value, (n, state, clock, llr) = current.value, current.space.positions
-    lower, upper = current.rule.at(n, state, clock)
-    distance = llr - upper if action == H1 else lower - llr
     saved = value.visits[action] * (value.outlook[action] - value.outlook[GO])[:, action]
-    points = np.flatnonzero((saved > 0) & (lower < upper) & value.problem.allowed[GO])
-    if not len(points):
-        return 0.0
-    points = points[np.argsort(distance[points])]
-    distance = distance[points].clip(0)
-    last = distance[min(np.searchsorted(saved[points].cumsum(), excess), len(points) - 1)]
-    beyond = distance[distance > last + tuning.CLEARANCE]
-    return float((last + (beyond[0] if len(beyond) else last + tuning.POINT_MARGIN)) / 2)
+    points = np.flatnonzero(value.visits[action] * value.problem.allowed[GO] > 0)
+    lower, upper = current.rule.at(n[points], state[points], clock[points])
+    distance = (llr[points] - upper if action == H1 else lower - llr[points]).clip(0)
+    order = np.argsort(distance)
+    order = order[np.broadcast_to(lower < upper, len(order))[order]]
+    if not len(order):
+        return 0.0, 0.0
+    distance, saved = distance[order], saved[points[order]].clip(0).cumsum()
+    last = min(np.searchsorted(saved, excess), len(order) - 1)
+    beyond = distance[distance > distance[last] + tuning.CLEARANCE]
+    reach = (distance[last] + beyond[0]) / 2 if len(beyond) else distance[last] + tuning.CLEARANCE
+    if saved[last] < excess:  # the points further out are not reached yet; Wald's rate is e^−reach
+        width = min(float((current.rule.upper - current.rule.lower).max()), 1)
+        return max(reach, width * excess / value.figures[action]), excess
+    return reach, saved[last]
 
 
 def _dearer(best: Optimum, allowed: Array) -> Iterator[Rule]:

@@ -43,21 +43,25 @@ class Lattice:
         if not len(self):
             return np.full(len(llr), -1)
         spend(tuning.LANDING_WORK * len(llr))
-        order, keys = self._sorted
-        wanted, tolerance = _key(llr, state, clock, n), 2 * tuning.SAME_LLR
-        nearest = np.searchsorted(keys, wanted - 1j * tolerance).clip(max=len(keys) - 1)
-        return np.where(np.abs(keys[nearest] - wanted) < tolerance, order[nearest], -1)
+        (order, keys), wanted = self._sorted, self._keys(llr, state, clock, n)
+        asked = np.argsort(wanted)  # searching in order is several times as quick
+        nearest = np.empty(len(wanted), np.intp)
+        nearest[asked] = np.searchsorted(keys, wanted[asked] - 1).clip(max=len(keys) - 1)
+        return np.where(np.abs(keys[nearest] - wanted) <= 1, order[nearest], -1)
 
     @cached_property
     def _sorted(self) -> tuple[Array, Array]:
-        keys = _key(self.llr, self.state, self.clock, self.n)
-        order = np.argsort(keys, kind="stable")
+        keys = self._keys(self.llr, self.state, self.clock, self.n)
+        order = np.argsort(keys)
         return order, keys[order]
 
-
-def _key(llr: Array, state: Array, clock: Array, n: Array) -> Array:
-    """Complex numbers sort by their real part first."""
-    return (n * 1024 + state) + 1j * (llr + tuning.FOLD * clock)
+    def _keys(self, llr: Array, state: Array, clock: Array, n: Array) -> Array:
+        """Whole numbers that differ by at most 1 where the positions are the same."""
+        own = self.llr + tuning.FOLD * self.clock
+        least, most, states = own.min() - 1, own.max() + 1, self.state.max() + 2
+        along = ((llr + tuning.FOLD * clock).clip(least, most) - least) / tuning.SAME_LLR
+        row = n.astype(np.int64) * states + state.clip(max=states - 1)
+        return row * math.ceil((most - least) / tuning.SAME_LLR) + along.astype(np.int64)
 
 
 def lattice_of(walk: Walk, limits: Pair, clocks: Pair, stages: int) -> Lattice:

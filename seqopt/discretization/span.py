@@ -104,7 +104,9 @@ class Specification:
             margin = tuning.MARGINS["constant"]
             if alpha + beta < 1:  # Wald's bounds are far too wide where the targets nearly sum to 1
                 wald = np.log([beta / (1 - alpha), (1 - beta) / alpha])
-                ends = ends.clip(*(wald + np.ptp(wald) * np.array([-1, 1])))
+                # With one threshold a whole step away, gambler's ruin puts the other this far.
+                room = np.ptp(wald) + bool(len(walk.atoms)) * walk.spread / np.array([beta, alpha])
+                ends = ends.clip(*(wald + room * np.array([-1, 1])))
                 margin = min(margin, np.ptp(wald) + tuning.MARGIN_STEPS * walk.spread)
             if walk.discrete:  # every point of a lattice costs, and constant thresholds stay within
                 margin = min(margin, tuning.MARGIN_STEPS * walk.spread)
