@@ -37,12 +37,14 @@ _GRID_POINTS, _MAX_GRID_POINTS, _MAX_LATTICE_POINTS = 2**15, 2**18, 2**19
 _MAX_OUTCOMES = 1_000_000
 _LEAST_SHARE = 1e-15  # of g, in an outcome that is listed
 _MAX_BLOCKS, _BLOCK = 400, 256  # of sizes that are tried for a test without a coin
+_MAX_TERMS = 3e6  # Fourier terms of all those sizes together: about a second
+_MANY_TERMS = 2000  # of one size; S then has so few values that they are quicker listed
 
 
 def least_sample(
     llr: Array, mass: Array, targets: Array, atomic: bool, mixed: bool
 ) -> tuple[int, float] | None:
-    """The size and threshold, or None if the size is beyond `MAX_SIZE`.
+    """The size and threshold, or None if the size is beyond `MAX_SIZE` or the search's work.
 
     One LLR takes the values `llr` with probabilities `mass` under H0. They are quadrature nodes
     unless `atomic`. If `mixed`, the test may toss a coin at its threshold.
@@ -64,11 +66,11 @@ def least_sample(
     size = _least(lambda n: total.worst(n)[0] <= _MET, guess)
     if size is None:
         return None
-    if lattice is not None:
-        return lattice.with_coin(size) if mixed else lattice.without_coin(size)
-    if atomic:
+    if atomic and (lattice is None or (not mixed and len(lattice.terms(size)) > _MANY_TERMS)):
         with suppress(_TooManyError):
             return _Enumeration(llr, mass, targets).least(size, mixed)
+    if lattice is not None:
+        return lattice.with_coin(size) if mixed else lattice.without_coin(size)
     return max(size, 2), total.worst(size)[1]
 
 
@@ -124,7 +126,7 @@ class _Sum:
         """The transform of e^(−|s|/2)."""
         raise NotImplementedError
 
-    def _terms(self, n: int) -> Array:
+    def terms(self, n: int) -> Array:
         """The indices of the Fourier terms that matter at n, and so at any larger size."""
         return np.flatnonzero(self.log_transform.real > _LOG_NEGLIGIBLE / n)
 
@@ -136,7 +138,7 @@ class _Sum:
 
     def ratios(self, n: int) -> tuple[Array, Array]:
         """(e^t·α + β) / (e^t·α* + β*) at the points t that can fail, and those points."""
-        terms, spectrum = self._terms(n), np.zeros(len(self.angles), complex)
+        terms, spectrum = self.terms(n), np.zeros(len(self.angles), complex)
         spectrum[terms] = np.exp(n * self.log_transform[terms]) * self.kernel[terms]
         first, last = self._span(n)
         k = np.arange(int(first) - 1, int(last) + 1)
@@ -232,7 +234,7 @@ class _Lattice(_Sum):
         def meets(n: int) -> bool:
             return bool(self._best_cuts(np.array([n]), centre)[0][0] <= _MET)
 
-        failed = least - 1
+        failed, work = least - 1, 0
         for block in range(_MAX_BLOCKS):
             passages = first_passage + block * _BLOCK + np.arange(_BLOCK)
             waits = np.floor(passages / max(abs(drift), 1 / MAX_SIZE)).clip(max=MAX_SIZE)
@@ -243,6 +245,8 @@ class _Lattice(_Sum):
             for chunk in np.array_split(sizes[sizes > failed], 8):
                 if not len(chunk):
                     continue
+                if (work := work + len(chunk) * len(self.terms(int(chunk[0])))) > _MAX_TERMS:
+                    return None
                 good = np.flatnonzero(self._best_cuts(chunk, centre)[0] <= _MET)
                 if len(good):
                     before = int(chunk[good[0] - 1]) if good[0] else failed
@@ -271,7 +275,7 @@ class _Lattice(_Sum):
 
     def _errors(self, sizes: Array, k: Array) -> tuple[Array, Array]:
         """α/α* and β/β* of deciding for H1 from the k-th point on; a row of k for each size."""
-        terms = self._terms(int(sizes[0]))
+        terms = self.terms(int(sizes[0]))
         angles, half = self.angles[terms], self.spacing / 2
         # The half spectrum stands for its mirror image too.
         counts = np.where((terms == 0) | (2 * terms == self.points), 1, 2) / self.points

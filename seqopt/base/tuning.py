@@ -134,9 +134,10 @@ MAX_LATTICE_ENTRIES = 5_000_000  # a second to assemble
 MAX_SEARCHED = 250_000, 2_000_000  # points and moves of a search for all: under half a second
 MAX_PARTIAL = (
     20_000,
-    400_000,
+    200_000,
 )  # the same of a search for the heaviest; beside a grid, more gain little
 LATTICE_FLOOR, PARTIAL_LATTICE_FLOOR = 1e-15, 1e-5  # lighter points are not followed
+PARTIAL_SHARE = 1 / 8  # of the room that is left, for one step: later ones have heavy points too
 NEGLIGIBLE_LEAK = 1e-9  # the most that a complete lattice may leave out
 LEAK_SAFETY = 10  # what leaks may cause this many times the errors that the two ends credit it with
 MAX_SEARCH_STEPS = 3000  # a third of a second
@@ -168,7 +169,7 @@ GRID_SPACING = {  # nodes to a step, and the largest spacing
     "smooth, state": (3, 0.06),  # steps from some states are near 0, and see single cells
     "mixed": (32, 0.02),
     "mixed, staged": (8, 0.1),
-    "discrete": (16, 0.005),
+    "discrete": (16, 0.01),
     "discrete, staged": (12, 0.02),
 }
 MAX_LLR_NODES = 60_000  # a third of a second to factor
@@ -220,6 +221,7 @@ EDGE_MASS = 1e-3, 5e-3  # of a target, spent at the grid's ends; a second axis h
 UNFINISHED = 1e-6  # the chance of reaching a last stage that is not the horizon
 ROUGH_LP = 0.1  # the added variance from which Wald's thresholds are a better start than the LP's
 CALIBRATION_MARGIN = 0.75  # of LLR, by which thresholds may move from the LP's
+SPARE_SHARE = 0.1  # of the stages that the LP's test uses, by which calibration may go further
 RARE_CLOCK = 3e-4  # the share of visits below the clock's floor
 CLOCK_MARGINS = 0.05, 0.7  # the floor lies this far below 0, and the top this far past closing
 MAX_RULE_ITERATIONS, SLOW_RULE_ITERATIONS = 12, 5  # for one λ; before looking further ahead
@@ -236,7 +238,8 @@ BOUND_POINTS = {True: (60_000, 3_000_000), False: (20_000, 1_000_000)}  # withou
 TARGET_SLACK = 1e-9  # targets copied from a table of exact error rates are rounded about here
 ERROR_MARGIN, ROUNDING_MARGIN = 1.5, 5e-5  # inexact errors stay so many `error`s, and this, below
 MAX_ROUNDINGS = 4  # each with a wider margin; a second is rare
-GOOD_ENOUGH = {True: 2e-4, False: 1e-3}  # excess run length that ends a search, by small lattice
+# The excess run length that ends a search, and its growth with each rule tried; by small lattice.
+GOOD_ENOUGH = {True: (2e-4, 1.0), False: (1e-3, 1.2)}
 FAIR_ENOUGH = 2e-2  # the excess from which the slow searches are tried
 WORTH_BRANCHING = 4e-3  # the excess from which a large lattice is worth seconds of branch and bound
 SECANT_STEP, MAX_SECANT_MOVE = 0.04, 12  # in LLR, across many small jumps; and in such steps

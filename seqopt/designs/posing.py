@@ -79,6 +79,10 @@ def start_from(wanted: Specification, span: Span, solution: Solution) -> Start:
     if walk.clock:
         span = replace(span, clocks=_clocks_in_use(span, rule, solution))
         rule = rule.sampled(rule.states, np.linspace(*span.clocks, len(rule.clocks)))
+    large = walk.discrete and span.stages and len(solution.kernel) > tuning.LP_LATTICE
+    if large and rule.horizon:
+        stages = math.ceil(rule.horizon * (1 + tuning.SPARE_SHARE)) + tuning.FEW_STAGES
+        span = replace(span, stages=min(stages, span.stages))
     if not walk.discrete or walk.clock:  # a lattice's span is tight already
         needed = np.array([rule.lower.min(), rule.upper.max()])
         needed += tuning.CALIBRATION_MARGIN * np.array([-1, 1])

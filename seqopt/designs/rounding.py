@@ -1,5 +1,6 @@
 """A single rule near a randomised optimum, with errors at or below the targets."""
 
+import logging
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -12,6 +13,8 @@ from seqopt.designs.mixing import BestRules, is_small
 from seqopt.designs.results import Calibrated, Optimum
 from seqopt.discretization.thresholds import GO, H0, H1
 from seqopt.runtime.rule import Rule
+
+log = logging.getLogger(__name__)
 
 
 def round_down(best: Optimum, centre: Callable[[], float | None]) -> Calibrated | None:
@@ -35,13 +38,18 @@ def round_down(best: Optimum, centre: Callable[[], float | None]) -> Calibrated 
 def _shortest(
     best: Optimum, allowed: Array, centre: Callable[[], float | None]
 ) -> Calibrated | None:
-    """Searches follow one another until one comes near enough to the optimum at `allowed`."""
+    """Searches follow one another until one comes near enough to the optimum at `allowed`.
+
+    Where rules are slow to evaluate, each one that is tried makes that less near.
+    """
     test, evaluator = best.test, best.evaluator
     rules = [rule for _, rule in test.rules]
-    near, fair = tuning.GOOD_ENOUGH[is_small(evaluator.resolution)], tuning.FAIR_ENOUGH
+    (near, growth), fair = tuning.GOOD_ENOUGH[is_small(evaluator.resolution)], tuning.FAIR_ENOUGH
+    # Rules with stages may differ in their last threshold, which steering does not move.
+    starts = rules if evaluator.resolution.span.stages else rules[:1]
     searches = [
         (near, iter(rule for _, rule in test.tried)),
-        *((near, _steered(evaluator, rule, allowed)) for rule in rules),
+        *((near, _steered(evaluator, rule, allowed)) for rule in starts),
         (near, _widened(evaluator, _narrowest(rules), allowed)),
         # Where one rule stops at once, the narrowest says nothing of the others.
         *((fair, _widened(evaluator, rule, allowed)) for rule in rules if len(rules) > 1),
@@ -49,12 +57,13 @@ def _shortest(
         (np.inf, _towards_fixed(best, allowed, centre)),
     ]
     optimum = test.figures[0] + test.multipliers @ (best.targets - allowed).clip(0)
-    shortest, length = None, np.inf
+    shortest, length, count = None, np.inf, -len(test.tried)
     for good_enough, search in searches:
-        while length == np.inf or length > optimum * (1 + good_enough):
+        while length == np.inf or length > optimum * (1 + max(good_enough, near * growth**count)):
             if (rule := next(search, None)) is None:
                 break
-            figures = evaluator.figures([(1.0, rule)])
+            figures, count = evaluator.figures([(1.0, rule)]), count + 1
+            log.debug("A single rule gives %s", figures)
             if figures[0] < length * (1 - tuning.TIE_TOLERANCE) and (figures[1:] <= allowed).all():
                 shortest = replace(test, rules=[(1.0, rule)], figures=figures, tried=())
                 length = figures[0]
@@ -112,7 +121,7 @@ def _widened(evaluator: Evaluator, rule: Rule, allowed: Array) -> Iterator[Rule]
 
     Moving one threshold out lowers its error and raises the other, so going in small steps from
     inside ends at the least region that meets both targets. A point that goes on can save more
-    than one step shows, as when the walk may stand still. `gain` is that factor, as last seen.
+    than one step shows, as when the walk may stand still, and a node less. `gain` is that factor.
     """
     yield rule
     current, gain = evaluator.value(rule), np.ones(2)
@@ -125,7 +134,7 @@ def _widened(evaluator: Evaluator, rule: Rule, allowed: Array) -> Iterator[Rule]
         wider = evaluator.resolution.within(current.rule.widened(*reach[::-1]))
         yield wider
         after = evaluator.figures([(1.0, wider)])[1:]
-        gain = np.maximum(gain, (errors - after) / np.where(reach > 0, saving, np.inf))
+        gain = np.where(reach > 0, np.maximum(gain / 2, (errors - after) / saving.clip(tuning.TINY)), gain)
         too_far = (after < allowed) & (_reaches(current, excess / gain)[0] < reach)
         current = current if too_far.any() else evaluator.value(wider)
 

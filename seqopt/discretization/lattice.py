@@ -76,14 +76,10 @@ def lattice_of(walk: Walk, limits: Pair, clocks: Pair, stages: int) -> Lattice:
         if laid_out is not None:
             return laid_out
         if possible and min(stages or math.inf, walk.longest(limits)) < tuning.MAX_SEARCH_STEPS:
-            found = _followed(
-                walk, limits, clocks, stages, tuning.LATTICE_FLOOR, tuning.MAX_SEARCHED
-            )
+            found = _followed(walk, limits, clocks, stages, whole=True)
             if found.complete:
                 return found
-    found = _followed(
-        walk, limits, clocks, stages, tuning.PARTIAL_LATTICE_FLOOR, tuning.MAX_PARTIAL
-    )
+    found = _followed(walk, limits, clocks, stages, whole=False)
     return Lattice(found.llr, found.state, found.clock, found.n)
 
 
@@ -133,10 +129,10 @@ def common_unit(values: Array) -> float | None:
     return None
 
 
-def _followed(
-    walk: Walk, limits: Pair, clocks: Pair, stages: int, floor: float, most: tuple[int, int]
-) -> Lattice:
-    """Push the mass forward, dropping what is under `floor`, for at most `most` points, moves."""
+def _followed(walk: Walk, limits: Pair, clocks: Pair, stages: int, whole: bool) -> Lattice:
+    """Push the mass forward: all that matters if `whole`, and else the heaviest of each step."""
+    floor = tuning.LATTICE_FLOOR if whole else tuning.PARTIAL_LATTICE_FLOOR
+    most_points, most_moves = tuning.MAX_SEARCHED if whole else tuning.MAX_PARTIAL
     states = walk.states.typical
     steps = [step[step.atomic] for step in map(walk.step, states)]
     table = np.zeros((4, len(states), max(map(len, steps))))
@@ -146,7 +142,8 @@ def _followed(
     start = 0 if walk.states.ignored else np.searchsorted(states, walk.start or 0)
     mass: Array = np.ones(1)
     points = np.array([[0.0], [start], [0.0], [0]])  # llr, state, clock, n
-    found, count, moves, lost = [points[:, :0]], 0, 0, 0.0
+    found, lost = [points[:, :0]], 0.0
+    room = min(most_points, most_moves // table.shape[2])
     for n in range(1, min(stages or tuning.MAX_SEARCH_STEPS, tuning.MAX_SEARCH_STEPS) + 1):
         masses, llrs, ticks, after = table[:, points[1].astype(np.intp)]
         spend(tuning.LANDING_WORK * masses.size + 30 * tuning.CALL_OVERHEAD)
@@ -157,13 +154,15 @@ def _followed(
         first, group = _distinct(points[:, inside])
         points, mass = points[:, inside][:, first], np.bincount(group, mass[inside])
         weight = mass * (1 + np.exp((walk.tilt * points[0]).clip(max=tuning.MAX_EXPONENT)))
-        lost += weight[weight <= floor].sum()
-        points, mass = points[:, weight > floor], mass[weight > floor]
-        count, moves = count + len(mass), moves + len(mass) * table.shape[2]
-        if not len(mass) or count > most[0] or moves > most[1]:
+        kept = weight > floor
+        if not whole and kept.sum() > (quota := int(tuning.PARTIAL_SHARE * room)):
+            kept = weight > np.sort(weight)[-quota - 1]
+        lost += weight[~kept].sum()
+        points, mass, room = points[:, kept], mass[kept], room - kept.sum()
+        if not len(mass) or room < 0:
             break
         found.append(points)
-    lost += 0 if len(found) > stages > 0 else weight[weight > floor].sum()
+    lost += 0 if len(found) > stages > 0 else weight[kept].sum()
     llr, state, clock, times = np.hstack(found) if stages else _once(found)
     complete = bool(lost < tuning.NEGLIGIBLE_LEAK)
     return Lattice(llr, state.astype(int), clock, times.astype(int), complete)
