@@ -134,7 +134,9 @@ def _widened(evaluator: Evaluator, rule: Rule, allowed: Array) -> Iterator[Rule]
         wider = evaluator.resolution.within(current.rule.widened(*reach[::-1]))
         yield wider
         after = evaluator.figures([(1.0, wider)])[1:]
-        gain = np.where(reach > 0, np.maximum(gain / 2, (errors - after) / saving.clip(tuning.TINY)), gain)
+        gain = np.where(
+            reach > 0, np.maximum(gain / 2, (errors - after) / saving.clip(tuning.TINY)), gain
+        )
         too_far = (after < allowed) & (_reaches(current, excess / gain)[0] < reach)
         current = current if too_far.any() else evaluator.value(wider)
 
