@@ -184,6 +184,7 @@ def test_a_density_that_does_not_integrate_to_one_is_refused():
         (stats.uniform(0, 2 * math.pi), vonmises(1, loc=6)),
         (vonmises(2, 170, 180 / math.pi), vonmises(2, -130, 180 / math.pi)),
         (stats.t(math.inf), stats.truncnorm(-2, math.inf, 1)),
+        (norm(), contaminated(0.3, 1e-3)),
     ],
 )
 def test_simulation_confirms_the_design(pair):

@@ -78,7 +78,7 @@ class BestRules:
         if (space := self._space) is None:
             self._iterate(multipliers)
         else:
-            guess = None if space.stages else space.policy(self.rule)[0]
+            guess = None if space.stages else space.policy(self.rule)
             costs = space.problem.costs(multipliers, least_costs(space.problem, multipliers, guess))
             self.rule = self.evaluator.resolution.within(space.reader.rule(costs, multipliers))
         figures = self.evaluator.figures([(1.0, self.rule)])
