@@ -181,6 +181,7 @@ class _Assembly:
         clock = clocks.repeat(len(cells.llr) // len(clocks))
         starts = np.array(origins)[:, None]
         after = walk.log_cost(starts + cells.llr, clock, 1)
+        nonzeros = 0
         for state, now in zip(states, clocks, strict=True):
             step = walk.step(state, self.panels)
             layers, shares = self.layers.share(step.state, now + step.clock)
@@ -188,7 +189,8 @@ class _Assembly:
             before = walk.log_cost(starts + llr, now, 0)
             block = _matrix(entries, len(llr), len(cells.llr))
             blocks.append(self._pruned(block, before, after))
-            check_size(sum(block.nnz for block in blocks), tuning.MAX_NONZEROS, "nonzeros")
+            nonzeros += blocks[-1].nnz
+            check_size(nonzeros, tuning.MAX_NONZEROS, "nonzeros")
         return sparse.vstack(blocks, format="csr")
 
     def _pruned(self, rows: sparse.csr_array, before: Array, after: Array) -> sparse.csr_array:
@@ -206,5 +208,9 @@ class _Assembly:
 
 def _matrix(entries: Entries, rows: int, columns: int) -> sparse.csr_array:
     row, column, value = entries
+    if rows == 1:  # a stencil's row: adding up in place is quicker than sorting
+        sums = np.bincount(column, value, columns)
+        used = np.flatnonzero(sums != 0)
+        return sparse.csr_array((sums[used], used, [0, len(used)]), shape=(1, columns))
     used = value != 0
     return sparse.csr_array((value[used], (row[used], column[used])), shape=(rows, columns))

@@ -2,7 +2,7 @@
 
 The points are layers of `count` evenly spaced nodes. If a move's probability depends only on its
 two layers and on how many nodes it shifts, the Fourier transform along the nodes turns H into one
-small layer-by-layer matrix for each frequency.
+small layer-by-layer matrix for each frequency. Moves that pass an end are added by running sums.
 """
 
 from functools import cached_property
@@ -16,6 +16,9 @@ from seqopt.base.checks import Array
 from seqopt.stopping.linear import Resolvent, SquareResolvent
 from seqopt.stopping.operators import TransitionOperator
 
+# Entries from which a transform outgrows the cache, so that half the bytes take half the time.
+LARGE_TRANSFORM = 2_000_000
+
 
 class Convolution(TransitionOperator):
     """`stencil[i, j·(2·reach + 1) + reach + m]` is the probability of shifting m nodes from layer i
@@ -23,48 +26,58 @@ class Convolution(TransitionOperator):
 
     What passes the last node lands on it. What passes the first by m nodes lands on it with the
     weight e^(−decay·m). The transform's rounding errors are absolute, so values are divided by
-    e^(growth·node) first.
+    e^(growth·node) first. Values in single precision are moved in single precision.
     """
 
-    dense = False
+    dense = stiff = False
 
     def __init__(self, stencil: sparse.csr_array, count: int, decay: float, growth: float) -> None:
         self._stencil, self._count, self._decay, self._growth = stencil, count, decay, growth
         self._layers = layers = stencil.shape[0]
         self._width = stencil.shape[1] // layers
         shifts = stencil.indices % self._width - self._width // 2
-        self._below, self._above = -int(shifts.min(initial=0)), int(shifts.max(initial=0))
-        self._length = fft.next_fast_len(count + self._below + self._above, real=True)
+        self._reach = int(np.abs(shifts).clip(max=count).max(initial=1))
+        # Long enough that no move wraps around onto a node.
+        self._length = fft.next_fast_len(count + self._reach, real=True)
         self.size = layers * count
         self.nonzeros = int((count - np.abs(shifts)).clip(1).sum())
         self.entries = layers**2 * self._length  # of the transformed stencil
         self.work = self.entries / 2 + tuning.TRANSFORM_WORK * layers * self._length
+        self.quick_in_single = self.entries > LARGE_TRANSFORM
         nodes = np.arange(count)
         self._scale = np.exp(growth * (nodes - count / 2))
+        self._regained = np.exp(decay * nodes[: self._reach])  # by starting above the first node
         self.position, self.balance = np.tile(nodes, layers), np.tile(self._scale, layers)
 
     def apply(self, values: Array) -> Array:
-        columns = values.reshape(self._layers, self._count, -1).transpose(1, 0, 2)
-        nodes, weights = self._extension
-        extended = columns[nodes] * weights[:, None, None]
-        columns = np.ascontiguousarray(fft.rfft(extended, self._length, axis=0))
-        parts = (self._spectrum @ columns.view(float)).view(complex)
-        spectrum = parts[:, : self._layers] + 1j * parts[:, self._layers :]
-        moved = fft.irfft(spectrum, self._length, axis=0)[: self._count]
-        return (moved * self._scale[:, None, None]).transpose(1, 0, 2).reshape(values.shape)
+        layers, count, reach = self._layers, self._count, self._reach
+        columns, spectrum = values.T.reshape(-1, layers, count), self._spectrum_like(values)
+        transform = fft.rfft((columns / self._scale).astype(spectrum.dtype), self._length)
+        pairs = np.ascontiguousarray(transform.T).view(spectrum.dtype)
+        parts = (spectrum @ pairs).view(transform.dtype)
+        transform = parts[:, :layers] + 1j * parts[:, layers:]
+        moved = fft.irfft(transform.T, self._length)[..., :count] * self._scale
+        ends = np.hstack([columns[..., 0], columns[..., -1]])
+        passing = (self._passing @ ends.T).T.reshape(-1, 2, layers, reach).cumsum(axis=3)
+        moved[..., :reach] += passing[:, 0, :, ::-1] * self._regained
+        moved[..., -reach:] += passing[:, 1]
+        return moved.reshape(values.T.shape).T
 
     def adjoint(self, mass: Array) -> Array:
-        scaled = (mass.reshape(self._layers, self._count) * self._scale).T
-        row = fft.rfft(scaled, self._length, axis=0)
+        mass, reach = mass.reshape(self._layers, self._count), self._reach
+        spectrum = self._spectrum_like(mass)
+        row = fft.rfft((mass * self._scale).astype(spectrum.dtype), self._length).T
         rows = np.hstack([row, -1j * row])
-        parts = np.stack([rows.real, rows.imag], axis=1) @ self._spectrum
-        nodes, weights = self._extension
-        extended = fft.irfft(parts[:, 0] + 1j * parts[:, 1], self._length, axis=0)[: len(nodes)]
-        firsts = np.flatnonzero(np.diff(nodes, prepend=-1))
-        return np.add.reduceat(extended * weights[:, None], firsts).T.ravel()
+        parts = np.stack([rows.real, rows.imag], axis=1) @ spectrum
+        moved = fft.irfft((parts[:, 0] + 1j * parts[:, 1]).T, self._length)
+        moved = moved[:, : self._count] / self._scale
+        near = np.stack([mass[:, :reach] * self._regained, mass[:, ::-1][:, :reach]])
+        passing = self._passing.T @ near.cumsum(axis=2)[..., ::-1].ravel()
+        moved[:, [0, -1]] += passing.reshape(2, -1).T
+        return moved.ravel()
 
     def rows(self, points: Array) -> sparse.csr_array:
-        """Some rows of H."""
+        """Some rows of H. Moves that pass an end are separate entries in the same place."""
         layer, node = np.divmod(points, self._count)
         rows = self._stencil[layer]
         spend(30 * rows.nnz)
@@ -73,24 +86,40 @@ class Convolution(TransitionOperator):
         below = landing < 0
         rows.data[below] *= np.exp(self._decay * landing[below])
         columns = (target * self._count + landing.clip(0, self._count - 1)).astype(np.int32)
-        rows = sparse.csr_array((rows.data, columns, rows.indptr), (len(points), self.size))
-        rows.sum_duplicates()
-        return rows
+        return sparse.csr_array((rows.data, columns, rows.indptr), (len(points), self.size))
 
     def to_sparse(self) -> sparse.csr_array:
-        parts = 1 + self._stencil.nnz * self._count // tuning.CHUNK
-        blocks = [self.rows(part).copy() for part in np.array_split(np.arange(self.size), parts)]
+        parts, blocks = 1 + self._stencil.nnz * self._count // tuning.CHUNK, []
+        for points in np.array_split(np.arange(self.size), parts):
+            rows = self.rows(points)
+            rows.sum_duplicates()
+            blocks.append(rows.copy())  # frees the room that the duplicates took
         return sparse.vstack(blocks, format="csr")
 
-    def resolvent(self, go: Array) -> Resolvent:
-        return SquareResolvent(self, go)
+    def resolvent(self, go: Array, warm: Resolvent | None = None) -> Resolvent:
+        return SquareResolvent(self, go, warm)
+
+    def _spectrum_like(self, values: Array) -> Array:
+        return self._single_spectrum if values.dtype == np.float32 else self._spectrum
 
     @cached_property
-    def _extension(self) -> tuple[Array, Array]:
-        """For each place that a move can reach, the node that stands for it and its weight."""
-        places = np.arange(-self._below, self._count + self._above)
-        exponent = self._decay * places.clip(max=0) - self._growth * (places - self._count / 2)
-        return places.clip(0, self._count - 1), np.exp(exponent)
+    def _single_spectrum(self) -> Array:
+        return self._spectrum.astype(np.float32)
+
+    @cached_property
+    def _passing(self) -> sparse.csr_array:
+        """The stencil as [(down or up, from layer, longest shift first), (down or up, to layer)].
+
+        A shift of m passes the end from the m nodes nearest to it. A shift down carries the weight
+        that it has from the first node.
+        """
+        entries, layers, reach = self._stencil.tocoo(), self._layers, self._reach
+        target, shift = np.divmod(entries.col, self._width)
+        shift -= self._width // 2
+        side = (shift > 0) * layers
+        row = (side + entries.row) * reach + reach - np.abs(shift).clip(1, reach)
+        mass = entries.data * np.exp(self._decay * shift.clip(max=0)) * (shift != 0)
+        return sparse.csr_array((mass, (row, side + target)), (2 * layers * reach, 2 * layers))
 
     @cached_property
     def _spectrum(self) -> Array:
@@ -102,8 +131,9 @@ class Convolution(TransitionOperator):
             row = slice(stencil.indptr[layer], stencil.indptr[layer + 1])
             target, shift = np.divmod(stencil.indices[row], self._width)
             shift -= self._width // 2
-            taps = np.zeros((self._layers, self._length))
-            taps[target, -(shift + self._below)] = stencil.data[row] * np.exp(self._growth * shift)
+            taps, inside = np.zeros((self._layers, self._length)), np.abs(shift) < self._count
+            mass = stencil.data[row] * np.exp(self._growth * shift)
+            taps[target[inside], -shift[inside]] = mass[inside]
             transform = fft.rfft(taps).T
             spectrum[:, layer], spectrum[:, self._layers + layer] = transform.real, transform.imag
         return spectrum

@@ -1,108 +1,159 @@
-"""GMRES for x = b + go·(H x) and its transpose, where a factorisation would fill in.
+"""GMRES for x = b + go·(M x), where M is H or Hᵀ and a factorisation would fill in.
 
-A step of H smooths, so what converges slowly is smooth. The same equations on a few hundred groups
-of neighbouring points remove that part, and serve as the preconditioner.
+Products with M are what takes time. So M x is kept beside x, and the next policy's equations start
+from both. A step of H smooths, so what converges slowly is smooth. The same equations on a few
+hundred groups of neighbouring points remove that part, and serve as the preconditioner.
+
+Arrays are [column, point] here, because NumPy is slow along a short last axis.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse.linalg import LinearOperator, gmres
+from scipy import sparse
+from scipy.linalg import lapack
 
 from seqopt.base import tuning
 from seqopt.base.budget import spend
 from seqopt.base.checks import Array
 
+# The share of the points going on that may change before the coarse equations are made anew.
+# Making them costs about as much as three products, and stale ones cost one or two more.
+STALE_SHARE = 0.1
+# The coarse equations sample at most this share of a product's work: an entry costs 30 times more.
+SAMPLE_SHARE = 0.05
+SINGLE_ROUNDING = 5e-7  # the relative error of a product in single precision, with room to spare
+
 
 class Krylov:
-    """The iteration for one `linear.Square` operator and one `go`."""
+    """The iteration for one `linear.Square` operator and one `go`. `warm` is an earlier one."""
 
-    def __init__(self, operator: Any, go: Array) -> None:
-        self.operator, self.active = operator, np.flatnonzero(go)
-        self.go = go[self.active, None]
-        # Points come in layers, so a run of indices is a run of neighbouring layers.
-        along, across = tuning.COARSE_GROUPS
-        cells = _bins(operator.position[self.active], along) * across + _bins(self.active, across)
-        _, self.group, self.sizes = np.unique(cells, return_inverse=True, return_counts=True)
-        self.members = _summing(self.group, np.arange(len(self.active)), len(self.active))
-        self.factors = linalg.lu_factor(self._coarse_system(), check_finite=False)
+    def __init__(self, operator: Any, go: Array, warm: "Krylov | None") -> None:
+        self.operator, self.go = operator, go
+        self.coarse: _Coarse = warm.coarse if warm and warm.suits(go) else _Coarse(operator, go)
+        # x, M x, and the rounding error of M x; for H and for Hᵀ.
+        self.latest: dict[bool, tuple[Array, Array, Array]] = dict(warm.latest) if warm else {}
+
+    def suits(self, go: Array) -> bool:
+        """Whether `go` is much like the one that the coarse equations were made for."""
+        going = self.coarse.going
+        return bool(np.count_nonzero(going != (go != 0)) <= STALE_SHARE * np.count_nonzero(going))
 
     def solve(
-        self, sides: Array, transposed: bool, guess: Array | None, tolerance: float, restarts: int
+        self, sides: Array, transposed: bool, tolerance: float, restarts: int
     ) -> Array | None:
-        """x for all columns of `sides`; the transposed x is right at the active points alone.
-
-        None if `restarts` restarts do not reach the relative `tolerance`.
-        """
-        active, balance = self.active, self.operator.balance[self.active, None]
-        found = sides.copy()
-        found[active] = 0 if guess is None else guess[active]
-        if transposed:
-            residual = sides[active] + self._move(found[active], True) - found[active]
-        else:
-            residual = sides[active] + self.go * self.operator.apply(found)[active] - found[active]
-        scale = 1 / balance if transposed else balance
-        sizes = np.linalg.norm((np.abs(residual) + np.abs(found[active])) / scale, axis=0)
-        scale = scale * np.where(sizes > 0, sizes, 1)
-
-        def corrected(vector: Array) -> Array:
-            return self._precondition(vector.reshape(scale.shape) * scale, transposed)
-
-        def apply(vector: Array) -> Array:
-            x = corrected(vector)
-            return ((x - self._move(x, transposed)) / scale).ravel()
-
-        # Preconditioned on the right, so that the residual that GMRES sees is the true one.
-        step, failed = gmres(
-            LinearOperator((scale.size, scale.size), apply, dtype=float),
-            (residual / scale).ravel(),
-            rtol=0,
-            atol=tolerance,
-            restart=tuning.GMRES_BASIS,
-            maxiter=restarts,
+        """M x for the columns of `sides`, or None if `restarts` do not reach `tolerance`."""
+        balance = self.operator.balance ** (-1 if transposed else 1)
+        sides = np.ascontiguousarray(sides.T) / balance
+        needed = sides.any(axis=1, keepdims=True)
+        x, moved, noise = (
+            part * needed for part in self.latest.get(transposed, (0 * sides, 0 * sides, 0.0))
         )
-        found[active] += corrected(step)
-        return None if failed else found
+        restarts += self.operator.quick_in_single  # which serves for a first, short cycle
+        for restart in range(restarts + 1):
+            size = np.maximum(_norms(x), _norms(sides)) + ~needed
+            if (noise > max(tolerance, tuning.LINEAR_TOLERANCE) * size).any():
+                moved, noise = self._move(x, balance, transposed), tuning.ROUNDING * size
+            self.latest[transposed] = x, moved, noise
+            residual = (sides + self.go * moved - x) / size
+            if (distance := np.linalg.norm(residual)) <= tolerance:
+                return (moved * balance).T
+            if restart == restarts or not np.isfinite(distance):
+                break
+            single = restart == 0 and self.operator.quick_in_single
+            rounding = SINGLE_ROUNDING if single else tuning.ROUNDING
+            move = partial(self._move, balance=balance, transposed=transposed, single=single)
+            goal = max(tolerance, rounding * distance)
+            step, step_moved = self._cycle(residual, move, transposed, goal)
+            x, moved = x + size * step, moved + size * step_moved
+            noise = noise + rounding * size * _norms(step)
+        return None
 
-    def _move(self, x: Array, transposed: bool) -> Array:
-        """One step among the active points."""
-        spend(x.shape[1] * (self.operator.work + tuning.GMRES_WORK * len(x)))
-        whole = np.zeros((self.operator.size, x.shape[1]))
-        if transposed:
-            whole[self.active] = self.go * x
-            return self.operator.adjoint(whole[:, 0])[self.active, None]
-        whole[self.active] = x
-        return self.go * self.operator.apply(whole)[self.active]
+    def _cycle(
+        self, residual: Array, move: Callable[[Array], Array], transposed: bool, tolerance: float
+    ) -> tuple[Array, Array]:
+        """The best correction to x that one Krylov basis holds, and M times it.
 
-    def _precondition(self, x: Array, transposed: bool) -> Array:
-        """Add what the groups' equations say would follow from `x`."""
-        balance = self.operator.balance[self.active, None] ** (-1 if transposed else 1)
-        sums, sizes = self.members @ (x / balance), self.sizes[:, None]
-        sides = sums if transposed else sums / sizes
-        more = linalg.lu_solve(self.factors, sides, int(transposed), check_finite=False) - sides
-        return x + balance * (more / sizes if transposed else more)[self.group]
+        The preconditioner is on the right, so the residual that is made least is the true one.
+        """
+        most = tuning.GMRES_BASIS
+        basis, images = np.empty((2, most + 1, residual.size))
+        hessenberg, wanted = np.zeros((most + 1, most)), np.zeros(most + 1)
+        wanted[0] = np.linalg.norm(residual)
+        basis[0] = residual.ravel() / wanted[0]
+        for count in range(1, most + 1):
+            step = self.coarse.corrected(basis[count - 1].reshape(residual.shape), transposed)
+            moved = move(step)
+            images[count - 1], new = moved.ravel(), (step - self.go * moved).ravel()
+            overlaps = basis[:count] @ new
+            new -= overlaps @ basis[:count]
+            length = np.linalg.norm(new)
+            hessenberg[: count + 1, count - 1] = *overlaps, length
+            system, side = hessenberg[: count + 1, :count], wanted[: count + 1]
+            weights = np.linalg.lstsq(system, side, rcond=None)[0]
+            left = np.linalg.norm(side - system @ weights)
+            if left <= tolerance or length <= tuning.ROUNDING * np.linalg.norm(overlaps):
+                break
+            basis[count] = new / length
+        step, moved = ((weights @ part[:count]).reshape(residual.shape) for part in (basis, images))
+        return self.coarse.corrected(step, transposed), moved
 
-    def _coarse_system(self) -> Array:
-        """I − go·H between the groups, averaged over a sample of each group's rows."""
-        operator, active = self.operator, self.active
-        share = tuning.COARSE_SAMPLE * operator.size / max(operator.nonzeros * len(active), 1)
+    def _move(self, x: Array, balance: Array, transposed: bool, single: bool = False) -> Array:
+        """M x, in units of `balance`."""
+        spend(len(x) * self.operator.work + tuning.GMRES_WORK * x.size)
+        x = (x * balance).astype(np.float32 if single else float, copy=False)
+        moved = self.operator.adjoint(x[0])[None] if transposed else self.operator.apply(x.T).T
+        return np.divide(moved, balance, order="C")
+
+
+class _Coarse:
+    """The equations between groups of the points that go on, in units of the operator's balance."""
+
+    def __init__(self, operator: Any, go: Array) -> None:
+        self.going, active = go != 0, np.flatnonzero(go)
+        # Points come in layers, so a run of indices is a run of neighbouring layers.
+        along, across = tuning.COARSE_GROUPS
+        cells = _bins(operator.position[active], along) * across + _bins(active, across)
+        _, firsts, group, self.sizes = np.unique(
+            cells, return_index=True, return_inverse=True, return_counts=True
+        )
+        count = len(self.sizes)
+        self.group = np.full(operator.size, count)  # the points that stop are one more group
+        self.group[active] = group
+
+        entries = min(tuning.COARSE_SAMPLE, SAMPLE_SHARE * operator.work)
+        share = entries * operator.size / max(operator.nonzeros * len(active), 1)
         chosen = np.random.default_rng(0).random(len(active)) < share
-        chosen[np.unique(self.group, return_index=True)[1]] = True
-        sample, count = np.flatnonzero(chosen), len(self.sizes)
-        weights = self.go[sample, 0] / operator.balance[active[sample]]
-        weights /= np.bincount(self.group[sample])[self.group[sample]]
-        averaging = _summing(self.group[sample], np.arange(len(sample)), len(sample), weights)
-        grouping = _summing(self.group, active, operator.size, operator.balance[active])
-        moves = averaging @ sparse.csr_array(operator.rows(active[sample])) @ grouping.T
+        chosen[firsts] = True
+        moves = self._average_moves(operator, go, active[chosen])
         spend(count**3 / tuning.LU_SPEEDUP)
-        return (1 + tuning.COARSE_LEAK) * np.eye(count) - moves.toarray()
+        self.factors = lapack.dgetrf((1 + tuning.COARSE_LEAK) * np.eye(count) - moves)[:2]
+
+    def corrected(self, x: Array, transposed: bool) -> Array:
+        """`x`, plus what the groups' equations say would follow from it."""
+        count = len(self.sizes)
+        sums = np.array([np.bincount(self.group, column)[:count] for column in x])
+        sides = sums if transposed else sums / self.sizes
+        more = np.zeros((len(x), count + 1))
+        more[:, :count] = lapack.dgetrs(*self.factors, sides.T, int(transposed))[0].T - sides
+        if transposed:
+            more[:, :count] /= self.sizes
+        return x + more.take(self.group, axis=1)
+
+    def _average_moves(self, operator: Any, go: Array, sample: Array) -> Array:
+        """go·H between the groups, averaged over the rows `sample`."""
+        rows, width = sparse.csr_array(operator.rows(sample)), len(self.sizes) + 1
+        source, lengths = self.group[sample], np.diff(rows.indptr)
+        weights = go[sample] / operator.balance[sample] / np.bincount(source)[source]
+        places = (source * width).repeat(lengths) + self.group[rows.indices]
+        masses = weights.repeat(lengths) * rows.data * operator.balance[rows.indices]
+        return np.bincount(places, masses, width**2).reshape(width, width)[:-1, :-1]
 
 
-def _summing(group: Array, column: Array, width: int, weights: Any = 1.0) -> sparse.csr_array:
-    """The matrix that adds up columns by their group."""
-    data = np.broadcast_to(weights, group.shape)
-    return sparse.csr_array((data, (group, column)), shape=(group.max() + 1, width))
+def _norms(x: Array) -> Array:
+    return np.sqrt(np.einsum("cp,cp->c", x, x))[:, None]
 
 
 def _bins(values: Array, count: int) -> Array:

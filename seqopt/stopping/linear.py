@@ -1,12 +1,13 @@
 """The linear equations of going on with probability `go` at each point.
 
 backward:  x = now + go·(H x)         what is still to come from each point
-forward:   y = entering + Hᵀ(go·y)    how often each point is reached
+forward:   y = Hᵀ(leaving + go·y)     how often each point is reached by mass that sets out
 """
 
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -37,14 +38,14 @@ class EndlessError(AccuracyError):
 
 
 class Resolvent(ABC):
-    """`guess` and `tolerance` matter only where the equations are solved by iteration."""
+    """`tolerance` matters only where the equations are solved by iteration."""
 
     @abstractmethod
-    def backward(self, now: Array, guess: Array | None, tolerance: float) -> tuple[Array, Array]:
+    def backward(self, now: Array, tolerance: float) -> tuple[Array, Array]:
         """x and H x, for the columns of `now`."""
 
     @abstractmethod
-    def forward(self, entering: Array, guess: Array | None, tolerance: float) -> Array:
+    def forward(self, leaving: Array, tolerance: float) -> Array:
         """y."""
 
 
@@ -59,12 +60,12 @@ class TriangularResolvent(Resolvent):
             raise EndlessError
         self.system.data /= np.repeat(self.pivots, np.diff(self.system.indptr))
 
-    def backward(self, now: Array, guess: Array | None, tolerance: float) -> tuple[Array, Array]:
+    def backward(self, now: Array, tolerance: float) -> tuple[Array, Array]:
         values = self._substitute(self.system, now / self.pivots[:, None], lower=False)
         return values, self.matrix @ values
 
-    def forward(self, entering: Array, guess: Array | None, tolerance: float) -> Array:
-        return self._substitute(self.system.T, entering, lower=True) / self.pivots
+    def forward(self, leaving: Array, tolerance: float) -> Array:
+        return self._substitute(self.system.T, leaving @ self.matrix, lower=True) / self.pivots
 
     @staticmethod
     def _substitute(system: Any, sides: Array, lower: bool) -> Array:
@@ -79,6 +80,8 @@ class Square(Protocol):
     nonzeros: int
     work: float
     dense: bool
+    stiff: bool
+    quick_in_single: bool  # a product is much quicker with values in single precision
     position: Array
     balance: Array
 
@@ -90,49 +93,53 @@ class Square(Protocol):
 class SquareResolvent(Resolvent):
     """The equations among the points that go on: by LU where that is cheaper, else by GMRES."""
 
-    def __init__(self, operator: Square, go: Array, stiff: bool = False) -> None:
+    def __init__(self, operator: Square, go: Array, warm: Resolvent | None) -> None:
         self.operator, self.go = operator, go
-        active = np.flatnonzero(go)
-        self.active = active[np.argsort(operator.position[active], kind="stable")]
         self.direct: Solve | None = None
         self.krylov: Krylov | None = None
+        related = isinstance(warm, SquareResolvent) and warm.operator is operator
+        earlier = warm.krylov if isinstance(warm, SquareResolvent) and related else None
         iterating = tuning.TYPICAL_ITERATIONS * (
-            operator.work + tuning.GMRES_WORK * len(active) + 10 * tuning.CALL_OVERHEAD
+            operator.work + tuning.GMRES_WORK * np.count_nonzero(go) + 10 * tuning.CALL_OVERHEAD
         )
-        if not len(active):
+        most = tuning.MAX_FACTOR_WORK if operator.stiff else iterating
+        if not go.any():
             self.direct = lambda sides, transposed: sides
-        elif self._factor(tuning.MAX_FACTOR_WORK if stiff else iterating) is None:
-            self.krylov = Krylov(operator, go)
+        elif (earlier and earlier.suits(go)) or not self._factor(most):
+            self.krylov = Krylov(operator, go, earlier)
 
-    def backward(self, now: Array, guess: Array | None, tolerance: float) -> tuple[Array, Array]:
-        values = self._iterate(now, False, guess, tolerance)
-        if values is None:
-            active, values = self.active, now.copy()
-            values[active] = 0
-            sides = now[active] + self.go[active, None] * self.operator.apply(values)[active]
-            values[active] = self._solve(sides, False)
+    @cached_property
+    def active(self) -> Array:
+        """The points that go on, in the order that makes their equations banded."""
+        active = np.flatnonzero(self.go)
+        return active[np.argsort(self.operator.position[active], kind="stable")]
+
+    def backward(self, now: Array, tolerance: float) -> tuple[Array, Array]:
+        if (onward := self._iterate(now, False, tolerance)) is not None:
+            return (now.T + self.go * onward.T).T, onward
+        active, values = self.active, now.copy()
+        values[active] = 0
+        sides = now[active] + self.go[active, None] * self.operator.apply(values)[active]
+        values[active] = self._solve(sides, False)
         return values, self.operator.apply(values)
 
-    def forward(self, entering: Array, guess: Array | None, tolerance: float) -> Array:
-        start = None if guess is None else guess[:, None]
-        reached = self._iterate(entering[:, None], True, start, tolerance)
-        if reached is None:
-            reached = np.zeros((len(entering), 1))
-            reached[self.active] = self._solve(entering[self.active, None], True)
-        return entering + self.operator.adjoint(self.go * reached[:, 0])
+    def forward(self, leaving: Array, tolerance: float) -> Array:
+        if (arrivals := self._iterate(leaving[:, None], True, tolerance)) is not None:
+            return arrivals[:, 0]
+        entering, reached = self.operator.adjoint(leaving), np.zeros(len(leaving))
+        reached[self.active] = self._solve(entering[self.active, None], True)[:, 0]
+        return entering + self.operator.adjoint(self.go * reached)
 
-    def _iterate(
-        self, sides: Array, transposed: bool, guess: Array | None, tolerance: float
-    ) -> Array | None:
+    def _iterate(self, sides: Array, transposed: bool, tolerance: float) -> Array | None:
         """GMRES's answer, or None if the equations are, or now have been, factored."""
         for restarts in tuning.GMRES_RESTARTS:
             if self.krylov is None:
                 return None
-            found = self.krylov.solve(sides, transposed, guess, tolerance, restarts)
+            found = self.krylov.solve(sides, transposed, tolerance, restarts)
             if found is not None:
                 return found
             log.debug("GMRES is slow on %d points; trying LU", len(self.active))
-            if self._factor(tuning.MAX_FACTOR_WORK) is not None:
+            if self._factor(tuning.MAX_FACTOR_WORK):
                 self.krylov = None
         return None
 
@@ -141,8 +148,8 @@ class SquareResolvent(Resolvent):
             raise EndlessError
         return self.direct(sides, transposed)
 
-    def _factor(self, most: float) -> Solve | None:
-        """Factor the equations if that takes at most `most` work."""
+    def _factor(self, most: float) -> bool:
+        """Factor the equations if that takes at most `most` work, and say whether it did."""
         operator, active = self.operator, self.active
         count, band = len(active), self._bandwidth()
         dense = count**3 / 3 / tuning.LU_SPEEDUP if count <= tuning.MAX_DENSE else np.inf
@@ -152,11 +159,11 @@ class SquareResolvent(Resolvent):
         general = tuning.SPARSE_LU_WORK * count if thin else np.inf
         work, method = min((dense, 0), (banded, 1), (general, 2))
         if work > most and not thin:
-            return None
+            return False
         spend(work)
         inner = operator.rows(active)[:, active]
         self.direct = (_dense_lu, _banded_lu, _sparse_lu)[method](self.go[active], inner)
-        return self.direct
+        return True
 
     def _bandwidth(self) -> int:
         """How far moves reach among the active points, judged from a sample of rows."""

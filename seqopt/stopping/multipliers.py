@@ -55,7 +55,7 @@ def generate_columns(
             best_bound, best = bound, asked
         master.add(cost, misses)
         value, prices, excess, shares = master.solve(box * unit)
-        multipliers = np.clip(prices / unit, *box)
+        multipliers = _within(prices / unit, box)
         pinned = presses(excess, box, bounds).any(axis=0)
         # An oracle that is only nearly optimal shows itself by adding nothing new.
         stale = len(tried) > 1 and np.array_equal(multipliers, asked)
@@ -64,7 +64,7 @@ def generate_columns(
         if pinned.any() and (stale or value - best_bound <= tuning.BOX_GAP * abs(best_bound)):
             radius = min(tuning.BOX_GROWTH * radius, tuning.MAX_BOX_RADIUS)
             box = _box(np.where(pinned, multipliers, best), radius, bounds, unit)
-            multipliers = np.clip(master.solve(box * unit)[1] / unit, *box)
+            multipliers = _within(master.solve(box * unit)[1] / unit, box)
         asked = multipliers
         tried.append(oracle(asked))
     used = np.flatnonzero(shares)
@@ -82,6 +82,13 @@ def presses(excess: Array, box: Array, bounds: Array) -> Array:
     """[down or up, constraint]: where λ wants to leave its box, and its bounds would let it."""
     falling, rising = excess < -tuning.TIE_TOLERANCE, excess > tuning.TIE_TOLERANCE
     return np.array([falling & (box[0] > bounds[0]), rising & (box[1] < bounds[1])])
+
+
+def _within(multipliers: Array, box: Array) -> Array:
+    """λ in the box, and exactly on its side where only rounding keeps it off."""
+    least, most = box
+    multipliers = np.where(multipliers <= least * (1 + tuning.TIE_TOLERANCE), least, multipliers)
+    return np.where(multipliers >= most * (1 - tuning.TIE_TOLERANCE), most, multipliers)
 
 
 def _box(centre: Array, radius: float, bounds: Array, unit: Array) -> Array:

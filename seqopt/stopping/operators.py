@@ -18,7 +18,7 @@ class TransitionOperator(ABC):
     """H, where H[i, j] is the probability of moving from point i to point j."""
 
     size: int
-    nonzeros: int  # of `to_sparse()`, or a little more
+    nonzeros: int  # of `to_sparse()`, roughly
     work: float  # of one product
     staged = False  # every move leads to a later stage, so `induct` applies
 
@@ -35,8 +35,11 @@ class TransitionOperator(ABC):
         """H itself."""
 
     @abstractmethod
-    def resolvent(self, go: Array) -> Resolvent:
-        """The equations of going on with probability `go` at each point."""
+    def resolvent(self, go: Array, warm: Resolvent | None = None) -> Resolvent:
+        """The equations of going on with probability `go` at each point.
+
+        An iterative solve starts where that of `warm`, for a similar `go`, ended.
+        """
 
     def induct(self, stop: Array, cost: Array) -> Array:
         """The solution of ρ = min(stop, cost + H·ρ), by backward induction."""
@@ -51,6 +54,7 @@ class Matrix(TransitionOperator):
     """
 
     stiff = False  # set it if runs are so long that iteration would crawl
+    quick_in_single = False
 
     def __init__(
         self,
@@ -82,10 +86,10 @@ class Matrix(TransitionOperator):
         """Some rows of H, dense or sparse."""
         return self._matrix[points]
 
-    def resolvent(self, go: Array) -> Resolvent:
+    def resolvent(self, go: Array, warm: Resolvent | None = None) -> Resolvent:
         if not self.dense and self._triangular:
             return TriangularResolvent(self._matrix, go)
-        return SquareResolvent(self, go, self.stiff)
+        return SquareResolvent(self, go, warm)
 
     def induct(self, stop: Array, cost: Array) -> Array:
         rho = stop.copy()

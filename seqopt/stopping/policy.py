@@ -41,13 +41,9 @@ class PolicyValue:
         spend(tuning.POINT_WORK * len(problem) + 100 * tuning.CALL_OVERHEAD)
         self.problem, self.policy, self.tolerance = problem, policy, tolerance
         self.opening = problem.start * policy if opening is None else opening
-        self._resolvent = _resolvent(problem, policy)
-        self.guess: Array | None = vars(warm).get("arrivals", warm.guess) if warm else None
+        self.resolvent: Resolvent = _resolvent(problem, policy, warm)
         now = np.einsum("ap,apf->pf", policy, problem.payments)
-        self.values: Array
-        self.values, onward = self._resolvent.backward(
-            now, warm.values if warm else None, tolerance
-        )
+        self.values, onward = self.resolvent.backward(now, tolerance)
         if not np.abs(self.values[:, 0]).max() <= tuning.MAX_RUN_LENGTH * max(now[:, 0].max(), 1):
             raise EndlessError
         ways = problem.ways
@@ -70,12 +66,16 @@ class PolicyValue:
     @cached_property
     def arrivals(self) -> Array:
         """Expected arrivals at each point from the second step on."""
-        ways = self.problem.ways
-        second = sum(way.adjoint(mass) for way, mass in zip(ways, self.opening, strict=False))
         # Short of a final answer, arrivals only steer the next step.
         final = self.tolerance <= tuning.LINEAR_TOLERANCE
         tolerance = self.tolerance if final else max(self.tolerance, tuning.STEERING_TOLERANCE)
-        return self._resolvent.forward(np.asarray(second), self.guess, tolerance)
+        ways = self.problem.ways
+        if len(ways) == 1:
+            return self.resolvent.forward(self.opening[0], tolerance)
+        # The opening need not choose among the ways as the policy does.
+        second = sum(way.adjoint(mass) for way, mass in zip(ways, self.opening, strict=False))
+        go = self.policy[: len(ways)].sum(axis=0)
+        return second + self.resolvent.forward(go * second, tolerance)
 
     @property
     def visits(self) -> Array:
@@ -87,9 +87,11 @@ class PolicyValue:
         return self.worth(opening - self.opening + self.arrivals * (policy - self.policy))
 
 
-def _resolvent(problem: StoppingProblem, policy: Array) -> Resolvent:
+def _resolvent(problem: StoppingProblem, policy: Array, warm: PolicyValue | None) -> Resolvent:
+    if warm and warm.problem is problem and np.array_equal(policy, warm.policy):
+        return warm.resolvent
     if len(problem.ways) == 1:
-        return problem.ways[0].resolvent(policy[0])
+        return problem.ways[0].resolvent(policy[0], warm.resolvent if warm else None)
     shares = policy[: len(problem.ways)]
     go = shares.sum(axis=0)
     parts = zip(shares / np.where(go > 0, go, 1), problem.ways, strict=True)

@@ -43,7 +43,7 @@ class Stages(TransitionOperator):
         shift = sparse.eye_array(self.count, k=1)
         return sparse.csr_array(sparse.kron(shift, self.body.to_sparse(), format="csr"))
 
-    def resolvent(self, go: Array) -> Resolvent:
+    def resolvent(self, go: Array, warm: Resolvent | None = None) -> Resolvent:
         return _Sweeps(self, go)
 
     def induct(self, stop: Array, cost: Array) -> Array:
@@ -61,7 +61,7 @@ class _Sweeps(Resolvent):
     def __init__(self, stages: Stages, go: Array) -> None:
         self.stages, self.go = stages, stages.by_stage(go)
 
-    def backward(self, now: Array, guess: Array | None, tolerance: float) -> tuple[Array, Array]:
+    def backward(self, now: Array, tolerance: float) -> tuple[Array, Array]:
         values, onward, body = now.copy(), np.zeros(now.shape), self.stages.body
         staged, ahead = self.stages.by_stage(values), self.stages.by_stage(onward)
         for n in range(len(staged) - 2, -1, -1):
@@ -70,12 +70,12 @@ class _Sweeps(Resolvent):
             staged[n] += self.go[n, :, None] * ahead[n]
         return values, onward
 
-    def forward(self, entering: Array, guess: Array | None, tolerance: float) -> Array:
-        arrivals, body = entering.copy(), self.stages.body
-        staged = self.stages.by_stage(arrivals)
+    def forward(self, leaving: Array, tolerance: float) -> Array:
+        arrivals, body = np.zeros(len(leaving)), self.stages.body
+        staged, sources = self.stages.by_stage(arrivals), self.stages.by_stage(leaving)
         for n in range(len(staged) - 1):
             spend(body.work + tuning.CALL_OVERHEAD)
-            staged[n + 1] += body.adjoint(self.go[n] * staged[n])
+            staged[n + 1] = body.adjoint(sources[n] + self.go[n] * staged[n])
         return arrivals
 
 
@@ -107,8 +107,8 @@ class Prefixed(TransitionOperator):
         blocks = [[self.head.to_sparse(), self.link], [None, self.tail.to_sparse()]]
         return sparse.block_array(blocks, format="csr")
 
-    def resolvent(self, go: Array) -> Resolvent:
-        return _Substitution(self, go)
+    def resolvent(self, go: Array, warm: Resolvent | None = None) -> Resolvent:
+        return _Substitution(self, go, warm)
 
     def induct(self, stop: Array, cost: Array) -> Array:
         (own_stop, rest_stop), (own_cost, rest_cost) = self.split(stop), self.split(cost)
@@ -119,22 +119,22 @@ class Prefixed(TransitionOperator):
 class _Substitution(Resolvent):
     """Values are found for the tail first, and arrivals for the head first."""
 
-    def __init__(self, whole: Prefixed, go: Array) -> None:
-        self.whole, (self.go, rest) = whole, whole.split(go)
-        self.head, self.tail = whole.head.resolvent(self.go), whole.tail.resolvent(rest)
+    def __init__(self, whole: Prefixed, go: Array, warm: Resolvent | None) -> None:
+        self.whole, (self.go, self.rest_go) = whole, whole.split(go)
+        head, tail = (warm.head, warm.tail) if isinstance(warm, _Substitution) else (None, None)
+        self.head: Resolvent = whole.head.resolvent(self.go, head)
+        self.tail: Resolvent = whole.tail.resolvent(self.rest_go, tail)
 
-    def backward(self, now: Array, guess: Array | None, tolerance: float) -> tuple[Array, Array]:
-        (own, rest), guesses = self.whole.split(now), self._split(guess)
-        rest, rest_onward = self.tail.backward(rest, guesses[1], tolerance)
+    def backward(self, now: Array, tolerance: float) -> tuple[Array, Array]:
+        own, rest = self.whole.split(now)
+        rest, rest_onward = self.tail.backward(rest, tolerance)
         linked = self.whole.link @ rest
-        own, own_onward = self.head.backward(own + self.go[:, None] * linked, guesses[0], tolerance)
+        own, own_onward = self.head.backward(own + self.go[:, None] * linked, tolerance)
         return np.concatenate([own, rest]), np.concatenate([own_onward + linked, rest_onward])
 
-    def forward(self, entering: Array, guess: Array | None, tolerance: float) -> Array:
-        (own, rest), guesses = self.whole.split(entering), self._split(guess)
-        own = self.head.forward(own, guesses[0], tolerance)
-        rest = self.tail.forward(rest + self.whole.link.T @ (self.go * own), guesses[1], tolerance)
-        return np.concatenate([own, rest])
-
-    def _split(self, guess: Array | None) -> tuple[Array | None, Array | None]:
-        return (None, None) if guess is None else self.whole.split(guess)
+    def forward(self, leaving: Array, tolerance: float) -> Array:
+        own, rest = self.whole.split(leaving)
+        arrivals = self.head.forward(own, tolerance)
+        crossing = (own + self.go * arrivals) @ self.whole.link
+        later = self.tail.forward(rest + self.rest_go * crossing, tolerance)
+        return np.concatenate([arrivals, crossing + later])
