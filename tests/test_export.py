@@ -5,6 +5,7 @@ import re
 import string
 import subprocess
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pytest import approx
@@ -70,7 +71,7 @@ MODELS = {
     "markov": lambda: seqopt.build(examples.markov(), alpha=0.1, beta=0.01, under="h1"),
     "tight": lambda: seqopt.build(shift(1), alpha=1e-6, beta=1e-6),
     "ar1": lambda: seqopt.build(examples.ar1(), **FIVE, grid=(25, 11)),
-    "horizon": lambda: seqopt.build(shift(1), **FIVE, horizon=13, grid=31),
+    "horizon": lambda: seqopt.build(shift(1), **FIVE, horizon=13, grid=np.linspace(-5, 5, 31)),
     "by_hand": lambda: by_hand(KERNEL),
     "decorated": decorated,
 }

@@ -52,9 +52,10 @@ def test_a_grid_that_is_too_coarse_is_reported():
 
 def test_design_widens_its_own_grid():
     # With no observation to spare, the test stops early only far past Wald's thresholds.
-    first = seqopt.solve(seqopt.build(shift(1), **FIVE, horizon=11), "policy")
-    best = seqopt.design(shift(1), **FIVE, horizon=11)
-    assert first.diagnostics.warnings and not best.solution.diagnostics.warnings
+    wanted = {"alpha": 0.049, "beta": 0.049, "horizon": 11}
+    first = seqopt.solve(seqopt.build(shift(1), **wanted), "policy")
+    best = seqopt.design(shift(1), **wanted)
+    assert first.diagnostics.edge_mass > 1e-3 and best.solution.diagnostics.edge_mass < 1e-6
     assert best.solution.kernel.llr.max() > first.kernel.llr.max() + 2
 
 
