@@ -153,6 +153,11 @@ FEW_LAYERS = 8  # up to which a fine quadrature is affordable
 PANELS, MAX_PANELS = (8, 1.5), 128  # at fineness 1, for few layers and for many; and at most
 STATE_FLOOR, LEAST_ERROR = 2e-5, 1e-8  # left by the states beyond the axis; by the quadrature
 EASY_FINENESS = 6  # a plain walk that needs more has a rough density, and gets the next goal
+CLOCKED_FINENESS = (
+    0.67,
+    0.5,
+    1.0,
+)  # of LLR, state and clock: there the clock holds most of the error
 LEAST_FINENESS = 0.25  # a smooth walk's grid is then as coarse as a step
 STEPS_PER_SQUARE = 8  # a test is about (span / step)² / 8 observations long
 LEAST_ORDERS = {"llr": 2, "state": 3, "clock": 2}  # an error falls at least as this power
@@ -163,7 +168,7 @@ LEAST_FIGURE = 1e-13  # smaller probabilities have an absolute accuracy
 LIGHT_ATOM = 1e-7  # lighter atoms make no jump that matters
 SMALL_ATOM = 1.5e-3  # on a finer lattice, errors jump by less than the goal for discrete data
 MESH_DENSITY, GRADING = 4, 3  # nodes to a step at a threshold; 3 steps further, half as many
-OUTSIDE_NODES = 0, 0.1, 0.5, 1.5  # steps past a threshold: the first two give the density there
+OUTSIDE_NODES = 0, 0.02, 0.4, 1.5  # steps past a threshold: the first two give the density there
 GRID_SPACING = {  # nodes to a step, and the largest spacing
     "smooth": (4, 0.25),
     "smooth, state": (3, 0.06),  # steps from some states are near 0, and see single cells
@@ -175,7 +180,7 @@ GRID_SPACING = {  # nodes to a step, and the largest spacing
 MAX_LLR_NODES = 60_000  # a third of a second to factor
 SMALL_MATRIX = 100_000  # nonzeros up to which a transform gains nothing
 MAX_WORKING_POINTS = 2_000_000  # of a chain that is solved many times
-MAX_MESH_ENTRIES = 12_000_000  # two seconds to assemble and solve
+MAX_MESH_POINTS = 4000  # of a graded mesh: a second to assemble and solve
 MAX_PRODUCT_WORK, MAX_SWEEP_WORK = 2e7, 6e8  # a second to evaluate, without and with stages
 
 # Thresholds
@@ -228,6 +233,7 @@ MAX_RULE_ITERATIONS, SLOW_RULE_ITERATIONS = 12, 5  # for one λ; before looking 
 RULE_GAIN = 1e-9  # of the run length; a rule that gains less on the last is optimal
 MIXING = {True: (1e-7, 2e-3), False: (2e-5, 4e-3)}  # relative gap, first radius; by small lattice
 TIE_BREAKER = 1e-3  # the other hypothesis's weight: far above that gap, yet it only breaks ties
+NEAR_BEYOND = 0.01  # beyond a hypothesis, a test this near the optimum ends the search
 LARGE_ERROR, MAX_DESIGN_ERROR, MAX_EVALUATION_ERROR = 5e-3, 1.5e-2, 5e-2  # to warn; to refuse
 ROUGH_CUT, ONE_SAMPLE_PANELS = 0.01, 256  # a rough quadrature's error; a fine one is good to 1e-7
 BOUND_FINENESS = 1.5  # of the states and clocks of the bounding grid

@@ -13,7 +13,7 @@ from seqopt.analysis.evaluation import evaluate, run_length_under
 from seqopt.base import tuning
 from seqopt.base.budget import budget
 from seqopt.base.checks import Progress, quiet
-from seqopt.base.errors import SeqoptWarning
+from seqopt.base.errors import AccuracyError, SeqoptWarning
 from seqopt.base.threads import one_thread
 from seqopt.designs.beyond import design_beyond
 from seqopt.designs.calibration import calibrate
@@ -26,7 +26,6 @@ from seqopt.designs.results import Calibrated
 from seqopt.discretization.span import Specification
 from seqopt.discretization.user_grid import as_grid
 from seqopt.models.hypotheses import Hypotheses
-from seqopt.runtime.procedure import Procedure
 from seqopt.runtime.test import Test
 from seqopt.solvers.backend import Request
 from seqopt.solvers.registry import backend_for, checked_request
@@ -133,6 +132,11 @@ def _calibrated(wanted: Specification, start: Start, randomize: bool, request: R
     """The optimum, or a deterministic test near it, with notes on how the two differ."""
     if wanted.walk.beyond:
         test, optimum, near = design_beyond(wanted, start, randomize, request)
+        if test is None:
+            raise AccuracyError(
+                f"under={wanted.walk.measure} lies beyond one hypothesis, and no pair of thresholds "
+                'was found that meets the targets. Use under="h0" or "h1", or a longer horizon.'
+            )
         note = (
             "The third process lies beyond one hypothesis, where the optimum need not be a pair of "
             f"thresholds. This is the best pair found; the optimum is about {optimum:.5g}."
@@ -143,13 +147,11 @@ def _calibrated(wanted: Specification, start: Start, randomize: bool, request: R
     if test is None:
         raise no_deterministic_test(wanted, rounder.failure(wanted, best), rounder.verdict)
     excess = test.figures[0] / best.test.figures[0]
-    if wanted.walk.measure.weights != (1, 0) and (
-        wanted.walk.clock or best.evaluator.resolution.graded
-    ):
+    walk, graded = wanted.walk, best.evaluator.resolution.graded
+    clamped = walk.clock and walk.typical.clock[walk.typical.finite].min() < -tuning.FLAT_LLR
+    if clamped or (graded and walk.measure.weights != (1, 0)):
         # A graded mesh is exact for one driver, and a clock's floor overprices observations.
-        run_length, error = run_length_under(_procedure(wanted, test), wanted.walk.measure)
-        figures = np.append(run_length, test.figures[1:])
-        test = replace(test, figures=figures, error=max(test.error, error))
+        test = test.measured(walk, walk.measure)
     near = Start(start.span, best.test.rules[0][1], best.test.multipliers)
     optimum = float(test.figures[0] / max(excess, 1))
     return _Found(test, optimum, near, _rounding_notes(wanted, test, optimum, rounder))
@@ -182,16 +184,10 @@ def _rounding_notes(
     return notes
 
 
-def _procedure(wanted: Specification, test: Calibrated) -> Procedure:
-    rules = tuple(rule.trimmed() for _, rule in test.rules)
-    clock = wanted.walk.clock if len(rules[0].clocks) > 1 else None
-    return Procedure(wanted.walk.model, rules, tuple(share for share, _ in test.rules), clock=clock)
-
-
 def _deliver(wanted: Specification, found: _Found, solution: Solution, calibrated: bool) -> Design:
     """Verify the test, and put its figures and notes beside it."""
     test, notes, measure = found.test, found.notes, wanted.walk.measure
-    procedure, (run_length, alpha, beta) = _procedure(wanted, test), test.figures.tolist()
+    procedure, (run_length, alpha, beta) = test.procedure(wanted.walk), test.figures.tolist()
     optimum = found.optimum if calibrated else None
     claim = Claim(
         alpha, beta, run_length, test.error, measure, wanted.targets, wanted.horizon, optimum

@@ -50,8 +50,14 @@ class Design:
         near = self._near
         bound = lower_bound(self._wanted, near.span, near.rule, near.multipliers)
         # Rounding can put a sharp bound a hair above the optimum.
-        sharp = self.optimum < bound <= self.optimum * (1 + self.error + tuning.HARMLESS)
-        return self.optimum if sharp else bound
+        sharp = bound <= self.optimum * (1 + self.error + tuning.HARMLESS)
+        return min(bound, self.optimum) if sharp or not self._proven else bound
+
+    @property
+    def _proven(self) -> bool:
+        """Whether sharing among nodes can only lower the LP's value."""
+        walk = self._wanted.walk
+        return not (walk.states.continuous or walk.clock or walk.beyond)
 
     @property
     def gap(self) -> float:
@@ -125,8 +131,7 @@ class Design:
             "run length under H1": s["run_length_h1"] or "not known",
         }
         lines[f"run length under {s['under']}"] = f"{self.run_length:.6g} (minimised)"
-        walk = self._wanted.walk
-        estimate = "an estimate; " if walk.states.continuous or walk.clock or walk.beyond else ""
+        estimate = "" if self._proven else "an estimate; "
         lines["lower bound"] = f"{self.lower_bound:.6g} ({estimate}gap {self.gap:.3%})"
         if s["longest_run"]:
             lines["longest run"] = s["longest_run"]

@@ -1,9 +1,15 @@
 """What calibration and rounding hand on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
+
+from seqopt.analysis.evaluation import run_length_under
 from seqopt.analysis.fredholm import Evaluator, Rules
 from seqopt.base.checks import Array
+from seqopt.discretization.walk import Walk
+from seqopt.models.hypotheses import Measure
+from seqopt.runtime.procedure import Procedure
 from seqopt.runtime.rule import Rule
 
 
@@ -19,6 +25,18 @@ class Calibrated:
     multipliers: Array
     error: float = 0.0
     tried: tuple[tuple[Array, Rule], ...] = ()
+
+    def procedure(self, walk: Walk) -> Procedure:
+        """The test as it is run on data. `walk` is the one that it was designed on."""
+        rules = tuple(rule.trimmed() for _, rule in self.rules)
+        clock = walk.clock if len(rules[0].clocks) > 1 else None
+        return Procedure(walk.model, rules, tuple(share for share, _ in self.rules), clock=clock)
+
+    def measured(self, walk: Walk, measure: Measure) -> "Calibrated":
+        """The test with its run length evaluated afresh, by following `measure` itself."""
+        run_length, error = run_length_under(self.procedure(walk), measure)
+        figures = np.append(run_length, self.figures[1:])
+        return replace(self, figures=figures, error=max(self.error, error))
 
     def meets(self, targets: Array, tolerance: float) -> bool:
         return bool((self.figures[1:] <= targets * (1 + tolerance)).all())

@@ -35,15 +35,15 @@ class Resolution:
 
     @classmethod
     def first(cls, span: Span) -> "Resolution":
-        """Fineness 1, or as much of it as fits."""
-        usual = cls(span)
+        """The usual fineness, or as much of it as fits."""
+        usual = cls(span, *tuning.CLOCKED_FINENESS) if span.walk.clock else cls(span)
         if usual.exact or usual.graded or (load := usual.load()) <= 1:
             return usual
         fineness = load ** (-1 / len(usual.axes))
         if fineness < tuning.LEAST_FINENESS:
-            least = cls(span, *[tuning.LEAST_FINENESS] * 3).load()
+            least = load * tuning.LEAST_FINENESS ** len(usual.axes)
             check_size(least * tuning.MAX_WORKING_POINTS, tuning.MAX_WORKING_POINTS)
-        return cls(span, fineness, fineness, fineness)
+        return cls(span, usual.llr * fineness, usual.state * fineness, usual.clock * fineness)
 
     def __str__(self) -> str:
         return ", ".join(f"{axis} {getattr(self, axis):.2g}" for axis in self.axes)
@@ -108,7 +108,9 @@ class Resolution:
     def layers(self) -> Layers:
         states = self.span.walk.states.fold() if self.span.folded else self.span.walk.states
         cells = np.clip(states.extent / tuning.STATE_SPACING, *tuning.STATE_CELLS)
-        axis = states.axis(math.ceil(cells * self.state) + 1, tuning.STATE_ORDER)
+        axis = states.axis(
+            max(math.ceil(cells * self.state), tuning.STATE_ORDER - 2) + 1, tuning.STATE_ORDER
+        )
         return Layers(axis, self.span.clock_axis(self.clock, tuning.CLOCK_ORDER))
 
     def space(self, rule: Rule) -> StateSpace:
@@ -132,7 +134,7 @@ class Resolution:
         short = axis == "llr" and (self.span.walk.discrete or moves.work < moves.nonzeros / 10)
         growth = factor ** (1 if short else 2)
         if self.graded:
-            fits = moves.nonzeros * growth <= tuning.MAX_MESH_ENTRIES
+            fits = len(space) * factor <= tuning.MAX_MESH_POINTS
         else:
             most = tuning.MAX_SWEEP_WORK if self.span.stages else tuning.MAX_PRODUCT_WORK
             fits = finer.load() <= 1 and moves.work * growth <= most

@@ -82,7 +82,12 @@ class StateSpace:
             cost[len(self.lattice) :] = np.inf
         losses = (1, 0), (0, np.exp(self.walk.decay * llr))
         start = self.opening.step.mass @ self.opening.landing
-        return StoppingProblem.of(start, [(self.transitions, cost)], losses)
+        problem = StoppingProblem.of(start, [(self.transitions, cost)], losses)
+        if self.walk.postponed is not None:
+            problem.allowed[self.walk.postponed] &= np.isinf(cost) | np.isin(
+                llr, [llr.min(), llr.max()]
+            )
+        return problem
 
     @property
     def rows(self) -> Array:

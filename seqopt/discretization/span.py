@@ -80,16 +80,16 @@ class Specification:
     def span(self, widenings: int = 0) -> Span:
         """Wald's thresholds and a margin, which is wide where the optimal ones can pass them."""
         walk, depths = self.walk, -np.log(self.targets)
-        llr = self._llr_range(widenings)
+        llr = self._llr_range(widenings + walk.beyond)  # whose thresholds move outwards with n
         # A generous bound on log λ: nothing goes on where one observation costs more than λ.
         ceiling = math.log(np.dot(tuning.PRICE_BOUND, [1, walk.scale**-2])) + 2 * widenings
         ceiling += float(np.dot([1 - walk.kappa, walk.kappa], depths))
         stages = 0
         if self.horizon is not None or walk.pace is not None:
             enough = walk.longest((-depths[1], depths[0])) * tuning.STAGE_GROWTH**widenings
-            if walk.pace:  # a negative pace makes observations ever cheaper, until z overflows
-                enough = (ceiling if walk.pace > 0 else tuning.MAX_LLR) / abs(walk.pace) + 2
-                enough = min(enough, walk.longest(llr) * tuning.STAGE_GROWTH ** (1 + widenings))
+            if walk.pace and walk.pace > 0:
+                most = walk.longest(llr) * tuning.STAGE_GROWTH ** (1 + widenings)
+                enough = min(ceiling / walk.pace + 2, most)
             stages = int(min(self.horizon or math.inf, enough, 1e9))
         return Span(walk, llr, (walk.clock_floor(), ceiling) if walk.clock else (0.0, 0.0), stages)
 

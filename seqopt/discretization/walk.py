@@ -86,6 +86,8 @@ class Walk:
 
     # How fast the loss of deciding H0 falls with the LLR: it is e^(decay·s).
     decay = 0.0
+    # A decision that is allowed only at the last stage or at an end of the LLR's range.
+    postponed: int | None = None
 
     def __init__(
         self,
@@ -258,7 +260,8 @@ class DesignWalk(Walk):
 
     def log_cost(self, llr: Any, clock: Any, n: Any) -> Any:
         if self.measure.third is not None:
-            return self.kappa * llr + (clock if self.pace is None else self.pace * n)
+            cost = self.kappa * llr + (clock if self.pace is None else self.pace * n)
+            return np.clip(cost, -tuning.MAX_LLR, 2 * tuning.MAX_LLR)  # free, and prohibitive
         w0, w1 = self.measure.weights
         return np.log(w0 + w1 * np.exp(llr))
 
