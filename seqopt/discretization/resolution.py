@@ -178,7 +178,7 @@ class Resolution:
         elif walk.states.continuous and not (span.stages or walk.clock):
             kind += ", state"
         parts, cap = tuning.GRID_SPACING[kind]
-        size = walk.spread if walk.discrete else walk.scale
+        size = walk.scale if self.smooth else walk.spread
         spacing = max(min(size / parts, cap), span.width / tuning.MAX_LLR_NODES)
         return self._aligned(spacing / self.llr)
 
