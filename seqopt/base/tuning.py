@@ -166,6 +166,7 @@ LEAP = 5  # an error this many times its goal is worth two refinements at once
 ATOM_SAFETY = 2  # on atoms the error falls as the spacing, so it is twice the last change
 LEAST_FIGURE = 1e-13  # smaller probabilities have an absolute accuracy
 LIGHT_ATOM = 1e-7  # lighter atoms make no jump that matters
+DOMINANT_ATOM = 0.9  # a walk that takes one step this often converges as slowly as a discrete one
 SMALL_ATOM = 1.5e-3  # on a finer lattice, errors jump by less than the goal for discrete data
 MESH_DENSITY, GRADING = 4, 3  # nodes to a step at a threshold; 3 steps further, half as many
 OUTSIDE_NODES = 0, 0.02, 0.4, 1.5  # steps past a threshold: the first two give the density there

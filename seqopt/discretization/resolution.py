@@ -79,7 +79,7 @@ class Resolution:
     def goal(self) -> float:
         """The relative error at which refinement stops."""
         walk = self.span.walk
-        if walk.clock or walk.discrete:
+        if walk.clock or walk.discrete or walk.atoms.mass.max(initial=0) > tuning.DOMINANT_ATOM:
             return tuning.GOALS["clock" if walk.clock else "discrete"]
         if walk.states.continuous:
             return tuning.GOALS["state"]

@@ -128,7 +128,10 @@ class Walk:
     @cached_property
     def scale(self) -> float:
         """The size of a usual LLR increment: the shift, for Gaussian data."""
-        return step_size(self.typical)
+        step = self.typical
+        if not step.finite.all() and np.abs(step.llr[step.finite]).max(initial=0) < tuning.FLAT_LLR:
+            return 1.0  # the LLR stays at 0 until it decides, so any size will do
+        return step_size(step)
 
     @cached_property
     def spread(self) -> float:
