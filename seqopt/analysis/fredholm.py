@@ -120,15 +120,17 @@ class Evaluator:
             self.coarser[axis] = Evaluator(self.resolution.scaled(axis, 1 / tuning.REFINEMENT))
         return self.coarser[axis]
 
-    def refined(self, rules: Rules, goal: float = 0.0) -> tuple["Evaluator", float]:
+    def refined(
+        self, rules: Rules, goal: float = 0.0, least: Array | float = 0.0
+    ) -> tuple["Evaluator", float]:
         """Refine the worst axis until the error is within the resolution's goal, or a looser `goal`,
-        or no more fits. Gives the last evaluator and its error."""
+        or no more fits. Smaller figures count as `least`. Gives the last evaluator and its error."""
         if self.resolution.exact:
             return self, self.error(rules)
         current, open_axes = self, self.resolution.axes
         errors = {axis: self.axis_error(axis, rules) for axis in open_axes}
         for count in range(tuning.MAX_REFINEMENTS + 1):
-            resolution, figures = current.resolution, current.figures(rules)
+            resolution, figures = current.resolution, np.maximum(current.figures(rules), least)
             error = _relative(np.sum(list(errors.values()), axis=0), figures) + resolution.floor
             log.info("At fineness %s the figures are uncertain by %.1e", resolution, error)
             sizes = {axis: _relative(errors[axis], figures) for axis in open_axes}
@@ -144,8 +146,8 @@ class Evaluator:
                 continue
             # No error falls faster than this, so a smaller change was luck.
             ratio = getattr(following.resolution, axis) / getattr(resolution, axis)
-            least = errors[axis].clip(max=figures / 10) / ratio**tuning.MOST_ORDER
-            errors[axis], current = np.maximum(following.axis_error(axis, rules), least), following
+            floor = errors[axis].clip(max=figures / 10) / ratio**tuning.MOST_ORDER
+            errors[axis], current = np.maximum(following.axis_error(axis, rules), floor), following
         return current, error
 
     def finer(self, axis: str, rules: Rules, leap: bool) -> "Evaluator | None":

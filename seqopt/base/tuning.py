@@ -152,7 +152,7 @@ LONG_TEST = 250, 120  # steps across the span from which a mesh is graded: plain
 FEW_LAYERS = 8  # up to which a fine quadrature is affordable
 PANELS, MAX_PANELS = (8, 1.5), 128  # at fineness 1, for few layers and for many; and at most
 STATE_FLOOR, LEAST_ERROR = 2e-5, 1e-8  # left by the states beyond the axis; by the quadrature
-EASY_FINENESS = 6  # a plain walk that needs more has a rough density, and gets the next goal
+EASY_FINENESS = 12  # a plain walk that needs more has a rough density, and gets the next goal
 CLOCKED_FINENESS = (
     0.67,
     0.5,
@@ -198,6 +198,7 @@ SHAPED_MISS = 3e-3  # the first resolution is no more accurate, so its errors ne
 TARGET_SHARE = 0.05  # of the resolution's goal, by which a calibrated error may miss its target
 MAX_CONDITION = 1e9  # past this, the two thresholds do not move the two errors apart
 MAX_NARROWING = 0.9  # of the region, in one shift
+UNSPENT, FIRST_NUDGE = 0.2, 1e-3  # a first rule with less of a target is narrowed, first by this
 FIRST_OPENING = 0.01  # of a region that the LP left closed
 SLOPE_STEP = 1e-4  # in steps; far above rounding, and far below a cell
 
@@ -237,9 +238,10 @@ TIE_BREAKER = 1e-3  # the other hypothesis's weight: far above that gap, yet it 
 NEAR_BEYOND = 0.01  # beyond a hypothesis, a test this near the optimum ends the search
 LARGE_ERROR, MAX_DESIGN_ERROR, MAX_EVALUATION_ERROR = 5e-3, 1.5e-2, 5e-2  # to warn; to refuse
 ROUGH_CUT, ONE_SAMPLE_PANELS = 0.01, 256  # a rough quadrature's error; a fine one is good to 1e-7
-BOUND_FINENESS = 1.5  # of the states and clocks of the bounding grid
-BOUND_DENSITY = {True: 50, False: 12}  # nodes to a step: gaps of 7e-5 and 1e-3, by finite states
-BOUND_POINTS = {True: (60_000, 3_000_000), False: (20_000, 1_000_000)}  # without and with stages
+BOUND_FINENESS = 2, 1.5, 1.5  # of the bounding grid's quadrature, states and clocks
+BOUND_DENSITY = {True: 64, False: 12}  # nodes to a step: gaps of 4e-5 and 1e-3, by finite states
+BOUND_NODES, BOUND_SWEEP = {True: 40_000, False: 20_000}, 3e7  # the most in a stage, and in all
+SHARP_BOUND = 5e-5  # a grid would not improve on Wald's inequality where that comes this near
 
 # Deterministic tests
 TARGET_SLACK = 1e-9  # targets copied from a table of exact error rates are rounded about here

@@ -15,11 +15,11 @@ import numpy as np
 from seqopt import stopping
 from seqopt.base import tuning
 from seqopt.base.errors import AccuracyError
+from seqopt.designs.bounds import bounding_space
 from seqopt.designs.calibration import calibrate
 from seqopt.designs.deterministic import Rounder
 from seqopt.designs.posing import Start, default_start
 from seqopt.designs.results import Calibrated
-from seqopt.discretization.resolution import Resolution
 from seqopt.discretization.span import Specification
 from seqopt.discretization.thresholds import H0, H1
 from seqopt.solvers.backend import Request
@@ -32,7 +32,7 @@ def design_beyond(
 ) -> tuple[Calibrated | None, float, Start]:
     """The best test found, if any; the optimum; and the start with the optimum's λ."""
     walk, targets = wanted.walk, np.array(wanted.targets)
-    problem = Resolution(start.span).bounding_space().problem
+    problem = bounding_space(start.span, start.span.stages).problem
     solved = stopping.solve(problem, targets, guess=start.multipliers)
     if solved is None:
         return None, np.inf, start

@@ -15,33 +15,85 @@ import numpy as np
 from scipy.special import rel_entr
 
 from seqopt.base import tuning
-from seqopt.base.budget import budget
+from seqopt.base.budget import budget, spend
 from seqopt.base.checks import Array
 from seqopt.base.errors import AccuracyError, InputError
 from seqopt.base.threads import one_thread
+from seqopt.designs.posing import Start
+from seqopt.discretization.grid import grid_space
+from seqopt.discretization.lattice import Lattice
 from seqopt.discretization.resolution import Resolution
+from seqopt.discretization.space import StateSpace
 from seqopt.discretization.span import Span, Specification
-from seqopt.runtime.rule import Rule
 from seqopt.stopping import least_costs
 
 log = logging.getLogger(__name__)
 
 
 @one_thread()
-def lower_bound(wanted: Specification, span: Span, rule: Rule, multipliers: Array) -> float:
-    """`rule`, within `span`, is nearly optimal for `multipliers`."""
-    bound = max(1.0, _walds_bound(wanted))
-    if not multipliers.any():
-        return bound
-    try:
-        with budget(tuning.MAX_WORK):
-            space = Resolution(span).bounding_space()
-            log.info("Bounding the run length on %d points", len(space))
-            rho = least_costs(space.problem, multipliers, space.policy(rule))
-    except (AccuracyError, InputError) as error:
-        log.info("Only Wald's inequality bounds the run length: %s", error)
-        return bound
-    return max(bound, float(1 + space.problem.start @ rho - multipliers @ wanted.targets))
+def lower_bound(wanted: Specification, near: Start, optimum: float, error: float) -> float:
+    """The best of the bounds that are affordable. `optimum` is known to a relative `error`."""
+    bound, multipliers = max(1.0, _walds_bound(wanted)), near.multipliers
+    if multipliers.any() and bound < optimum * (1 - tuning.SHARP_BOUND):
+        try:
+            with budget(tuning.MAX_WORK):
+                bound = max(bound, _least_cost(near, error) - float(multipliers @ wanted.targets))
+        except (AccuracyError, InputError) as failure:
+            log.info("Only Wald's inequality bounds the run length: %s", failure)
+    # Rounding can put a sharp bound a hair above the optimum, and an estimate further.
+    if bound <= optimum * (1 + error + tuning.HARMLESS) or not is_proven(wanted):
+        return min(bound, optimum)
+    raise AccuracyError(
+        f"Verification failed: the optimum was computed as {optimum:.6g}, but by LP duality it is "
+        f"at least {bound:.6g}. Check the test with simulate, and please report this."
+    )
+
+
+def is_proven(wanted: Specification) -> bool:
+    """Whether ρ is concave along every axis on which landings are shared."""
+    return not (wanted.walk.states.continuous or wanted.walk.clock or wanted.walk.beyond)
+
+
+def bounding_space(span: Span, stages: int) -> StateSpace:
+    """The complete lattice, or as fine a grid of two-node shares as is affordable."""
+    resolution, walk = Resolution(span, *tuning.BOUND_FINENESS), span.walk
+    if resolution.exact:
+        return resolution.grid
+    finite, layers = not (walk.states.continuous or walk.clock), resolution.layers
+    nodes = min(tuning.BOUND_NODES[finite], tuning.BOUND_SWEEP / max(span.stages, 1))
+    nodes = min(nodes, tuning.MAX_WORKING_POINTS / max(stages, 1)) / len(layers)
+    spacing = max(min(walk.spread, 1) / tuning.BOUND_DENSITY[finite], span.width / nodes)
+    lattice = span.lattice if stages == span.stages else Lattice()
+    llr = resolution.even_nodes(spacing)
+    return grid_space(walk, layers, stages, lattice, llr, 2, resolution.panels)
+
+
+def _least_cost(near: Start, error: float) -> float:
+    """1 + h·ρ"""
+    span, multipliers, resolution = near.span, near.multipliers, Resolution(near.span)
+    if resolution.graded and not span.plain:
+        # No even grid is fine enough, so the mesh's own fixed point is the estimate, less its error.
+        space = resolution.space(near.rule)
+    else:
+        space = bounding_space(span, span.stages * resolution.exact)
+    log.info("Bounding the run length on %d points", len(space))
+    if space.stages == span.stages:
+        rho = least_costs(space.problem, multipliers, space.policy(near.rule))
+    else:
+        rho = _swept(space, span.stages, multipliers)
+    cost = float(1 + space.problem.start @ rho)
+    return cost * (1 - error) if resolution.graded and not span.plain else cost
+
+
+def _swept(space: StateSpace, stages: int, multipliers: Array) -> Array:
+    """ρ at the first of many stages, each of which is `space`. Only one is held at a time."""
+    (_, _, clock, llr), stop = space.positions, space.problem.costs(multipliers)[1:].min(axis=0)
+    rho = stop
+    for n in range(stages - 1, 0, -1):
+        spend(space.transitions.work + 20 * len(space))
+        cost = np.exp(space.walk.log_cost(llr, clock, n))
+        rho = np.minimum(stop, cost + space.transitions.apply(rho))
+    return rho
 
 
 def _walds_bound(wanted: Specification) -> float:

@@ -6,6 +6,8 @@ they jump, it takes a mixture of rules; see `mixing`.
 
 import logging
 
+import numpy as np
+
 from seqopt.analysis.fredholm import Evaluator
 from seqopt.base import tuning
 from seqopt.base.checks import Array
@@ -44,7 +46,7 @@ def _by_shifting(evaluator: Evaluator, rule: Rule, targets: Array) -> Optimum | 
     log.info("Calibrating by shifting the thresholds")
     if len(evaluator.resolution.axes) > 1:
         rule = evaluator.resolution.within(rule)
-        evaluator, _ = evaluator.refined([(1.0, rule)], tuning.SHAPING_ERROR)
+        evaluator, _ = evaluator.refined([(1.0, rule)], tuning.SHAPING_ERROR, np.append(1, targets))
     if (found := shift_to_targets(evaluator, rule, targets, True, tuning.SHAPED_MISS)) is not None:
         finer, error = evaluator.refined([(1.0, found[0])])
         if (

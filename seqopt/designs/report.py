@@ -12,7 +12,7 @@ from seqopt.base import tuning
 from seqopt.base.checks import Pair
 from seqopt.base.errors import SeqoptError
 from seqopt.base.table import Table, listing
-from seqopt.designs.bounds import lower_bound
+from seqopt.designs.bounds import is_proven, lower_bound
 from seqopt.designs.posing import Start
 from seqopt.discretization.span import Specification
 from seqopt.models.hypotheses import Measure, as_measure
@@ -47,17 +47,7 @@ class Design:
 
         It is computed on first use. With a continuous state or a clock it is an estimate.
         """
-        near = self._near
-        bound = lower_bound(self._wanted, near.span, near.rule, near.multipliers)
-        # Rounding can put a sharp bound a hair above the optimum.
-        sharp = bound <= self.optimum * (1 + self.error + tuning.HARMLESS)
-        return min(bound, self.optimum) if sharp or not self._proven else bound
-
-    @property
-    def _proven(self) -> bool:
-        """Whether sharing among nodes can only lower the LP's value."""
-        walk = self._wanted.walk
-        return not (walk.states.continuous or walk.clock or walk.beyond)
+        return lower_bound(self._wanted, self._near, self.optimum, self.error)
 
     @property
     def gap(self) -> float:
@@ -131,7 +121,7 @@ class Design:
             "run length under H1": s["run_length_h1"] or "not known",
         }
         lines[f"run length under {s['under']}"] = f"{self.run_length:.6g} (minimised)"
-        estimate = "" if self._proven else "an estimate; "
+        estimate = "" if is_proven(self._wanted) else "an estimate; "
         lines["lower bound"] = f"{self.lower_bound:.6g} ({estimate}gap {self.gap:.3%})"
         if s["longest_run"]:
             lines["longest run"] = s["longest_run"]

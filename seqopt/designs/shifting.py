@@ -30,9 +30,15 @@ def shift_to_targets(
     tolerance, varying = max(resolution.tolerance, near), span.stages or len(resolution.layers) > 1
     shapings = tuning.MAX_RESHAPINGS if reshape and varying else 0
     rule = _untied(resolution.within(_opened(rule, span.stages)), evaluator)
-    base, shifts, distances = rule, np.zeros(2), []
+    base, shifts, nudge = rule, np.zeros(2), tuning.FIRST_NUDGE
+    distances: list[float] = []
     for _ in range(tuning.MAX_SHIFTS):
         current = evaluator.value(rule)
+        unspent = current.figures[1:] < tuning.UNSPENT * targets
+        if unspent.any() and not (distances or shifts.any()) and nudge < span.width / 4:
+            # Slopes say nothing of an error that only a threshold's passing 0 would spend.
+            rule, nudge = rule.widened(*-nudge * unspent[::-1]), 3 * nudge
+            continue
         usable = (current.figures > 0).all() and rule.horizon != 1
         miss = np.log(current.figures[1:] / targets) if usable else np.full(2, np.inf)
         distance = np.linalg.norm(miss)

@@ -8,7 +8,6 @@
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -89,7 +88,8 @@ class Resolution:
     @property
     def tolerance(self) -> float:
         """How near to its targets a rule is brought."""
-        return max(self.goal, self.floor) * tuning.TARGET_SHARE
+        goal = tuning.GOALS["plain"] if self.span.plain and self.smooth else self.goal
+        return max(goal, self.floor) * tuning.TARGET_SHARE
 
     @property
     def floor(self) -> float:
@@ -142,30 +142,15 @@ class Resolution:
 
     def even_nodes(self, spacing: float | None = None) -> Array:
         """Multiples of the spacing, with room at each end for nodes that stop."""
-        spacing, (least, most) = spacing or self._spacing(), self.span.llr
+        spacing, (least, most) = self._aligned(spacing or self._spacing()), self.span.llr
         return np.arange(math.floor(least / spacing) - 2, math.ceil(most / spacing) + 3) * spacing
 
     @cached_property
     def grid(self) -> StateSpace:
         """The space for every rule: the lattice, and an even grid unless that is complete."""
         # On atoms three nodes gain no order, and can oscillate.
-        return self.grid_on(self.even_nodes, order=2 if self.span.walk.discrete else 3)
-
-    def bounding_space(self) -> StateSpace:
-        """As fine a grid of two-node shares as is affordable. Its LP is a lower bound."""
-        span, finite = self.span, not (self.span.walk.states.continuous or self.span.walk.clock)
-        layers = replace(self, state=tuning.BOUND_FINENESS, clock=tuning.BOUND_FINENESS, llr=2)
-        affordable = (
-            tuning.BOUND_POINTS[finite][span.stages > 0] / len(layers.layers) / max(span.stages, 1)
-        )
-        spacing = max(
-            min(span.walk.spread, 1) / tuning.BOUND_DENSITY[finite], span.width / affordable
-        )
-        return layers.grid_on(lambda: self.even_nodes(self._aligned(spacing)), order=2)
-
-    def grid_on(self, nodes: Callable[[], Array], order: int) -> StateSpace:
-        span = self.span
-        llr = np.array(span.llr) if self.exact else nodes()
+        span, order = self.span, 2 if self.span.walk.discrete else 3
+        llr = np.array(span.llr) if self.exact else self.even_nodes()
         return grid_space(
             span.walk, self.layers, span.stages, span.lattice, llr, order, self.panels
         )
@@ -180,7 +165,7 @@ class Resolution:
         parts, cap = tuning.GRID_SPACING[kind]
         size = walk.scale if self.smooth else walk.spread
         spacing = max(min(size / parts, cap), span.width / tuning.MAX_LLR_NODES)
-        return self._aligned(spacing / self.llr)
+        return spacing / self.llr
 
     def _aligned(self, spacing: float) -> float:
         """A spacing near this one by which the likeliest atom moves from node to node."""
