@@ -91,5 +91,6 @@ def _walds_policy(kernel: Kernel, targets: Array, guess: Array) -> Array:
     inside = (kernel.llr > -depths[1]) & (kernel.llr < depths[0]) & ~kernel.must_stop
     if kernel.clock is not None:
         inside &= stops.min(axis=0) > tuning.LEAST_OPENING_COST
-    go = inside * (1 - tuning.OPENING_LEAK)
+    # What leaks adds to the errors, so it must be small beside the targets.
+    go = inside * (1 - min(tuning.OPENING_LEAK, tuning.LEAST_LOSS_RATIO * np.exp(-depths.max())))
     return np.vstack([go, stopping.deterministic(stops.argmin(axis=0), 2) * (1 - go)])

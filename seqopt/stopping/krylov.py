@@ -24,6 +24,9 @@ from seqopt.base.checks import Array
 STALE_SHARE = 0.1
 # The coarse equations sample at most this share of a product's work: an entry costs 30 times more.
 SAMPLE_SHARE = 0.05
+# Residuals are measured in units of the balance. Where that spans more than usual, as for tiny error
+# probabilities, the tolerance shrinks to keep the smallest values as accurate; but only to rounding.
+USUAL_RANGE, LEAST_TOLERANCE = 1000, 2e-15
 SINGLE_ROUNDING = 5e-7  # the relative error of a product in single precision, with room to spare
 
 
@@ -47,6 +50,7 @@ class Krylov:
         """M x for the columns of `sides`, or None if `restarts` do not reach `tolerance`."""
         balance = self.operator.balance ** (-1 if transposed else 1)
         sides = np.ascontiguousarray(sides.T) / balance
+        tolerance = max(tolerance * min(USUAL_RANGE / self.coarse.range, 1), LEAST_TOLERANCE)
         needed = sides.any(axis=1, keepdims=True)
         x, moved, noise = (
             part * needed for part in self.latest.get(transposed, (0 * sides, 0 * sides, 0.0))
@@ -54,7 +58,7 @@ class Krylov:
         restarts += self.operator.quick_in_single  # which serves for a first, short cycle
         for restart in range(restarts + 1):
             size = np.maximum(_norms(x), _norms(sides)) + ~needed
-            if (noise > max(tolerance, tuning.LINEAR_TOLERANCE) * size).any():
+            if (noise > max(tolerance, 3 * tuning.ROUNDING) * size).any():
                 moved, noise = self._move(x, balance, transposed), tuning.ROUNDING * size
             self.latest[transposed] = x, moved, noise
             residual = (sides + self.go * moved - x) / size
@@ -113,6 +117,7 @@ class _Coarse:
 
     def __init__(self, operator: Any, go: Array) -> None:
         self.going, active = go != 0, np.flatnonzero(go)
+        self.range = operator.balance[active].max() / operator.balance[active].min()
         # Points come in layers, so a run of indices is a run of neighbouring layers.
         along, across = tuning.COARSE_GROUPS
         cells = _bins(operator.position[active], along) * across + _bins(active, across)
