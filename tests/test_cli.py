@@ -230,3 +230,29 @@ def test_a_cured_retry_is_told_under_diagnostics(monkeypatch, capsys):
     assert "Attempt 1 with highs" in capsys.readouterr().out.partition("From the LP's duals")[2]
     designing.design("iid", diagnostics=True, json=True)
     assert "Attempt 1" in json.loads(capsys.readouterr().out)["diagnostics"]["solver notes"][0]
+
+
+def test_verbose_tells_the_stages_and_twice_the_iterations():
+    design = "design", "iid", "--solver", "policy", "--json"
+    quiet, once = cli(*design), cli("--verbose", *design)
+    twice = cli("--verbose", *design, "--verbose")
+    assert quiet.stderr == "" and json.loads(twice.stdout)["alpha"] == approx(0.05)
+    assert once.stderr.count("Solving the LP") == twice.stderr.count("Solving the LP") == 1
+    assert "targets missed" in twice.stderr and "targets missed" not in once.stderr
+
+
+def test_every_command_takes_verbose():
+    from typer.main import get_command
+
+    from seqopt.cli.app import app
+
+    for each in get_command(app).commands.values():
+        assert any("--verbose" in option.opts for option in each.params), each.name
+
+
+def test_the_log_is_printed_above_a_progress_bar():
+    terminal = os.environ | {"FORCE_COLOR": "1", "TERM": "xterm"}
+    shown = cli("design", "iid", "--verbose", env=terminal).stderr
+    # The bar's line is erased first, and the bar is drawn again afterwards.
+    before, _, after = shown.partition("Solving the LP")
+    assert before.rpartition("\x1b[2K")[2].startswith("[") and "Discretising" in after

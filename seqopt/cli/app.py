@@ -11,6 +11,7 @@ import typer
 from seqopt import __version__
 from seqopt.base.errors import InputError, SeqoptError
 from seqopt.cli import designing, paper, running, solving
+from seqopt.cli.options import Verbose
 
 app = typer.Typer(
     add_completion=False,
@@ -42,6 +43,7 @@ def root(
     version: Annotated[
         bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
     ] = False,
+    verbose: Verbose = 0,
 ) -> None:
     """Design optimal sequential hypothesis tests, and run them on data.
 

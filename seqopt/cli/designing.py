@@ -34,6 +34,7 @@ def design(
     save: Annotated[Path | None, Option(help="Write the test to this JSON file.")] = None,
     plot: o.Plot = None,
     json: o.Json = False,
+    verbose: o.Verbose = 0,
 ) -> None:
     """Design the optimal test and report on it."""
     check_outputs(save, plot=plot)
@@ -87,6 +88,7 @@ def sweep(
     out: Annotated[Path | None, Option(help="A CSV file to write, or to resume from.")] = None,
     json: o.Json = False,
     csv: o.Csv = False,
+    verbose: o.Verbose = 0,
 ) -> None:
     """Design a test for each model, target and solver. Exits with 1 if any case fails."""
     pairs = [o.numbers_of("--target", text.replace(":", ",")) for text in o.listed(target)]

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from seqopt.base.errors import InputError
+from seqopt.cli.output import show_log
 
 Model = Annotated[str | None, Argument(help="iid, markov or ar1; or give --h0 and --h1.")]
 Models = Annotated[list[str] | None, Argument(help="Any of iid, markov, ar1; or --h0 and --h1.")]
@@ -30,6 +31,10 @@ Seed = Annotated[int | None, Option(help="Fixes the random draws.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Csv = Annotated[bool, Option("--csv", help="Print CSV.")]
 Plot = Annotated[Path | None, Option(help="Draw to this .png, .svg or .pdf file.")]
+_VERBOSE = "Tell each stage on standard error. Twice: each iteration too."
+Verbose = Annotated[
+    int, Option("--verbose", count=True, callback=show_log, show_default=False, help=_VERBOSE)
+]
 
 
 def models_of(names: list[str] | None, h0: str | None, h1s: list[str] | None) -> dict[str, Any]:

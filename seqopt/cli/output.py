@@ -1,6 +1,7 @@
 """Results on standard output, progress on standard error, and figures in files."""
 
 import json
+import logging
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -37,6 +38,24 @@ def progress_bar() -> Iterator[Any]:
 
 def tell(text: str) -> None:
     print(text, file=sys.stderr)
+
+
+class _Teller(logging.Handler):
+    """Looks up standard error for each line: a progress bar replaces it, to print above itself."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        tell(f"[{record.relativeCreated / 1000:6.2f} s] {record.getMessage()}")
+
+
+def show_log(count: int) -> None:
+    """Show one more level of the library's log for each of `count` flags: INFO, then DEBUG."""
+    log = logging.getLogger("seqopt")
+    for _ in range(count):
+        if any(isinstance(handler, _Teller) for handler in log.handlers):
+            log.setLevel(logging.DEBUG)
+        else:
+            log.addHandler(_Teller())
+            log.setLevel(logging.INFO)
 
 
 def print_json(value: Any) -> None:

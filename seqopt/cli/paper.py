@@ -7,6 +7,7 @@ from typer import Option
 
 import seqopt
 from seqopt.base.errors import InputError
+from seqopt.cli.options import Verbose
 from seqopt.cli.output import figure, progress_bar
 
 
@@ -14,6 +15,7 @@ def paper(
     out: Annotated[Path, Option(help="The folder to write to.")],
     runs: Annotated[int, Option(min=1, help="Simulated runs for each figure.")] = 100_000,
     seed: Annotated[int, Option(min=0, help="Fixes the simulations.")] = 2015,
+    verbose: Verbose = 0,
 ) -> None:
     """Reproduce the tables and figures of Fauss and Zoubir (2015)."""
     from seqopt.base.files import atomic

@@ -31,6 +31,7 @@ def run(
     seed: o.Seed = None,
     plot: o.Plot = None,
     json: o.Json = False,
+    verbose: o.Verbose = 0,
 ) -> None:
     """Run a test on data. Exits with 0 on a decision, and with 3 if the data end first."""
     from seqopt.cli.data.reader import read_observations
@@ -137,6 +138,7 @@ def simulate(
     plot: o.Plot = None,
     json: o.Json = False,
     csv: o.Csv = False,
+    verbose: o.Verbose = 0,
 ) -> None:
     """Estimate a test's decision probabilities and run length, under any process."""
     from seqopt.base.checks import generator

@@ -26,6 +26,7 @@ def compare(
     plot: o.Plot = None,
     json: o.Json = False,
     csv: o.Csv = False,
+    verbose: o.Verbose = 0,
 ) -> None:
     """Solve the same LPs with several solvers and methods."""
     check_outputs(plot=plot)
@@ -61,6 +62,7 @@ def export(
     horizon: o.Horizon = None,
     grid: o.GridText = None,
     regularize: o.Regularize = 0.0,
+    verbose: o.Verbose = 0,
 ) -> None:
     """Write the LP to a file that any solver reads."""
     from seqopt.lp.export import export_path
@@ -84,7 +86,7 @@ def export(
     tell(f"Wrote {path}: {len(lp.test.rho):,} points. Its optimum is {sign}the run length.")
 
 
-def solvers(json: o.Json = False) -> None:
+def solvers(json: o.Json = False, verbose: o.Verbose = 0) -> None:
     """List the solvers: version, licence limit, and how to install those that are missing."""
     from seqopt.solvers.registry import solver_table
 

@@ -24,8 +24,8 @@ from seqopt.base.checks import Array
 STALE_SHARE = 0.1
 # The coarse equations sample at most this share of a product's work: an entry costs 30 times more.
 SAMPLE_SHARE = 0.05
-# Residuals are measured in units of the balance. Where that spans more than usual, as for tiny error
-# probabilities, the tolerance shrinks to keep the smallest values as accurate; but only to rounding.
+# Residuals are measured in units of the balance. Where that spans more than usual, as for tiny
+# error probabilities, the tolerance shrinks to keep the smallest values accurate; down to rounding.
 USUAL_RANGE, LEAST_TOLERANCE = 1000, 2e-15
 SINGLE_ROUNDING = 5e-7  # the relative error of a product in single precision, with room to spare
 
