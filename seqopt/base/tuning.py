@@ -147,20 +147,23 @@ COMMENSURATE = 1e-11  # relative; SciPy's log-probabilities are no more exact
 
 # Resolution
 REFINEMENT, MAX_REFINEMENTS = 1.5, 10  # each refinement cuts a smooth walk's error five times
-GOALS = {"plain": 1.5e-6, "other": 1e-4, "state": 3e-4, "discrete": 1e-3, "clock": 2e-3}
+GOALS = {  # of the estimate, which is about twice the true error
+    "plain": 1.5e-6,
+    "other": 1e-4,
+    "state": 3e-4,
+    "clock": 5e-4,
+    "discrete": 1e-3,
+    "clock and more": 2.5e-3,
+}
 LONG_TEST = 250, 120  # steps across the span from which a mesh is graded: plain walks, and others
 FEW_LAYERS = 8  # up to which a fine quadrature is affordable
 PANELS, MAX_PANELS = (8, 1.5), 128  # at fineness 1, for few layers and for many; and at most
 STATE_FLOOR, LEAST_ERROR = 2e-5, 1e-8  # left by the states beyond the axis; by the quadrature
 EASY_FINENESS = 12  # a plain walk that needs more has a rough density, and gets the next goal
-CLOCKED_FINENESS = (
-    0.67,
-    0.5,
-    1.0,
-)  # of LLR, state and clock: there the clock holds most of the error
+CLOCKED_FINENESS = 0.6, 0.7, 1.0  # of LLR, state and clock, if a clock holds most of the error
 LEAST_FINENESS = 0.25  # a smooth walk's grid is then as coarse as a step
 STEPS_PER_SQUARE = 8  # a test is about (span / step)² / 8 observations long
-LEAST_ORDERS = {"llr": 2, "state": 3, "clock": 2}  # an error falls at least as this power
+LEAST_ORDERS = {"llr": 2, "state": 3, "clock": 2.5}  # an error falls at least as this power
 MOST_ORDER = 5  # and at most as this one
 LEAP = 5  # an error this many times its goal is worth two refinements at once
 ATOM_SAFETY = 2  # on atoms the error falls as the spacing, so it is twice the last change
@@ -169,7 +172,7 @@ LIGHT_ATOM = 1e-7  # lighter atoms make no jump that matters
 DOMINANT_ATOM = 0.9  # a walk that takes one step this often converges as slowly as a discrete one
 SMALL_ATOM = 1.5e-3  # on a finer lattice, errors jump by less than the goal for discrete data
 MESH_DENSITY, GRADING = 4, 3  # nodes to a step at a threshold; 3 steps further, half as many
-OUTSIDE_NODES = 0, 0.02, 0.4, 1.5  # steps past a threshold: the first two give the density there
+OUTSIDE_NODES = 0, 0.1, 0.5, 1.5  # steps past a threshold: the first two give the density there
 GRID_SPACING = {  # nodes to a step, and the largest spacing
     "smooth": (4, 0.25),
     "smooth, state": (3, 0.06),  # steps from some states are near 0, and see single cells
@@ -189,13 +192,14 @@ POINT_MARGIN = 1e-3  # of the gap between lattice points, kept between a thresho
 TABLE_SIZE, TABLE_PARTS = 40_000, (2, 16)  # a table is this dense between nodes, within this size
 
 # Calibration
-MAX_SHIFTS, MAX_RESHAPINGS = 50, 8  # five rounds are usual
+MAX_SHIFTS, MAX_RESHAPINGS = 60, 20  # five rounds are usual
 SHAPE_GAIN = 1e-5  # of the run length; a Bellman step that gains less is the last
 SHAPE_MISS = 0.2, 0.05  # in log error: from here a shape is improved, and from here it may be final
 TIE_SLOPE = 0.02  # of LLR across the tied states; it costs its square
 SHAPING_ERROR = 0.01  # to which a resolution is refined before a shape is found on it
 SHAPED_MISS = 3e-3  # the first resolution is no more accurate, so its errors need come no nearer
 TARGET_SHARE = 0.05  # of the resolution's goal, by which a calibrated error may miss its target
+SLOPE_TRUST = 0.5, 2  # a mesh's slopes are corrected by the last shift's effect, within this
 MAX_CONDITION = 1e9  # past this, the two thresholds do not move the two errors apart
 MAX_NARROWING = 0.9  # of the region, in one shift
 UNSPENT, FIRST_NUDGE = 0.2, 1e-3  # a first rule with less of a target is narrowed, first by this
@@ -208,7 +212,8 @@ LP_NODES, LP_NODES_PER_STEP = 201, 4  # of a plain walk: at least the paper's 20
 SMALL_LP = 660  # points whose three rows each fit the licence in Gurobi's wheel
 LEAST_LP_NODES = 161  # in each of several finite states
 LP_STATES = 31  # of a continuous state; more hardly move the optimum
-LP_CLOCKED = 0.6, 11  # with a clock: its fineness, and the count of states
+NOMINAL_LP = 100, 131, 17  # from this many steps across, a design's LP has these LLRs and states
+LP_CLOCKED = 0.6, 7  # with a clock: its fineness, and the count of states
 LP_DENSITY = {
     False: (3, 6),
     True: (1.5, 2.5),
@@ -226,7 +231,7 @@ LEAST_OPENING_COST = 0.01  # where stopping costs less than this, the first poli
 MAX_WIDENINGS = 3  # of the span; the last reaches 9 further
 EDGE_MASS = 1e-3, 5e-3  # of a target, spent at the grid's ends; a second axis has rare far corners
 UNFINISHED = 1e-6  # the chance of reaching a last stage that is not the horizon
-ROUGH_LP = 0.1  # the added variance from which Wald's thresholds are a better start than the LP's
+ROUGH_LP = 0.7  # the added variance from which Wald's thresholds are a better start than the LP's
 CALIBRATION_MARGIN = 0.75  # of LLR, by which thresholds may move from the LP's
 SPARE_SHARE = 0.1  # of the stages that the LP's test uses, by which calibration may go further
 RARE_CLOCK = 3e-4  # the share of visits below the clock's floor

@@ -37,7 +37,8 @@ def lower_bound(wanted: Specification, near: Start, optimum: float, error: float
     if multipliers.any() and bound < optimum * (1 - tuning.SHARP_BOUND):
         try:
             with budget(tuning.MAX_WORK):
-                bound = max(bound, _least_cost(near, error) - float(multipliers @ wanted.targets))
+                dual = _least_cost(near, error) - float(multipliers @ wanted.targets)
+                bound = max(bound, dual / near.overpricing)
         except (AccuracyError, InputError) as failure:
             log.info("Only Wald's inequality bounds the run length: %s", failure)
     # Rounding can put a sharp bound a hair above the optimum, and an estimate further.

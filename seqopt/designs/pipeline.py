@@ -152,8 +152,9 @@ def _calibrated(wanted: Specification, start: Start, randomize: bool, request: R
     if clamped or (graded and walk.measure.weights != (1, 0)):
         # A graded mesh is exact for one driver, and a clock's floor overprices observations.
         test = test.measured(walk, walk.measure)
-    near = Start(start.span, best.test.rules[0][1], best.test.multipliers)
     optimum = float(test.figures[0] / max(excess, 1))
+    overpricing = max(best.test.figures[0] / optimum, 1) if clamped else 1
+    near = Start(start.span, best.test.rules[0][1], best.test.multipliers, overpricing)
     return _Found(test, optimum, near, _rounding_notes(wanted, test, optimum, rounder))
 
 

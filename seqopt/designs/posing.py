@@ -28,6 +28,7 @@ class Start:
     span: Span
     rule: Rule
     multipliers: Array
+    overpricing: float = 1.0  # the span's run length over the true one, where a clock is clamped
 
 
 def solve_lp(

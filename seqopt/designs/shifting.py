@@ -32,6 +32,7 @@ def shift_to_targets(
     rule = _untied(resolution.within(_opened(rule, span.stages)), evaluator)
     base, shifts, nudge = rule, np.zeros(2), tuning.FIRST_NUDGE
     distances: list[float] = []
+    trust, before = np.ones(2), np.zeros(2)
     for _ in range(tuning.MAX_SHIFTS):
         current = evaluator.value(rule)
         unspent = current.figures[1:] < tuning.UNSPENT * targets
@@ -47,6 +48,9 @@ def shift_to_targets(
             shifts /= 2  # the errors are steep, and the last shift overshot
             rule = resolution.within(base.widened(*shifts))
             continue
+        if distances and resolution.graded:  # a mesh's slopes are off by a steady factor
+            seen = (trust * (1 - miss / before)).clip(*tuning.SLOPE_TRUST)
+            trust = np.where(np.abs(before) > distances[-1] / 4, seen, trust)
         distances.append(distance)
         slopes = _slopes(current)
         if not usable or stalled(distances):
@@ -63,7 +67,7 @@ def shift_to_targets(
             settled = gain < tuning.SHAPE_GAIN and distance < tuning.SHAPE_MISS[1]
             shapings, distances = 0 if settled else shapings - 1, []
             miss += np.log1p(change[1:] / current.figures[1:])
-        shifts = -np.linalg.solve(elasticities, miss)
+        shifts, before = -np.linalg.solve(elasticities, miss / trust), np.where(miss, miss, 1)
         # A shift goes no further than the linear model holds, and never closes the region.
         width = float((base.upper - base.lower).max())
         shifts /= max(1, np.abs(shifts).max(), -shifts.sum() / (tuning.MAX_NARROWING * width))

@@ -158,10 +158,18 @@ class Cells:
         return (np.expm1(self._exponent(distance)) - self.tilt * distance) / self.tilt**2
 
 
-def even_cells(walk: Walk, llr: Array, layers: int, order: int) -> Cells:
+class EvenCells(Cells):
     """The same nodes in every layer, sharing among `order` of them."""
-    layer = np.arange(layers).repeat(len(llr))
-    return Cells(walk, np.tile(llr, layers), layer, layer, np.full(len(layer), order == 3))
+
+    def __init__(self, walk: Walk, llr: Array, layers: int, order: int) -> None:
+        layer, curved = np.arange(layers).repeat(len(llr)), np.full(layers * len(llr), order == 3)
+        super().__init__(walk, np.tile(llr, layers), layer, layer, curved)
+        self._count = len(llr)
+
+    def land(self, llr: Array, layer: Array, mass: Array) -> tuple[Array, Array]:
+        """An LLR that goes to several layers is located only once."""
+        nodes, shares = super().land(llr, np.zeros(1), np.ones(llr.shape))
+        return nodes + self._count * layer[..., None], shares * mass[..., None]
 
 
 def joined(parts: list[Entries]) -> Entries:

@@ -12,7 +12,7 @@ from seqopt.base import tuning
 from seqopt.base.checks import Array
 from seqopt.base.errors import InputError
 from seqopt.discretization.axes import Layers
-from seqopt.discretization.cells import Entries, even_cells, joined
+from seqopt.discretization.cells import Entries, EvenCells, joined
 from seqopt.discretization.lattice import Lattice
 from seqopt.discretization.opening import Opening
 from seqopt.discretization.space import Nodes, StateSpace, positions
@@ -62,7 +62,7 @@ class _Assembly:
     ) -> None:
         self.walk, self.layers, self.stages, self.lattice = walk, layers, stages, lattice
         self.llr, self.order, self.panels, self.cut = llr, order, panels, cut
-        self.cells = even_cells(walk, llr, len(layers), order)
+        self.cells = EvenCells(walk, llr, len(layers), order)
         self.spacing, self.stage_size = float(np.diff(llr).mean()), len(layers) * len(llr)
         rows = np.arange(max(stages, 1) * len(layers))
         centres = np.tile(llr, len(rows))
@@ -158,7 +158,7 @@ class _Assembly:
             matrix = self._rows(self.llr, self.cells, [0.0])
         else:
             shifts = np.arange(-count, count + 1) * self.spacing
-            cells = even_cells(self.walk, shifts, len(self.layers), self.order)
+            cells = EvenCells(self.walk, shifts, len(self.layers), self.order)
             # The cost's ratio depends on where a move starts, and is largest at one of the ends.
             stencil = self._rows(np.zeros(1), cells, [-tuning.MAX_LLR, tuning.MAX_LLR])
             decay, growth = self.walk.decay * self.spacing, self.walk.tilt / 2 * self.spacing

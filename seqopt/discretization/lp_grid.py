@@ -52,6 +52,10 @@ def kernel_of(wanted: Specification, span: Span, grid: Grid, bounded: bool = Fal
     if isinstance(grid.states, np.ndarray) and not walk.states.continuous:
         raise InputError("This model has no continuous state. Leave the grid's states out.")
     fineness, states = tuning.LP_CLOCKED if walk.clock else (1, tuning.LP_STATES)
+    # No affordable LP is accurate for so long a test, so a small one gives calibration its start.
+    nominal = bounded and walk.states.continuous and not (span.stages or walk.clock)
+    nominal = nominal and span.width > tuning.NOMINAL_LP[0] * walk.scale
+    states = tuning.NOMINAL_LP[2] if nominal else states
     if isinstance(grid.states, np.ndarray):
         axis = Axis(grid.states)
     else:
@@ -67,7 +71,8 @@ def kernel_of(wanted: Specification, span: Span, grid: Grid, bounded: bool = Fal
     elif grid.llr is None and walk.discrete and not walk.clock and not Resolution(span).graded:
         llr = Resolution.first(span).even_nodes()
     else:
-        llr = _llr_nodes(span, grid.llr or _default_count(span, len(layers), bounded))
+        count = tuning.NOMINAL_LP[1] if nominal else _default_count(span, len(layers), bounded)
+        llr = _llr_nodes(span, grid.llr or count)
     cut = min(tuning.LP_CUT[0], tuning.LP_CUT[1] * min(wanted.targets))
     panels = tuning.LP_PANELS[len(layers) > tuning.FEW_LAYERS]
     return Kernel.derived(grid_space(walk, layers, span.stages, lattice, llr, 2, panels, cut), cut)

@@ -78,6 +78,8 @@ class Resolution:
     def goal(self) -> float:
         """The relative error at which refinement stops."""
         walk = self.span.walk
+        if walk.clock and (walk.states.continuous or self.span.stages or not self.smooth):
+            return tuning.GOALS["clock and more"]
         if walk.clock or walk.discrete or walk.atoms.mass.max(initial=0) > tuning.DOMINANT_ATOM:
             return tuning.GOALS["clock" if walk.clock else "discrete"]
         if walk.states.continuous:
