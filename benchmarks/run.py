@@ -5,7 +5,9 @@ import os
 import platform
 import sys
 
+import accuracy
 import designing
+import hard
 import running
 import verifying
 
@@ -13,6 +15,11 @@ import seqopt
 
 GROUPS = {
     "design": designing.design,
+    "length": hard.length,
+    "hard": hard.hard,
+    "accuracy": accuracy.accuracy,
+    "simulated": accuracy.by_simulation,
+    "gaps": accuracy.gaps,
     "build": designing.build,
     "policy": designing.policy,
     "large": designing.large,

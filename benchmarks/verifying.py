@@ -9,7 +9,7 @@ from scipy.stats import bernoulli, laplace, norm, poisson
 
 import seqopt
 from seqopt import ARCH1, Hypotheses, MarkovChain, examples
-from seqopt.studies import designing
+from seqopt.designs import pipeline
 
 MIXTURES = [stats.Mixture([stats.Normal(mu=mu), stats.Normal(mu=3.0)]) for mu in (0.0, 1.0)]
 CHAINS = MarkovChain([[0.5, 0.5], [0.5, 0.5]]), MarkovChain([[0.6, 0.4], [0.4, 0.6]])
@@ -41,9 +41,9 @@ def verify():
     unit = yardstick()
     for name, (model, settings) in CASES.items():
         design = partial(seqopt.design, model, **{"alpha": 0.05, "beta": 0.05} | settings)
-        with mock.patch.object(designing, "verify_design", return_value="") as skipped:
+        with mock.patch.object(pipeline, "verify_design", return_value="") as skipped:
             bare = seconds(design, 2)
-        check = seconds(partial(designing.verify_design, *skipped.call_args.args))
+        check = seconds(partial(pipeline.verify_design, *skipped.call_args.args))
         yield Result(
             f"{name}: verification, in yardsticks",
             check / unit,

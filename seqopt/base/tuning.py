@@ -151,7 +151,7 @@ GOALS = {  # of the estimate, which is about twice the true error
     "plain": 1.5e-6,
     "other": 1e-4,
     "state": 3e-4,
-    "clock": 5e-4,
+    "clock": 1e-3,
     "discrete": 1e-3,
     "clock and more": 2.5e-3,
 }
