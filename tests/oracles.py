@@ -4,6 +4,7 @@ import itertools
 import math
 
 import numpy as np
+from scipy import linalg, stats
 
 
 def ruin(up, down, below, above):
@@ -76,3 +77,37 @@ def lagrangian_bound(f0, f1, horizon, targets, lam):
         stop = np.minimum(lam[0], lam[1] * np.exp(llrs(f0, f1, n).clip(max=700)))
         rho = stop if rho is None else np.minimum(stop, 1 + np.correlate(rho, f0))
     return 1 + rho @ f0 - np.dot(lam, targets)
+
+
+def two_steps(steps, chances, lower, upper):
+    """(P(H0), P(H1), mean run length) of constant thresholds, where the LLR moves by one of two
+    `steps` with these `chances`, and otherwise stays."""
+    pace = sum(chances)
+    mass, first, totals = np.ones(1), 0, np.zeros(3)  # by the count of the second step
+    for n in itertools.count(1):
+        totals[2] += mass.sum() / pace
+        mass = np.convolve(mass, np.divide(chances, pace))
+        llr = n * steps[0] + (first + np.arange(len(mass))) * (steps[1] - steps[0])
+        low, high = llr <= lower + 1e-9, llr >= upper - 1e-9
+        totals[:2] += mass[low].sum(), mass[high].sum()
+        going = np.flatnonzero(~low & ~high)
+        if mass[going].sum() < 1e-14:
+            return totals
+        mass, first = mass[going], first + going[0]
+
+
+def laplace_walk(shift, centre, lower, upper, cells=200):
+    """The same for laplace(0) against laplace(shift), on data from laplace(centre).
+
+    A step is ±shift, or lies between, where it is binned into 2·cells. The multiples of the shift
+    have probability, so no threshold may lie within a cell of one.
+    """
+    width = shift / cells
+    cuts = (shift + width * (np.arange(-cells, cells) + 0.5)) / 2
+    chances = np.diff(stats.laplace.cdf(cuts, centre), prepend=0, append=1)
+    index = np.arange(int(lower / width) - cells - 2, int(upper / width) + cells + 3)
+    low, high = (0.5 + np.array([lower / width - index, index - upper / width])).clip(0, 1)
+    going, column = 1 - low - high, np.pad(chances[cells:], (0, len(index) - cells - 1))
+    moves = linalg.toeplitz(column, np.pad(chances[cells::-1], (0, len(index) - cells - 1)))
+    arrivals = np.linalg.solve(np.eye(len(index)) - moves * going, moves @ (index == 0))
+    return np.array([arrivals @ low, arrivals @ high, 1 + arrivals @ going])

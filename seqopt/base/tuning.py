@@ -131,7 +131,8 @@ PRICE_BOUND = 10, 30  # λ·target ≤ 10 + 30 / step², several times Wald's ap
 # Lattices
 MAX_LATTICE = 400_000, 1_500_000  # points without and with stages: a tenth of a second to solve
 MAX_LATTICE_ENTRIES = 5_000_000  # a second to assemble
-MAX_SEARCHED = 250_000, 2_000_000  # points and moves of a search for all: under half a second
+# Points and moves of a search for all: under half a second. With a clock a grid is needed as well.
+MAX_SEARCHED = {False: (250_000, 2_000_000), True: (60_000, 300_000)}
 MAX_PARTIAL = (
     20_000,
     200_000,
@@ -180,6 +181,7 @@ GRID_SPACING = {  # nodes to a step, and the largest spacing
     "mixed, staged": (8, 0.1),
     "discrete": (16, 0.01),
     "discrete, staged": (12, 0.02),
+    "discrete, clock": (8, 0.06),  # thresholds sweep across the lattice, which evens out its jumps
 }
 MAX_LLR_NODES = 60_000  # a third of a second to factor
 SMALL_MATRIX = 100_000  # nonzeros up to which a transform gains nothing

@@ -11,6 +11,7 @@ from seqopt.base import tuning
 from seqopt.base.checks import Array, Pair
 from seqopt.designs.mixing import BestRules, is_small
 from seqopt.designs.results import Calibrated, Optimum
+from seqopt.designs.shifting import shift_to_targets
 from seqopt.discretization.thresholds import GO, H0, H1
 from seqopt.runtime.rule import Rule
 
@@ -49,6 +50,7 @@ def _shortest(
     starts = rules if evaluator.resolution.span.stages else rules[:1]
     searches = [
         (near, iter(rule for _, rule in test.tried)),
+        (near, _shifted(best, allowed)),
         *((near, _steered(evaluator, rule, allowed)) for rule in starts),
         (near, _widened(evaluator, _narrowest(rules), allowed)),
         # Where one rule stops at once, the narrowest says nothing of the others.
@@ -68,6 +70,14 @@ def _shortest(
                 shortest = replace(test, rules=[(1.0, rule)], figures=figures, tried=())
                 length = figures[0]
     return shortest
+
+
+def _shifted(best: Optimum, allowed: Array) -> Iterator[Rule]:
+    """Where one rule met the targets, another meets slightly lower ones."""
+    if not best.test.tried:
+        inside = allowed * (1 - best.evaluator.resolution.tolerance)
+        if found := shift_to_targets(best.evaluator, best.test.rules[0][1], inside):
+            yield found[0]
 
 
 def _steered(evaluator: Evaluator, rule: Rule, allowed: Array) -> Iterator[Rule]:

@@ -6,7 +6,7 @@ atoms are followed forward from the start: all of them if they are few, or else 
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,7 @@ import numpy as np
 from seqopt.base import tuning
 from seqopt.base.budget import spend
 from seqopt.base.checks import Array, Pair
-from seqopt.discretization.walk import Walk
+from seqopt.discretization.walk import Step, Walk
 
 
 def _none() -> Array:
@@ -68,19 +68,26 @@ def lattice_of(walk: Walk, limits: Pair, clocks: Pair, stages: int) -> Lattice:
     """The lattice between the LLRs `limits`."""
     if not len(walk.atoms):
         return Lattice(complete=walk.discrete and not walk.clock and not walk.states.continuous)
-    # Thresholds along a clock are read from a grid.
+    possible = walk.discrete
     if walk.discrete and not walk.clock:
         outcomes = max(len(walk.step(state)) for state in walk.states.typical)
         most = min(tuning.MAX_LATTICE[stages > 0], tuning.MAX_LATTICE_ENTRIES // outcomes)
         laid_out, possible = _laid_out(walk, limits, stages, most)
         if laid_out is not None:
             return laid_out
-        if possible and min(stages or math.inf, walk.longest(limits)) < tuning.MAX_SEARCH_STEPS:
-            found = _followed(walk, limits, clocks, stages, whole=True)
-            if found.complete:
-                return found
-    found = _followed(walk, limits, clocks, stages, whole=False)
-    return Lattice(found.llr, found.state, found.clock, found.n)
+    if possible and min(stages or math.inf, walk.longest(limits)) < tuning.MAX_SEARCH_STEPS:
+        found = _followed(walk, limits, clocks, stages, whole=True)
+        if found.complete:  # thresholds along a clock are read from a grid, so that needs one still
+            return replace(found, complete=not walk.clock)
+    return replace(_followed(walk, limits, clocks, stages, whole=False), complete=False)
+
+
+def _moving(step: Step, state: float, stages: int) -> Step:
+    """The atoms of a step from `state`, given that it reaches another point."""
+    still = np.maximum(np.abs(step.llr), np.abs(step.clock)) < tuning.SAME_LLR
+    still &= step.atomic & (step.state == state) & (not stages)
+    moving = step[step.atomic & ~still]
+    return replace(moving, mass=moving.mass / max(1 - step.mass[still].sum(), tuning.TINY))
 
 
 def _laid_out(walk: Walk, limits: Pair, stages: int, most: int) -> tuple[Lattice | None, bool]:
@@ -91,13 +98,19 @@ def _laid_out(walk: Walk, limits: Pair, stages: int, most: int) -> tuple[Lattice
         if len(totals) * states <= most:
             reachable = (totals * increments[0] >= 0) | (totals * increments[-1] >= 0)
             return _complete(totals[reachable] * unit, 0 * totals[reachable], states, limits), True
-    drift, unit = increments[0], common_unit(increments)
-    if unit is None or (states > 1 and not stages):
+    if states > 1 and not stages:
         return None, True
-    count = stages or walk.longest(limits)
+    pace = 1.0
+    if not stages:  # a draw leaves the walk where it is, so only wins and losses need be counted
+        increments = increments[np.abs(increments) > tuning.SAME_LLR]
+        pace -= walk.atoms.mass[np.abs(walk.atoms.llr) <= tuning.SAME_LLR].sum()
+    drift, unit = increments[0], common_unit(increments)
+    if unit is None:
+        return None, True
+    count = stages or walk.longest(limits) * pace + tuning.SPARE_STAGES
     if count > tuning.MAX_POINTS:
         return None, False
-    n = np.arange(1, math.ceil(count) + 1)
+    n = np.arange(int(pace == 1), math.ceil(count) + 1)  # a first draw leads to n = 0
     firsts = np.floor((limits[0] - n * drift) / unit + 1).clip(0)
     lasts = np.minimum((limits[1] - n * drift) // unit, n * round(np.ptp(increments) / unit))
     sizes = (lasts - firsts + 1).clip(0).astype(int)
@@ -132,17 +145,17 @@ def common_unit(values: Array) -> float | None:
 def _followed(walk: Walk, limits: Pair, clocks: Pair, stages: int, whole: bool) -> Lattice:
     """Push the mass forward: all that matters if `whole`, and else the heaviest of each step."""
     floor = tuning.LATTICE_FLOOR if whole else tuning.PARTIAL_LATTICE_FLOOR
-    most_points, most_moves = tuning.MAX_SEARCHED if whole else tuning.MAX_PARTIAL
+    most_points, most_moves = tuning.MAX_SEARCHED[bool(walk.clock)] if whole else tuning.MAX_PARTIAL
     states = walk.states.typical
-    steps = [step[step.atomic] for step in map(walk.step, states)]
-    table = np.zeros((4, len(states), max(map(len, steps))))
+    steps = [_moving(walk.step(state), state, stages) for state in states]
+    table = np.zeros((4, len(states), max(1, *map(len, steps))))
     for index, step in enumerate(steps):
         columns = step.mass, step.llr, step.clock, np.searchsorted(states, step.state)
         table[:, index, : len(step)] = columns
     start = 0 if walk.states.ignored else np.searchsorted(states, walk.start or 0)
     mass: Array = np.ones(1)
     points = np.array([[0.0], [start], [0.0], [0]])  # llr, state, clock, n
-    found, lost = [points[:, :0]], 0.0
+    found, lost = [points[:, : int(not stages)]], 0.0  # the first step may stay at the start
     room = min(most_points, most_moves // table.shape[2])
     for n in range(1, min(stages or tuning.MAX_SEARCH_STEPS, tuning.MAX_SEARCH_STEPS) + 1):
         masses, llrs, ticks, after = table[:, points[1].astype(np.intp)]
@@ -151,6 +164,7 @@ def _followed(walk: Walk, limits: Pair, clocks: Pair, stages: int, whole: bool) 
         points = np.array([points[0, :, None] + llrs, after, clock, 0 * after + n * (stages > 0)])
         points, mass = points.reshape(4, -1), (mass[:, None] * masses).ravel()
         inside = (points[0] > limits[0]) & (points[0] < limits[1]) & (mass > 0)
+        inside &= (points[2] < clocks[1]) | (not walk.clock)  # at the clock's top a test has ended
         first, group = _distinct(points[:, inside])
         points, mass = points[:, inside][:, first], np.bincount(group, mass[inside])
         weight = mass * (1 + np.exp((walk.tilt * points[0]).clip(max=tuning.MAX_EXPONENT)))

@@ -150,8 +150,9 @@ class Resolution:
     @cached_property
     def grid(self) -> StateSpace:
         """The space for every rule: the lattice, and an even grid unless that is complete."""
-        # On atoms three nodes gain no order, and can oscillate.
-        span, order = self.span, 2 if self.span.walk.discrete else 3
+        # On atoms three nodes gain no order, and can oscillate, unless a clock evens them out.
+        span, walk = self.span, self.span.walk
+        order = 2 if walk.discrete and not walk.clock else 3
         llr = np.array(span.llr) if self.exact else self.even_nodes()
         return grid_space(
             span.walk, self.layers, span.stages, span.lattice, llr, order, self.panels
@@ -161,7 +162,7 @@ class Resolution:
         walk, span = self.span.walk, self.span
         kind = "smooth" if self.smooth else "discrete" if walk.discrete else "mixed"
         if not self.smooth and not span.plain:
-            kind += ", staged"
+            kind += ", clock" if walk.discrete and walk.clock else ", staged"
         elif walk.states.continuous and not (span.stages or walk.clock):
             kind += ", state"
         parts, cap = tuning.GRID_SPACING[kind]
