@@ -5,10 +5,10 @@ import re
 
 import numpy as np
 import pytest
-from oracles import counted, every_test, lagrangian_bound, mirrored_walk
+from oracles import counted, every_test, lagrangian_bound, laplace_walk, mirrored_walk, two_steps
 from pytest import approx
-from scipy.stats import bernoulli, binom, laplace, pareto, randint, rv_discrete, uniform
-from support import FIVE, enumerated
+from scipy.stats import bernoulli, binom, laplace, norm, pareto, randint, rv_discrete, uniform
+from support import FIVE, assert_confirmed, enumerated
 
 import seqopt
 from seqopt import Hypotheses, InputError
@@ -226,3 +226,73 @@ def test_the_report_gives_walds_errors_where_they_meet_the_targets():
     summary = best.summary()
     assert [summary[f"wald_{name}"] for name in ("alpha", "beta", "run_length")] == approx(truth)
     assert "misses" not in best.report()
+
+
+def by_two_steps(test, f0, f1):
+    """(α, β, mean run length under H0), where only the first and last outcomes move the LLR."""
+    f0, f1 = np.take(f0, [0, -1]), np.take(f1, [0, -1])
+    h0, h1 = (two_steps(np.log(f1 / f0), f, *test.thresholds()) for f in (f0, f1))
+    return h0[1], h1[0], h0[2]
+
+
+@pytest.mark.parametrize(
+    ("f0", "f1", "targets"),
+    [
+        ((0.75, 0.25), (0.7, 0.3), (0.01, 0.1)),
+        ((0.2, 0.6, 0.2), (0.1713, 0.6, 0.2287), (0.05, 0.05)),  # 20 Elo points
+        ((0.3, 0.4, 0.3), (0.2856, 0.4, 0.3144), (0.05, 0.05)),  # too long for a lattice
+    ],
+)
+def test_a_long_test_on_counts_is_within_its_targets_and_near_the_optimum(f0, f1, targets):
+    best = seqopt.design(Hypotheses(table(*f0), table(*f1)), alpha=targets[0], beta=targets[1])
+    truth = by_two_steps(best.test, f0, f1)
+    assert figures(best) == approx(truth, rel=best.error + 1e-10)
+    assert truth[0] <= targets[0] and truth[1] <= targets[1]
+    assert best.lower_bound <= truth[2] <= 1.003 * best.lower_bound
+
+
+def test_targets_that_nearly_sum_to_one():
+    # The first step must be up, and the walk must then gain nine more before it loses one. By
+    # gambler's ruin that has chance 1/2 · 1/10, and takes 1 + 9/2 steps on average.
+    best = seqopt.design(Hypotheses(bernoulli(0.5), bernoulli(0.5001)), alpha=0.05, beta=0.949976)
+    assert (best.alpha, best.run_length) == approx((0.05, 5.5)) and best.beta <= 0.949976
+    f0, f1 = (binom(np.arange(1, 400)[:, None], p).sf(np.arange(400)) for p in (0.5, 0.5001))
+    least = 1 + ((f0 <= 0.05) & (1 - f1 <= 0.949976)).any(axis=1).argmax()
+    assert best.summary()["fixed_sample_size"] == least
+
+
+def test_a_published_run_length_between_the_hypotheses():
+    test = seqopt.Test(Hypotheses(bernoulli(0.2), bernoulli(0.3)), -5.230904305, 5.135567802)
+    assert seqopt.evaluate(test, bernoulli(0.246439728)).run_length == approx(517.47605, abs=1e-5)
+
+
+def test_a_large_lattice_with_a_tight_horizon_is_rounded_closely():
+    model, f0, f1 = binomials(1, 0.5, 0.54)
+    best = seqopt.design(model, alpha=0.05, beta=0.2, horizon=1030)
+    alpha, beta, run_length = counted(best.test, f0, f1)
+    assert figures(best) == approx((alpha, beta, run_length)) and alpha <= 0.05 and beta <= 0.2
+    assert run_length <= 1.004 * lagrangian_bound(f0, f1, 1030, (0.05, 0.2), best.multipliers)
+
+
+@pytest.mark.parametrize("shift", [0.5, 1])
+def test_laplace_data_agree_with_a_fine_chain(shift):
+    best = seqopt.design(Hypotheses(laplace(0), laplace(shift)), **FIVE)
+    thresholds, cells = best.test.thresholds(), int(200 * shift)
+    h0, h1 = (laplace_walk(shift, centre, *thresholds, cells) for centre in (0, shift))
+    assert figures(best) == approx((h0[1], h1[0], h0[2]), rel=min(best.error, 1e-4))
+
+
+@pytest.mark.parametrize(
+    ("h0", "h1", "between"),
+    [
+        (table(0.3, 0.3, 0.4), table(0.6, 0.3, 0.1), table(0.45, 0.3, 0.25)),
+        (uniform(0, 1), uniform(0.1, 1), None),  # the LLR is 0 until it decides
+    ],
+)
+def test_atoms_with_a_clock(h0, h1, between):
+    best = seqopt.design(Hypotheses(h0, h1), **FIVE, under=between or norm(0.5, 1))
+    assert max(best.alpha, best.beta) <= 0.05
+    if between:
+        assert_confirmed(best, between, runs=100_000)
+    else:  # a run goes on only while the data lie in (0.1, 1)
+        assert 1 < best.run_length <= (1 + best.error) / (1 - norm.cdf(0.5) + norm.cdf(-0.4))

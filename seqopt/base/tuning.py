@@ -160,6 +160,7 @@ LONG_TEST = 250, 120  # steps across the span from which a mesh is graded: plain
 FEW_LAYERS = 8  # up to which a fine quadrature is affordable
 PANELS, MAX_PANELS = (8, 1.5), 128  # at fineness 1, for few layers and for many; and at most
 STATE_FLOOR, LEAST_ERROR = 2e-5, 1e-8  # left by the states beyond the axis; by the quadrature
+DISCRETE_FLOOR = 1e-5  # by light atoms beside a threshold, which every grid misjudges alike
 EASY_FINENESS = 12  # a plain walk that needs more has a rough density, and gets the next goal
 CLOCKED_FINENESS = 0.6, 0.7, 1.0  # of LLR, state and clock, if a clock holds most of the error
 LEAST_FINENESS = 0.25  # a smooth walk's grid is then as coarse as a step

@@ -19,6 +19,7 @@ from seqopt.verification.steps import Steps, steps_of
 # A figure may be off by a few times its stated `error`, and by what that estimate can miss: up to
 # 0.5% with a continuous state or a clock. An exact figure is allowed the checks' own inaccuracy.
 _ERRORS_ALLOWED, _UNSTATED_ERROR, _EXACT_ERROR = 4, 6e-3, 1e-4
+_AS_GOOD_AS_EXACT = 1e-9  # only a complete lattice states less, for the mass that it cuts off
 # Probabilities this small, for each observation, are below what any method here resolves.
 _NEGLIGIBLE = 1e-14
 _NEGLIGIBLE_IN_EVALUATION = 1e-12
@@ -62,7 +63,8 @@ class _Judge:
     """Compares figures with limits, and remembers the laws that it has applied."""
 
     def __init__(self, error: float, remedy: str) -> None:
-        self.tolerance = _ERRORS_ALLOWED * error + (_UNSTATED_ERROR if error else _EXACT_ERROR)
+        unstated = _EXACT_ERROR if error < _AS_GOOD_AS_EXACT else _UNSTATED_ERROR
+        self.tolerance = _ERRORS_ALLOWED * error + unstated
         self.remedy = remedy
         self.applied: dict[str, None] = {}
 
