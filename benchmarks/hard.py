@@ -59,7 +59,7 @@ def designed(name):
 
 
 def worst_miss(best, under):
-    """The largest distance of a figure from its simulation, in standard errors, past its `error`."""
+    """The largest miss of a figure by its simulation, in standard errors, past its `error`."""
     runs = int(np.clip(2e7 / best.run_length, 2000, 400_000))
     h0, h1, own = (seqopt.simulate(best.test, u, runs, 0) for u in ("h0", "h1", under))
     figures = np.array([best.alpha, best.beta, best.run_length])

@@ -39,7 +39,7 @@ def design(model=MODEL, **settings):
         (design(grid=10**9), "too large"),
         (design(grid=10**5), "too large"),
         (design(examples.ar1(), grid=(2000, 2000)), "too large"),
-        (design(grid=20_000, horizon=1000), "too large"),
+        (design(shift(0.2), grid=20_000, horizon=1000), "too large"),
         (design(shift(1e-7)), "further apart"),
         (lambda: Hypotheses(norm(0, 1), stats.Normal()), "identical"),
         (lambda: Hypotheses(AR1(0), norm()), "identical"),

@@ -10,8 +10,8 @@ from seqopt.analysis.sums import least_sample
 from seqopt.base import tuning
 from seqopt.base.budget import spend
 from seqopt.base.checks import Array
+from seqopt.base.errors import TooLargeError
 from seqopt.base.threads import one_thread
-from seqopt.discretization.grid import TooLargeError
 from seqopt.discretization.neyman_pearson import best_cut
 from seqopt.discretization.resolution import Resolution
 from seqopt.discretization.space import StateSpace

@@ -9,7 +9,7 @@ import numpy as np
 
 from seqopt.base import tuning
 from seqopt.base.checks import Array
-from seqopt.discretization.grid import TooLargeError
+from seqopt.base.errors import TooLargeError
 from seqopt.discretization.resolution import Resolution
 from seqopt.discretization.space import StateSpace
 from seqopt.discretization.thresholds import GO
@@ -123,8 +123,9 @@ class Evaluator:
     def refined(
         self, rules: Rules, goal: float = 0.0, least: Array | float = 0.0
     ) -> tuple["Evaluator", float]:
-        """Refine the worst axis until the error is within the resolution's goal, or a looser `goal`,
-        or no more fits. Smaller figures count as `least`. Gives the last evaluator and its error."""
+        """Refine the worst axis until the error is within the resolution's goal, or a looser
+        `goal`, or no more fits. Smaller figures count as `least`. Gives the last evaluator and its
+        error."""
         if self.resolution.exact:
             return self, self.error(rules)
         current, open_axes = self, self.resolution.axes

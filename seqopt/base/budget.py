@@ -1,4 +1,4 @@
-"""Limits on one design, solve or evaluation: the user's time limit, and a bound on arithmetic.
+"""Limits on one design, solve or evaluation: the user's time limit, and bounds on work and size.
 
 Each loop has its own bound, but nested ones multiply. Counting operations rather than seconds makes
 the outcome the same on every machine.
@@ -9,7 +9,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
-from seqopt.base.errors import AccuracyError
+from seqopt.base import tuning
+from seqopt.base.errors import AccuracyError, TooLargeError
 
 
 @dataclass
@@ -51,3 +52,12 @@ def spend(work: float) -> None:
 def check_clock() -> None:
     """Raise if the time limit has passed. For loops whose work is bounded by their input."""
     spend(0)
+
+
+def check_size(count: float, limit: int = tuning.MAX_POINTS, what: str = "points") -> None:
+    """Refuse before the memory is asked for."""
+    if count > limit:
+        raise TooLargeError(
+            f"The grid would have {count:.3g} {what} or more, too large for memory (the limit is "
+            f"{limit:,}). Use fewer points, a shorter horizon, or hypotheses further apart."
+        )

@@ -23,6 +23,10 @@ class InputError(SeqoptError, ValueError):
     """A bad argument, observation or file."""
 
 
+class TooLargeError(InputError):
+    """A grid that would not fit into memory."""
+
+
 class AccuracyError(SeqoptError):
     """The numerics could not reach an answer that can be trusted."""
 

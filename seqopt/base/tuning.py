@@ -17,6 +17,7 @@ FOLD = 0.7548776662466927  # irrational, so that LLR + FOLD·clock tells lattice
 # Sizes
 MAX_POINTS = 5_000_000  # of a chain: about 1 GB to solve
 MAX_NONZEROS = 150_000_000  # of an explicit H: about 2 GB
+MAX_SCANNED = 500_000_000  # moves of a stencil, zeros included: ten seconds to assemble
 MAX_ENTRIES = 40_000_000  # of a factorisation, a transform or a mesh's rows: 320 MB
 MAX_DENSE = 4500  # points of a dense matrix: 160 MB, and two seconds to factor
 MAX_LLR = 60  # z = e^±60 is past what any LP solver can scale

@@ -1,9 +1,9 @@
 """Designs for a third process that lies beyond one hypothesis rather than between the two.
 
-Under such a process the other hypothesis's side of the LLR is hardly ever reached, so going on there
-is nearly free. The optimum then gives up on the nearer hypothesis only in a band, or not at all
-before the horizon, and a test with two thresholds cannot do that. So the optimum comes from the LP,
-and the test is the shortest of a few that are each best among their kind.
+Under such a process the other hypothesis's side of the LLR is hardly ever reached, so going on
+there is nearly free. The optimum then gives up on the nearer hypothesis only in a band, or not at
+all before the horizon, and a test with two thresholds cannot do that. So the optimum comes from the
+LP, and the test is the shortest of a few that are each best among their kind.
 """
 
 import copy

@@ -73,7 +73,7 @@ def _least_cost(near: Start, error: float) -> float:
     """1 + h·ρ"""
     span, multipliers, resolution = near.span, near.multipliers, Resolution(near.span)
     if resolution.graded and not span.plain:
-        # No even grid is fine enough, so the mesh's own fixed point is the estimate, less its error.
+        # No even grid is fine enough, so the mesh's fixed point is the estimate, less its error.
         space = resolution.space(near.rule)
     else:
         space = bounding_space(span, span.stages * resolution.exact)

@@ -134,8 +134,9 @@ def _calibrated(wanted: Specification, start: Start, randomize: bool, request: R
         test, optimum, near = design_beyond(wanted, start, randomize, request)
         if test is None:
             raise AccuracyError(
-                f"under={wanted.walk.measure} lies beyond one hypothesis, and no pair of thresholds "
-                'was found that meets the targets. Use under="h0" or "h1", or a longer horizon.'
+                f"under={wanted.walk.measure} lies beyond one hypothesis, and no pair of "
+                'thresholds was found that meets the targets. Use under="h0" or "h1", or a longer '
+                "horizon."
             )
         note = (
             "The third process lies beyond one hypothesis, where the optimum need not be a pair of "

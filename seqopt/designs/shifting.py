@@ -76,7 +76,7 @@ def shift_to_targets(
 
 
 def _improved(current: RuleValue, multipliers: Array, evaluator: Evaluator) -> tuple[Rule, Array]:
-    """The rule after a Bellman step, and its change in the figures; unless that is no sound step."""
+    """The rule after a Bellman step, and its change in the figures, if that step is sound."""
     if (multipliers > 0).all():
         rule = current.space.reader.rule(current.value.costs(multipliers), multipliers)
         rule = _untied(evaluator.resolution.within(rule), evaluator)

@@ -18,7 +18,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from seqopt.base import tuning
-from seqopt.base.budget import spend
+from seqopt.base.budget import check_size, spend
 from seqopt.base.checks import Array
 from seqopt.discretization.walk import Step, Walk
 
@@ -112,6 +112,7 @@ class Cells:
         reach = begins[present.argmax(axis=1)], ends[count - 1 - present[:, ::-1].argmax(axis=1)]
         lowest, highest = (self._locate(targets, llr[:, None] + move).ravel() for move in reach)
         counts = highest - lowest + 1
+        check_size(counts.sum(), tuning.MAX_ENTRIES, "nonzeros")
         spend(tuning.LANDING_WORK * counts.sum() + 10 * terms.size + 60 * tuning.CALL_OVERHEAD)
         firsts = counts.cumsum() - counts
         pair = np.arange(len(counts)).repeat(counts)

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from seqopt.base import tuning
+from seqopt.base.budget import check_size
 from seqopt.base.checks import Array
 from seqopt.discretization.axes import Layers
 from seqopt.discretization.cells import Cells, joined
-from seqopt.discretization.grid import check_size
 from seqopt.discretization.lattice import Lattice
 from seqopt.discretization.opening import Opening
 from seqopt.discretization.space import Nodes, StateSpace

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from seqopt.base import tuning
+from seqopt.base.budget import check_size
 from seqopt.base.checks import Array
-from seqopt.base.errors import InputError
 from seqopt.discretization.axes import Layers
 from seqopt.discretization.cells import Entries, EvenCells, joined
 from seqopt.discretization.lattice import Lattice
@@ -18,18 +18,6 @@ from seqopt.discretization.opening import Opening
 from seqopt.discretization.space import Nodes, StateSpace, positions
 from seqopt.discretization.walk import Step, Walk
 from seqopt.stopping import Convolution, Matrix, Prefixed, Stages, TransitionOperator
-
-
-class TooLargeError(InputError):
-    """A grid that would not fit into memory."""
-
-
-def check_size(count: float, limit: int = tuning.MAX_POINTS, what: str = "points") -> None:
-    if count > limit:
-        raise TooLargeError(
-            f"The grid would have {count:.3g} {what} or more, too large for memory (the limit is "
-            f"{limit:,}). Use fewer points, a shorter horizon, or hypotheses further apart."
-        )
 
 
 def grid_space(
@@ -45,6 +33,7 @@ def grid_space(
     """`order` LLR nodes share each landing. Moves with a probability under P of up to `cut` are
     dropped, which can only lower the LP's value."""
     check_size(len(lattice) + max(stages, 1) * len(layers) * len(llr))
+    check_size(len(layers) ** 2 * len(llr), tuning.MAX_SCANNED, "moves to compute")
     return _Assembly(walk, layers, stages, lattice, llr, order, panels, cut).space()
 
 

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from seqopt.base import checks, tuning
+from seqopt.base.budget import check_size
 from seqopt.base.checks import Array
 from seqopt.base.errors import InputError
 from seqopt.base.table import Table
 from seqopt.discretization.axes import Axis
-from seqopt.discretization.grid import check_size
 from seqopt.discretization.space import StateSpace
 from seqopt.discretization.thresholds import ThresholdReader
 from seqopt.stopping import Matrix, StoppingProblem, TransitionOperator

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from seqopt.base import tuning
+from seqopt.base.budget import check_size
 from seqopt.base.checks import Array
 from seqopt.base.errors import InputError
 from seqopt.discretization.axes import Axis, Layers
-from seqopt.discretization.grid import check_size, grid_space
+from seqopt.discretization.grid import grid_space
 from seqopt.discretization.kernel import Kernel
 from seqopt.discretization.lattice import Lattice
 from seqopt.discretization.resolution import Resolution

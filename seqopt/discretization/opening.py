@@ -37,7 +37,7 @@ class Opening:
         land: Callable[[Step, int], sparse.csr_array],
         states: Axis | None = None,
     ) -> "Opening":
-        """`land(step, n)` makes a landing. Given the `states`, a silent first step gets a second."""
+        """`land(step, n)` makes a landing. Given `states`, a silent first step gets a second."""
         first = walk.step(walk.start, max(panels, tuning.FIRST_PANELS))
         if states is None or np.abs([first.llr, first.clock]).max() > tuning.FLAT_LLR:
             return cls(first, land(first, 1))

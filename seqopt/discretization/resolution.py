@@ -14,10 +14,11 @@ from functools import cached_property
 import numpy as np
 
 from seqopt.base import tuning
+from seqopt.base.budget import check_size
 from seqopt.base.checks import Array
 from seqopt.discretization.axes import Layers
 from seqopt.discretization.graded import graded_space
-from seqopt.discretization.grid import check_size, grid_space
+from seqopt.discretization.grid import grid_space
 from seqopt.discretization.space import StateSpace
 from seqopt.discretization.span import Span
 from seqopt.runtime.rule import Rule

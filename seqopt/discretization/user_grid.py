@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import logit
 
 from seqopt.base import checks
+from seqopt.base.budget import check_size
 from seqopt.base.checks import Array
 from seqopt.base.errors import InputError
 from seqopt.base.tuning import MAX_LLR
-from seqopt.discretization.grid import check_size
 
 
 class Grid:

@@ -15,10 +15,9 @@ from pyomo.core.expr import InequalityExpression, LinearExpression, MonomialTerm
 from scipy import sparse
 
 from seqopt.base import checks
-from seqopt.base.budget import check_clock
+from seqopt.base.budget import check_clock, check_size
 from seqopt.base.checks import Progress, quiet, shown
 from seqopt.base.errors import InputError
-from seqopt.discretization.grid import check_size
 from seqopt.discretization.kernel import Kernel
 from seqopt.lp.memory import collection_paused
 
