@@ -3,6 +3,7 @@
 It serves any rule, so it is what the LP is posed on.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from seqopt.discretization.opening import Opening
 from seqopt.discretization.space import Nodes, StateSpace, positions
 from seqopt.discretization.walk import Step, Walk
 from seqopt.stopping import Convolution, Matrix, Prefixed, Stages, TransitionOperator
+
+TEMPORARIES = 20  # numbers that are held for each entry of H while it is made
 
 
 def grid_space(
@@ -174,12 +177,16 @@ class _Assembly:
         for state, now in zip(states, clocks, strict=True):
             step = walk.step(state, self.panels)
             layers, shares = self.layers.share(step.state, now + step.clock)
-            entries = cells.rows(llr, step, layers, shares, cut=False)
-            before = walk.log_cost(starts + llr, now, 0)
-            block = _matrix(entries, len(llr), len(cells.llr))
-            blocks.append(self._pruned(block, before, after))
-            nonzeros += blocks[-1].nnz
-            check_size(nonzeros, tuning.MAX_NONZEROS, "nonzeros")
+            # Rows come a few at a time, so that memory and the wait for the clock stay small.
+            reached = min(np.ptp(step.llr) / np.ptp(cells.llr), 1) * len(cells.llr) + len(step)
+            parts = math.ceil(TEMPORARIES * len(llr) * reached / tuning.CHUNK)
+            for own in np.array_split(llr, min(parts, len(llr))):
+                entries = cells.rows(own, step, layers, shares, cut=False)
+                before = walk.log_cost(starts + own, now, 0)
+                block = _matrix(entries, len(own), len(cells.llr))
+                blocks.append(self._pruned(block, before, after))
+                nonzeros += blocks[-1].nnz
+                check_size(nonzeros, tuning.MAX_NONZEROS, "nonzeros")
         return sparse.vstack(blocks, format="csr")
 
     def _pruned(self, rows: sparse.csr_array, before: Array, after: Array) -> sparse.csr_array:
@@ -200,6 +207,7 @@ def _matrix(entries: Entries, rows: int, columns: int) -> sparse.csr_array:
     if rows == 1:  # a stencil's row: adding up in place is quicker than sorting
         sums = np.bincount(column, value, columns)
         used = np.flatnonzero(sums != 0)
-        return sparse.csr_array((sums[used], used, [0, len(used)]), shape=(1, columns))
+        pointers = np.array([0, len(used)], np.int32)
+        return sparse.csr_array((sums[used], used.astype(np.int32), pointers), shape=(1, columns))
     used = value != 0
     return sparse.csr_array((value[used], (row[used], column[used])), shape=(rows, columns))

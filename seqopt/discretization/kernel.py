@@ -120,7 +120,8 @@ class Kernel:
         check_size(self.moves.nonzeros, tuning.MAX_NONZEROS, "nonzeros")
         matrix = self.moves.to_sparse()
         if self.space is not None:
-            matrix = matrix.copy()
+            if isinstance(self.moves, Matrix):  # any other operator has just made it
+                matrix = matrix.copy()
             if np.ptp(self.weight) or self.weight[0] != 1:
                 matrix.data *= self.weight[matrix.indices]
                 matrix.data /= self.weight.repeat(np.diff(matrix.indptr))

@@ -18,6 +18,7 @@ from seqopt.stopping.operators import TransitionOperator
 
 # Entries from which a transform outgrows the cache, so that half the bytes take half the time.
 LARGE_TRANSFORM = 2_000_000
+IN_CACHE = 200_000  # entries of H that are spelled out at a time
 
 
 class Convolution(TransitionOperator):
@@ -78,23 +79,30 @@ class Convolution(TransitionOperator):
 
     def rows(self, points: Array) -> sparse.csr_array:
         """Some rows of H. Moves that pass an end are separate entries in the same place."""
-        layer, node = np.divmod(points, self._count)
+        layer, node = np.divmod(points.astype(np.int32), self._count)
         rows = self._stencil[layer]
         spend(30 * rows.nnz)
-        target, shift = np.divmod(rows.indices, self._width)
-        landing = shift - self._width // 2 + np.repeat(node, np.diff(rows.indptr))
-        below = landing < 0
+        target = rows.indices // self._width
+        landing = rows.indices - target * self._width - self._width // 2
+        landing += np.repeat(node, np.diff(rows.indptr))
+        below = np.flatnonzero(landing < 0)
         rows.data[below] *= np.exp(self._decay * landing[below])
-        columns = (target * self._count + landing.clip(0, self._count - 1)).astype(np.int32)
+        columns = target * self._count + landing.clip(0, self._count - 1)
         return sparse.csr_array((rows.data, columns, rows.indptr), (len(points), self.size))
 
     def to_sparse(self) -> sparse.csr_array:
-        parts, blocks = 1 + self._stencil.nnz * self._count // tuning.CHUNK, []
-        for points in np.array_split(np.arange(self.size), parts):
-            rows = self.rows(points)
+        # Filled in place, since joining blocks would take twice the memory.
+        most = self._stencil.nnz * self._count
+        data, indices = np.empty(most), np.empty(most, np.int32)
+        pointers = np.zeros(self.size + 1, np.int32)
+        for points in np.array_split(np.arange(self.size), min(1 + most // IN_CACHE, self.size)):
+            rows, first = self.rows(points), pointers[points[0]]
             rows.sum_duplicates()
-            blocks.append(rows.copy())  # frees the room that the duplicates took
-        return sparse.vstack(blocks, format="csr")
+            pointers[points + 1] = first + rows.indptr[1:]
+            data[first : first + rows.nnz] = rows.data
+            indices[first : first + rows.nnz] = rows.indices
+        used = pointers[-1]
+        return sparse.csr_array((data[:used], indices[:used], pointers), (self.size, self.size))
 
     def resolvent(self, go: Array, warm: Resolvent | None = None) -> Resolvent:
         return SquareResolvent(self, go, warm)

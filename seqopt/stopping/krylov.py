@@ -27,6 +27,8 @@ SAMPLE_SHARE = 0.05
 # Residuals are measured in units of the balance. Where that spans more than usual, as for tiny
 # error probabilities, the tolerance shrinks to keep the smallest values accurate; down to rounding.
 USUAL_RANGE, LEAST_TOLERANCE = 1000, 2e-15
+# A cycle this long tells of a long test. That repays more groups along the LLR, and a full sample.
+SLOW_CYCLE, FINE_GROUPS = 20, (150, 6)
 SINGLE_ROUNDING = 5e-7  # the relative error of a product in single precision, with room to spare
 
 
@@ -35,7 +37,10 @@ class Krylov:
 
     def __init__(self, operator: Any, go: Array, warm: "Krylov | None") -> None:
         self.operator, self.go = operator, go
-        self.coarse: _Coarse = warm.coarse if warm and warm.suits(go) else _Coarse(operator, go)
+        fine: bool = warm is not None and warm.coarse.fine
+        self.coarse: _Coarse = (
+            warm.coarse if warm and warm.suits(go) else _Coarse(operator, go, fine)
+        )
         # x, M x, and the rounding error of M x; for H and for Hᵀ.
         self.latest: dict[bool, tuple[Array, Array, Array]] = dict(warm.latest) if warm else {}
 
@@ -55,8 +60,7 @@ class Krylov:
         x, moved, noise = (
             part * needed for part in self.latest.get(transposed, (0 * sides, 0 * sides, 0.0))
         )
-        restarts += self.operator.quick_in_single  # which serves for a first, short cycle
-        for restart in range(restarts + 1):
+        for restart in range(restarts + 2):  # the first cycle is a short one
             size = np.maximum(_norms(x), _norms(sides)) + ~needed
             if (noise > max(tolerance, 3 * tuning.ROUNDING) * size).any():
                 moved, noise = self._move(x, balance, transposed), tuning.ROUNDING * size
@@ -64,7 +68,7 @@ class Krylov:
             residual = (sides + self.go * moved - x) / size
             if (distance := np.linalg.norm(residual)) <= tolerance:
                 return (moved * balance).T
-            if restart == restarts or not np.isfinite(distance):
+            if restart > restarts or not np.isfinite(distance):
                 break
             single = restart == 0 and self.operator.quick_in_single
             rounding = SINGLE_ROUNDING if single else tuning.ROUNDING
@@ -82,7 +86,7 @@ class Krylov:
 
         The preconditioner is on the right, so the residual that is made least is the true one.
         """
-        most = tuning.GMRES_BASIS
+        most = tuning.GMRES_BASIS if self.coarse.fine else min(SLOW_CYCLE, tuning.GMRES_BASIS)
         basis, images = np.empty((2, most + 1, residual.size))
         hessenberg, wanted = np.zeros((most + 1, most)), np.zeros(most + 1)
         wanted[0] = np.linalg.norm(residual)
@@ -102,7 +106,10 @@ class Krylov:
                 break
             basis[count] = new / length
         step, moved = ((weights @ part[:count]).reshape(residual.shape) for part in (basis, images))
-        return self.coarse.corrected(step, transposed), moved
+        step = self.coarse.corrected(step, transposed)
+        if count == most and not self.coarse.fine:
+            self.coarse = _Coarse(self.operator, self.go, fine=True)
+        return step, moved
 
     def _move(self, x: Array, balance: Array, transposed: bool, single: bool = False) -> Array:
         """M x, in units of `balance`."""
@@ -115,11 +122,11 @@ class Krylov:
 class _Coarse:
     """The equations between groups of the points that go on, in units of the operator's balance."""
 
-    def __init__(self, operator: Any, go: Array) -> None:
-        self.going, active = go != 0, np.flatnonzero(go)
+    def __init__(self, operator: Any, go: Array, fine: bool) -> None:
+        self.fine, self.going, active = fine, go != 0, np.flatnonzero(go)
         self.range = operator.balance[active].max() / operator.balance[active].min()
         # Points come in layers, so a run of indices is a run of neighbouring layers.
-        along, across = tuning.COARSE_GROUPS
+        along, across = FINE_GROUPS if fine else tuning.COARSE_GROUPS
         cells = _bins(operator.position[active], along) * across + _bins(active, across)
         _, firsts, group, self.sizes = np.unique(
             cells, return_index=True, return_inverse=True, return_counts=True
@@ -128,7 +135,7 @@ class _Coarse:
         self.group = np.full(operator.size, count)  # the points that stop are one more group
         self.group[active] = group
 
-        entries = min(tuning.COARSE_SAMPLE, SAMPLE_SHARE * operator.work)
+        entries = min(tuning.COARSE_SAMPLE, np.inf if fine else SAMPLE_SHARE * operator.work)
         share = entries * operator.size / max(operator.nonzeros * len(active), 1)
         chosen = np.random.default_rng(0).random(len(active)) < share
         chosen[firsts] = True

@@ -97,12 +97,14 @@ class SquareResolvent(Resolvent):
         self.operator, self.go = operator, go
         self.direct: Solve | None = None
         self.krylov: Krylov | None = None
-        related = isinstance(warm, SquareResolvent) and warm.operator is operator
-        earlier = warm.krylov if isinstance(warm, SquareResolvent) and related else None
+        if not (isinstance(warm, SquareResolvent) and warm.operator is operator):
+            warm = None
+        earlier = warm.krylov if warm else None
+        self.stiff: bool = warm.stiff if warm else operator.stiff
         iterating = tuning.TYPICAL_ITERATIONS * (
             operator.work + tuning.GMRES_WORK * np.count_nonzero(go) + 10 * tuning.CALL_OVERHEAD
         )
-        most = tuning.MAX_FACTOR_WORK if operator.stiff else iterating
+        most = tuning.MAX_FACTOR_WORK if self.stiff else iterating
         if not go.any():
             self.direct = lambda sides, transposed: sides
         elif (earlier and earlier.suits(go)) or not self._factor(most):
@@ -140,7 +142,7 @@ class SquareResolvent(Resolvent):
                 return found
             log.debug("GMRES is slow on %d points; trying LU", len(self.active))
             if self._factor(tuning.MAX_FACTOR_WORK):
-                self.krylov = None
+                self.krylov, self.stiff = None, True
         return None
 
     def _solve(self, sides: Array, transposed: bool) -> Array:

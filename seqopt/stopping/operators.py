@@ -87,7 +87,7 @@ class Matrix(TransitionOperator):
         return self._matrix[points]
 
     def resolvent(self, go: Array, warm: Resolvent | None = None) -> Resolvent:
-        if not self.dense and self._triangular:
+        if not self.dense and self._triangular and go.any():
             return TriangularResolvent(self._matrix, go)
         return SquareResolvent(self, go, warm)
 

@@ -28,6 +28,9 @@ from seqopt.stopping.problem import StoppingProblem, prices
 
 log = logging.getLogger(__name__)
 
+# The linear model errs by about λ·target·miss², so its optimum is sought to this share of that.
+MODEL_GAP = 1e-4
+
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
@@ -212,6 +215,8 @@ class _Search:
         Also says whether λ would have to grow further than the linear model can be trusted.
         """
         lam, growth = self.lam, tuning.PRICE_GROWTH[guessed]
+        worth = (lam * self.unit).min() * min(self._miss(self.value), 1) ** 2
+        tolerance = max(MODEL_GAP * worth, 10 * tuning.ROUNDING * self._size())
         for _ in range(tuning.MAX_BOX_MOVES):
             if wide := radius > 1:
                 ends = [0 * lam, growth * np.maximum(lam, tuning.LEAST_PRICE / self.unit)]
@@ -219,7 +224,6 @@ class _Search:
                 ends = [lam * np.exp(-radius), lam * np.exp(radius)]
             box = np.clip(ends, *self.limits)
             model = _LinearModel(self.value, box)
-            tolerance = 10 * tuning.ROUNDING * self._size()
             found = generate_columns(
                 model.best, self.targets, np.clip(lam, *box), box, tuning.WHOLE_BOX, tolerance
             )
