@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pyomo.environ as pyo
 from measure import Result, peak, ratio, seconds
+from scipy import sparse
 from scipy.stats import bernoulli, norm, poisson
 
 import seqopt
@@ -85,6 +86,15 @@ def build():
     yield from growth("build", small, large, [kernel.H.nnz for kernel in kernels], 1.25)
 
 
+def reference_matrix():
+    """40,000 square with 13 million nonzeros. Large LPs are timed in products with it."""
+    size, per_row = 40_000, 325
+    firsts = np.arange(size, dtype=np.int32) % 200
+    columns = firsts[:, None] + np.arange(per_row, dtype=np.int32) * 120
+    pointers = np.arange(size + 1, dtype=np.int32) * per_row
+    return sparse.csr_array((np.ones(columns.size), columns.ravel(), pointers), (size, size))
+
+
 def policy():
     model = examples.ar1()
     highs = partial(seqopt.compare, model, **PAPER, grids=[(71, 71)], solvers="highs")
@@ -109,35 +119,27 @@ def policy():
     def solve(grid):
         return seqopt.compare(model, **PAPER, grids=[grid], solvers="policy")[0]["objective"] + 0
 
-    H = seqopt.discretize(model, grid=(200, 200), **PAPER).H
-    vector = np.ones(H.shape[0])
+    matrix, vector = reference_matrix(), np.ones(40_000)
+    product = partial(matrix.dot, vector)
 
-    def products():
-        for _ in range(400):
-            H @ vector
+    def in_products(name, work, goal):
+        """The products are timed in batches, so that both sides feel a busy machine alike."""
+        found = ratio(name, work, lambda: [product() for _ in range(50)], goal, 3)
+        return Result(name, 50 * found.value, goal, f"{found.detail} for 50")
 
-    yield ratio(
-        f"AR(1) 200×200 LP / 400 products with its H ({H.nnz:,} nonzeros)",
-        partial(solve, (200, 200)),
-        products,
-        1,
-        2,
-    )
-    yield ratio(
-        "AR(1) default design / those products",
-        partial(seqopt.design, model, **PAPER),
-        products,
-        1,
-        2,
+    yield in_products("AR(1) 200×200 LP, in products", partial(solve, (200, 200)), 250)
+    # 400 products with the LP's own H, which has 22 million nonzeros.
+    yield in_products(
+        "AR(1) default design, in products", partial(seqopt.design, model, **PAPER), 680
     )
     code = AR1 + "seqopt.compare(model, **targets, grids=[(200, 200)], solvers='policy')"
-    yield Result("AR(1) 200×200 LP: peak MB", peak("-c", code)[0], 1000)
+    yield Result("AR(1) 200×200 LP: peak MB", peak("-c", code)[0], 500)
     yield Result(
         "AR(1) default design: peak MB",
         peak("-c", AR1 + "seqopt.design(model, **targets)")[0],
         1000,
     )
-    nonzeros = seqopt.discretize(model, grid=(63, 63), **PAPER).H.nnz, H.nnz
+    nonzeros = [seqopt.discretize(model, grid=(n, n), **PAPER).H.nnz for n in (63, 200)]
     yield from growth(
         "policy, ten times the points",
         partial(solve, (63, 63)),
