@@ -112,23 +112,26 @@ class _Master:
     def add(self, cost: float, misses: Array) -> None:
         # A policy can miss a tiny target a billion times over, which would swamp the pivots.
         size = max(1.0, *misses)
-        self.columns = np.column_stack([self.columns, np.append(misses, 1) / size])
+        self.columns = np.column_stack([self.columns, np.array([*misses, 1]) / size])
         self.costs = np.append(self.costs, cost / size)
 
     def solve(self, box: Array) -> tuple[float, Array, Array, Array]:
         """The optimum, the price and the excess of each loss, and the policies' weights."""
         count, columns, costs, basis = self.count, self.columns, self.costs, self.basis
         costs[:count], costs[count : 2 * count] = box[1], -box[0]
+        cost_sizes, column_sizes = np.abs(costs), np.abs(columns)
         for _ in range(tuning.MAX_PIVOTS):
             inverse, chosen = np.linalg.inv(columns[:, basis]), basis.copy()
-            levels, duals = inverse[:, -1].clip(0), costs[basis] @ inverse
-            noise = tuning.ROUNDING * (np.abs(costs) + np.abs(duals) @ np.abs(columns))
+            levels, duals = np.maximum(inverse[:, -1], 0), costs[basis] @ inverse
+            noise = tuning.ROUNDING * (cost_sizes + np.abs(duals) @ column_sizes)
             reduced = costs - duals @ columns + noise
             reduced[basis] = 0
             entering = reduced.argmin()
+            if reduced[entering] >= 0:
+                break
             direction = inverse @ columns[:, entering]
             blocking = np.flatnonzero(direction > tuning.LEAST_PIVOT * np.abs(direction).max())
-            if reduced[entering] >= 0 or not len(blocking):
+            if not len(blocking):
                 break
             basis[blocking[np.argmin(levels[blocking] / direction[blocking])]] = entering
         weights = np.zeros(len(costs))

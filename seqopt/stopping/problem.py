@@ -73,4 +73,4 @@ class StoppingProblem:
 
 def prices(multipliers: Array) -> Array:
     """What a unit of each figure costs."""
-    return np.append(1.0, multipliers)
+    return np.array([1.0, *multipliers])
