@@ -38,10 +38,9 @@ def test_gaussian(mu, alpha, beta, lower, upper, e0, e1, lam):
 def test_true_errors_meet_the_targets(mu, alpha, beta):
     best = seqopt.design(shift(mu), alpha=alpha, beta=beta)
     h0, h1 = (nystrom(mu, *best.test.thresholds(), mean) for mean in (0, mu))
-    assert (h0[1], h1[0], h0[2]) == approx(
-        (best.alpha, best.beta, best.run_length), rel=1e-4, abs=0
-    )
-    assert (h0[1], h1[0]) == approx((alpha, beta), rel=1e-4, abs=0)
+    claimed = best.alpha, best.beta, best.run_length
+    assert (h0[1], h1[0], h0[2]) == approx(claimed, rel=1e-6, abs=0)
+    assert (h0[1], h1[0]) == approx((alpha, beta), rel=1e-6, abs=0)
 
 
 # From the same method; thresholds are good to about 1e-3.
@@ -103,13 +102,14 @@ def test_horizon(horizon, length):
 
 
 # A. Novikov, A. Novikov and F. Farkhshatov, github.com/tosinabase/Kiefer-Weiss: published
-# results (the first three) and results of their program.
+# results (the first two) and results of their program. The third is by quadrature, as their
+# published 150.05 comes from a coarse grid.
 @pytest.mark.parametrize(
     ("law", "h0", "h1", "theta", "alpha", "beta", "length"),
     [
         (bernoulli, 0.05, 0.15, 0.08229589717, 0.05007750865, 0.05008449981, 64.74665),
         (bernoulli, 0.2, 0.3, 0.246216024, 0.01001927475, 0.01001476916, 297.74481),
-        (norm, -0.1, 0.1, -0.016, 0.1003541, 0.04998435, 150.05),
+        (norm, -0.1, 0.1, -0.016, 0.1003541, 0.04998435, 149.85105),
         (norm, 0, 1, 0.5, 0.049984, 0.049981, 7.949),
         (poisson, 0.5, 0.7, 0.58464, 0.09992627, 0.10013441, 67.93036),
     ],

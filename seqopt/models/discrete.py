@@ -14,6 +14,7 @@ from seqopt.models.scipy_law import SciPyLaw, parameters_of, plain_numbers
 
 _MAX_VALUES = 200_000
 _MAX_REMEMBERED = 4096
+_MANY = 500  # counts, from which on it is quicker to ask SciPy once for each distinct one
 # Entries of one table this close, relative to their size, are one value: 0.3 and 0.1 + 0.2.
 _REPEAT = 1e-14
 
@@ -117,7 +118,13 @@ class Lattice(Discrete):
         return self._index(x) + self._loc
 
     def _look_up(self, x: Any) -> Any:
-        return self._unshifted.logpmf(self._index(x), **self._shapes)
+        index = self._index(x)
+        if np.size(index) > _MANY and not any(map(np.ndim, self._shapes.values())):
+            least, most = index.min(), index.max()
+            if most - least < index.size / 2 and (index == np.rint(index)).all():
+                distinct = least + np.arange(most - least + 1)
+                return self._unshifted.logpmf(distinct, **self._shapes)[(index - least).astype(int)]
+        return self._unshifted.logpmf(index, **self._shapes)
 
     def _index(self, x: Any) -> Any:
         if not self.lenient:
