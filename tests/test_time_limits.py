@@ -17,7 +17,7 @@ LIMIT = 3600
 BUILT = [("Reading the model", "highs"), ("Solving with highs", "highs")]
 BUILT += [("Improving the policy", "policy")]
 DESIGNED = [("Discretising", "policy"), ("Building", "highs"), *BUILT]
-DESIGNED += [("Calibrating", "policy")]
+DESIGNED += [("Calibrating", "policy"), ("Verifying", "policy")]
 
 
 @pytest.fixture

@@ -40,7 +40,7 @@ def design_beyond(
     past_h1 = walk.kappa > 0.5
     patient = copy.copy(walk)
     patient.postponed = H0 if past_h1 else H1
-    plain = Specification.of(walk.model, *targets, "h1" if past_h1 else "h0", wanted.horizon)
+    plain = Specification.of(walk.model, *wanted.targets, "h1" if past_h1 else "h0", wanted.horizon)
     kinds = {
         "follows the LP": (wanted, lambda: start),
         "never gives up early": (

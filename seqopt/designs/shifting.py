@@ -42,7 +42,7 @@ def shift_to_targets(
             continue
         usable = (current.figures > 0).all() and rule.horizon != 1
         miss = np.log(current.figures[1:] / targets) if usable else np.full(2, np.inf)
-        distance = np.linalg.norm(miss)
+        distance = float(np.linalg.norm(miss))
         log.debug("Run length %.8g, errors off by %.1e", current.figures[0], distance)
         if distances and distance > distances[-1] and np.abs(shifts).max() > TIE:
             shifts /= 2  # the errors are steep, and the last shift overshot
@@ -67,7 +67,7 @@ def shift_to_targets(
             settled = gain < tuning.SHAPE_GAIN and distance < tuning.SHAPE_MISS[1]
             shapings, distances = 0 if settled else shapings - 1, []
             miss += np.log1p(change[1:] / current.figures[1:])
-        shifts, before = -np.linalg.solve(elasticities, miss / trust), np.where(miss, miss, 1)
+        shifts[:], before = -np.linalg.solve(elasticities, miss / trust), np.where(miss, miss, 1)
         # A shift goes no further than the linear model holds, and never closes the region.
         width = float((base.upper - base.lower).max())
         shifts /= max(1, np.abs(shifts).max(), -shifts.sum() / (tuning.MAX_NARROWING * width))

@@ -1,10 +1,13 @@
 """The same LPs on several solvers, side by side."""
 
 import itertools
+import math
 import time
+from dataclasses import replace
 from typing import Any
 
 from seqopt.base import checks
+from seqopt.base.budget import budget
 from seqopt.base.checks import Pair, Progress, quiet
 from seqopt.base.errors import SeqoptError
 from seqopt.base.table import Table
@@ -38,6 +41,7 @@ def compare(
 
     A model may be hypotheses, an example's name, a kernel or a Pyomo model; a mapping labels
     them. `distance` is relative to the objective with the smallest residuals for that LP.
+    `time_limit` is for each row, its discretisation included.
     """
     targets = checks.targets(alpha, beta)
     solvers = list(BACKENDS) if solvers is None else several("solvers", solvers)
@@ -51,34 +55,40 @@ def compare(
         head = {"model": label, "grid": "auto" if grid is None else str(grid), "points": None}
         failure = None
         group: list[dict[str, Any]] = []
+        request = checked_request(None, time_limit, None, quiet)
         if not hasattr(model, "component"):
             try:
-                model = kernel_for(model, *targets, under, horizon, grid)
+                with budget(math.inf, request.remaining):
+                    model = kernel_for(model, *targets, under, horizon, grid)
                 head["points"] = len(model)
             except SeqoptError as error:
-                failure = {"status": "failed", "message": str(error)}
+                failure = _failure(error, request.began)
+        discretising = time.perf_counter() - request.began
         for solver, method in runs:
             progress("Comparing", len(rows) + len(group), len(runs) * len(problems))
             row = head | {"solver": solver, "method": method, "status": None}
-            outcome = failure or _run(model, targets, solver, method, time_limit)
+            outcome = failure or _run(model, targets, solver, method, time_limit, discretising)
             group.append(row | dict.fromkeys(_FIGURES) | outcome)
         rows += _with_distances(group)
     progress("Comparing", len(rows), len(rows))
     return Table(rows)
 
 
-def _run(model: Any, targets: Pair, solver: str, method: Any, limit: Any) -> dict[str, Any]:
+def _run(
+    model: Any, targets: Pair, solver: str, method: Any, limit: Any, discretising: float
+) -> dict[str, Any]:
+    """One row's figures. The seconds spent `discretising` count towards the `limit`."""
     began = time.perf_counter()
     try:
         if isinstance(model, Kernel):
             request = checked_request(method, limit, None, quiet)
-            solution = solve_kernel(model, targets, solver, request)
+            solution = solve_kernel(
+                model, targets, solver, replace(request, began=began - discretising)
+            )
         else:
             solution = solve(model, solver, method=method, time_limit=limit)
     except SeqoptError as error:
-        status = getattr(error, "status", "failed")
-        spent = time.perf_counter() - began if status == "time_limit" else None
-        return {"status": status, "solve_s": spent, "message": str(error)}
+        return _failure(error, began)
     return {
         "status": solution.status,
         "objective": solution.objective,
@@ -87,6 +97,12 @@ def _run(model: Any, targets: Pair, solver: str, method: Any, limit: Any) -> dic
         **{f"{step}_s": solution.timings.get(step) for step in ("build", "handover", "solve")},
         "message": " ".join(solution.notes),
     }
+
+
+def _failure(error: SeqoptError, began: float) -> dict[str, Any]:
+    status = getattr(error, "status", "failed")
+    spent = time.perf_counter() - began if status == "time_limit" else None
+    return {"status": status, "solve_s": spent, "message": str(error)}
 
 
 def _with_distances(group: list[dict[str, Any]]) -> list[dict[str, Any]]:

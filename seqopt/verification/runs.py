@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from seqopt.base.budget import check_clock
 from seqopt.base.checks import Array
 from seqopt.models.custom import Custom
 from seqopt.models.sources import Source
@@ -100,6 +101,7 @@ class Simulator:
         clock: Any = None if procedure.clock is None else np.zeros(count)
         llr, n, work = np.zeros(count), 0, 0.0
         while len(going) and work < allowance:
+            check_clock()
             length = self._block_length(len(going), n)
             with np.errstate(all="ignore"):  # what follows the end of a run is never read
                 llrs, ticks, states, truth = self._draw(length, len(going), truth, state, rng)
