@@ -30,8 +30,9 @@ CALL_OVERHEAD = 4000  # of a few NumPy calls
 DENSE_SPEEDUP = 6  # entries of a dense product in the time of a sparse one
 LU_SPEEDUP = 15  # multiplications of a dense LU in that time
 BAND_SPEEDUP, BAND_OVERHEAD = 10, 12  # the same for a banded LU; and filling and using its band
-# Rows this short suit a sparse LU, at this work a point. Three or more steps fill it in.
-THIN_ROW, SPARSE_LU_WORK = 5, 2500
+# Rows this short suit a sparse LU, at this work a point. Three or more steps fill it in, so
+# longer rows are factored only where GMRES has failed.
+THIN_ROW, SPARSE_LU_WORK = (5, 16), 2500
 SUBSTITUTION_WORK = 30  # per entry of a triangular solve, SciPy's checks included
 TRANSFORM_WORK = 20  # per number of a Fourier transform, there and back
 GMRES_WORK = 50  # per unknown and iteration, besides the product

@@ -25,8 +25,7 @@ log = logging.getLogger(__name__)
 def calibrate(start: Start, targets: Array) -> Optimum:
     """Raises if no test is found that meets the targets, or its figures are too uncertain."""
     evaluator = Evaluator(Resolution.first(start.span))
-    smooth = evaluator.resolution.graded or start.span.walk.clock or not start.span.walk.discrete
-    found = _by_shifting(evaluator, start.rule, targets) if smooth else None
+    found = None if evaluator.resolution.jumpy else _by_shifting(evaluator, start.rule, targets)
     if found is None:
         found = breaking_ties(by_mixing(evaluator, start.rule, start.multipliers, targets))
     test = found.test

@@ -69,7 +69,7 @@ def kernel_of(wanted: Specification, span: Span, grid: Grid, bounded: bool = Fal
         llr = grid.llr
     elif lattice.complete:
         llr = np.array(span.llr)
-    elif grid.llr is None and walk.discrete and not walk.clock and not Resolution(span).graded:
+    elif grid.llr is None and Resolution(span).jumpy:
         llr = Resolution.first(span).even_nodes()
     else:
         count = tuning.NOMINAL_LP[1] if nominal else _default_count(span, len(layers), bounded)

@@ -71,6 +71,19 @@ class Resolution:
         return long and not span.stages and self.atom < tuning.SMALL_ATOM and not self.exact
 
     @property
+    def creeping(self) -> bool:
+        """Whether the walk takes one tiny step between rare jumps, and so hardly has a lattice."""
+        atoms = self.span.walk.atoms
+        sizes = np.abs(atoms.llr[atoms.mass > tuning.DOMINANT_ATOM])
+        return bool(((sizes > tuning.SAME_LLR) & (sizes < tuning.SMALL_ATOM)).any())
+
+    @property
+    def jumpy(self) -> bool:
+        """Whether the figures jump as a threshold moves, too much for Newton's method."""
+        walk, fine = self.span.walk, self.graded or self.creeping
+        return walk.discrete and not walk.clock and (self.exact or not fine)
+
+    @property
     def smooth(self) -> bool:
         """Whether the figures converge at a high order."""
         return not self.atom
