@@ -120,7 +120,8 @@ class Resolution:
     def panels(self) -> int:
         few, many = tuning.PANELS
         panels = few * self.llr**2 if len(self.layers) <= tuning.FEW_LAYERS else many * self.llr
-        return math.ceil(min(panels, tuning.MAX_PANELS))
+        least = tuning.ROUGH_PANELS if len(self.span.walk.atoms) else 1  # fewer would miss atoms
+        return math.ceil(np.clip(panels, least, tuning.MAX_PANELS))
 
     @cached_property
     def layers(self) -> Layers:
