@@ -23,7 +23,9 @@ def test_a_slow_gaussian_walk_is_siegmunds_corrected_diffusion(mu, alpha, beta):
 
 
 # From a graded mesh that shares no code with seqopt, good to about 3e-5.
-@pytest.mark.parametrize(("a", "alpha", "length"), [(0.6, 0.045781, 406.59), (0.52, 0.050884, 9817.4)])
+@pytest.mark.parametrize(
+    ("a", "alpha", "length"), [(0.6, 0.045781, 406.59), (0.52, 0.050884, 9817.4)]
+)
 def test_close_autoregressions(a, alpha, length):
     found = seqopt.evaluate(seqopt.Test(Hypotheses(AR1(0.5), AR1(a)), -2.9, 2.9), "h0")
     assert (found.accept_h1, found.run_length) == approx((alpha, length), rel=found.error + 3e-5)

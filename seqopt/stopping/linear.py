@@ -157,7 +157,10 @@ class SquareResolvent(Resolvent):
         dense = count**3 / 3 / tuning.LU_SPEEDUP if count <= tuning.MAX_DENSE else np.inf
         banded = count * band * (band / tuning.BAND_SPEEDUP + tuning.BAND_OVERHEAD)
         banded = banded if 3 * count * band <= tuning.MAX_ENTRIES else np.inf
-        thin = operator.nonzeros <= tuning.THIN_ROW[int(most >= tuning.MAX_FACTOR_WORK)] * operator.size
+        thin = (
+            operator.nonzeros
+            <= tuning.THIN_ROW[int(most >= tuning.MAX_FACTOR_WORK)] * operator.size
+        )
         general = tuning.SPARSE_LU_WORK * count if thin else np.inf
         work, method = min((dense, 0), (banded, 1), (general, 2))
         if work > most and not thin:
