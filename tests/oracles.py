@@ -99,15 +99,22 @@ def two_steps(steps, chances, lower, upper):
 def laplace_walk(shift, centre, lower, upper, cells=200):
     """The same for laplace(0) against laplace(shift), on data from laplace(centre).
 
-    A step is ±shift, or lies between, where it is binned into 2·cells. The multiples of the shift
-    have probability, so no threshold may lie within a cell of one.
+    A step is ±shift, or lies between, where it is binned into 2·cells. Runs that have only taken
+    whole steps lie on multiples of the shift, and are judged where they lie.
     """
     width = shift / cells
     cuts = (shift + width * (np.arange(-cells, cells) + 0.5)) / 2
     chances = np.diff(stats.laplace.cdf(cuts, centre), prepend=0, append=1)
+    whole = np.zeros(len(chances))
+    whole[[0, -1]] = stats.laplace.cdf(0, centre), stats.laplace.sf(shift, centre)
     index = np.arange(int(lower / width) - cells - 2, int(upper / width) + cells + 3)
-    low, high = (0.5 + np.array([lower / width - index, index - upper / width])).clip(0, 1)
-    going, column = 1 - low - high, np.pad(chances[cells:], (0, len(index) - cells - 1))
-    moves = linalg.toeplitz(column, np.pad(chances[cells::-1], (0, len(index) - cells - 1)))
-    arrivals = np.linalg.solve(np.eye(len(index)) - moves * going, moves @ (index == 0))
-    return np.array([arrivals @ low, arrivals @ high, 1 + arrivals @ going])
+    past = np.array([lower / width - index, index - upper / width])
+    totals, entering = np.array([0, 0, 1.0]), np.convolve(index == 0, whole, "same")
+    for moves, (low, high) in (whole, 1 * (past >= 0)), (chances, (past + 0.5).clip(0, 1)):
+        going = 1 - low - high
+        band = -moves[:, None] * going
+        band[cells] += 1
+        arrivals = linalg.solve_banded((cells, cells), band, entering)
+        totals += arrivals @ low, arrivals @ high, arrivals @ going
+        entering = np.convolve(arrivals * going + (index == 0), chances - whole, "same")
+    return totals

@@ -113,7 +113,7 @@ class Evaluator:
             return change / (ratio ** tuning.LEAST_ORDERS[axis] - 1)
         # Atoms converge slowly, and two grids can agree by chance.
         coarsest = coarser.coarsened(axis).figures(rules)
-        return np.maximum(tuning.ATOM_SAFETY * change, np.abs(figures - coarsest))
+        return tuning.ATOM_SAFETY * np.maximum(change, np.abs(figures - coarsest) / 2)
 
     def coarsened(self, axis: str) -> "Evaluator":
         if axis not in self.coarser:

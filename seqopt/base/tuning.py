@@ -156,14 +156,14 @@ GOALS = {  # of the estimate, which is about twice the true error
     "other": 1e-4,
     "state": 3e-4,
     "clock": 1e-3,
-    "discrete": 1e-3,
+    "discrete": 1.5e-3,
     "clock and more": 2.5e-3,
 }
 LONG_TEST = 250, 120  # steps across the span from which a mesh is graded: plain walks, and others
 FEW_LAYERS = 8  # up to which a fine quadrature is affordable
 PANELS, MAX_PANELS = (8, 1.5), 128  # at fineness 1, for few layers and for many; and at most
 STATE_FLOOR, LEAST_ERROR = 2e-5, 1e-8  # left by the states beyond the axis; by the quadrature
-DISCRETE_FLOOR = 1e-5  # by light atoms beside a threshold, which every grid misjudges alike
+DISCRETE_FLOOR = 5e-5  # by light atoms beside a threshold, which every grid misjudges alike
 EASY_FINENESS = 12  # a plain walk that needs more has a rough density, and gets the next goal
 CLOCKED_FINENESS = 0.6, 0.7, 1.0  # of LLR, state and clock, if a clock holds most of the error
 LEAST_FINENESS = 0.25  # a smooth walk's grid is then as coarse as a step
@@ -171,7 +171,7 @@ STEPS_PER_SQUARE = 8  # a test is about (span / step)² / 8 observations long
 LEAST_ORDERS = {"llr": 2, "state": 3, "clock": 2.5}  # an error falls at least as this power
 MOST_ORDER = 5  # and at most as this one
 LEAP = 5  # an error this many times its goal is worth two refinements at once
-ATOM_SAFETY = 2  # on atoms the error falls as the spacing, so it is twice the last change
+ATOM_SAFETY = 3  # on atoms the error falls as the spacing, so is twice the last change; and luck
 LEAST_FIGURE = 1e-13  # smaller probabilities have an absolute accuracy
 LIGHT_ATOM = 1e-7  # lighter atoms make no jump that matters
 DOMINANT_ATOM = 0.9  # a walk that takes one step this often converges as slowly as a discrete one
@@ -256,7 +256,7 @@ SHARP_BOUND = 5e-5  # a grid would not improve on Wald's inequality where that c
 
 # Deterministic tests
 TARGET_SLACK = 1e-9  # targets copied from a table of exact error rates are rounded about here
-ERROR_MARGIN, ROUNDING_MARGIN = 1.5, 5e-5  # inexact errors stay so many `error`s, and this, below
+ERROR_MARGIN, ROUNDING_MARGIN = 1.25, 5e-5  # inexact errors stay so many `error`s, and this, below
 MAX_ROUNDINGS = 4  # each with a wider margin; a second is rare
 # The excess run length that ends a search, and its growth with each rule tried; by small lattice.
 GOOD_ENOUGH = {True: (2e-4, 1.0), False: (1e-3, 1.2)}

@@ -58,13 +58,15 @@ def is_proven(wanted: Specification) -> bool:
 def bounding_space(span: Span, stages: int) -> StateSpace:
     """The complete lattice, or as fine a grid of two-node shares as is affordable."""
     resolution, walk = Resolution(span, *tuning.BOUND_FINENESS), span.walk
-    if resolution.exact:
+    # Policy iteration crawls on the long lattice of a rare event, where a grid is nearly as sharp.
+    crawls = resolution.exact and resolution.creeping and not span.stages
+    if resolution.exact and not crawls:
         return resolution.grid
     finite, layers = not (walk.states.continuous or walk.clock), resolution.layers
     nodes = min(tuning.BOUND_NODES[finite], tuning.BOUND_SWEEP / max(span.stages, 1))
     nodes = min(nodes, tuning.MAX_WORKING_POINTS / max(stages, 1)) / len(layers)
     spacing = max(min(walk.spread, 1) / tuning.BOUND_DENSITY[finite], span.width / nodes)
-    lattice = span.lattice if stages == span.stages else Lattice()
+    lattice = span.lattice if stages == span.stages and not crawls else Lattice()
     llr = resolution.even_nodes(spacing)
     return grid_space(walk, layers, stages, lattice, llr, 2, resolution.panels)
 

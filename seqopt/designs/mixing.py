@@ -108,7 +108,7 @@ def _space_for_policies(resolution: Resolution) -> StateSpace | None:
     span = resolution.span
     if span.stages or is_small(resolution):
         return resolution.grid
-    if resolution.graded or not (span.walk.discrete and span.plain):
+    if resolution.graded or resolution.smooth or not span.plain:
         return None
     nodes = Resolution(span).even_nodes()
     return grid_space(span.walk, resolution.layers, 0, Lattice(), nodes, 2, resolution.panels)
