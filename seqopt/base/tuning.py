@@ -198,6 +198,7 @@ POINT_MARGIN = 1e-3  # of the gap between lattice points, kept between a thresho
 TABLE_SIZE, TABLE_PARTS = 40_000, (2, 16)  # a table is this dense between nodes, within this size
 
 # Calibration
+MAX_HALVINGS = 8  # of shifts, in all; with atoms, more only close in on a jump
 MAX_SHIFTS, MAX_RESHAPINGS = 60, 20  # five rounds are usual
 SHAPE_GAIN = 1e-5  # of the run length; a Bellman step that gains less is the last
 SHAPE_MISS = 0.2, 0.05  # in log error: from here a shape is improved, and from here it may be final

@@ -32,7 +32,7 @@ def shift_to_targets(
     rule = _untied(resolution.within(_opened(rule, span.stages)), evaluator)
     base, shifts, nudge = rule, np.zeros(2), tuning.FIRST_NUDGE
     distances: list[float] = []
-    trust, before = np.ones(2), np.zeros(2)
+    trust, before, halvings = np.ones(2), np.zeros(2), 0
     for _ in range(tuning.MAX_SHIFTS):
         current = evaluator.value(rule)
         unspent = current.figures[1:] < tuning.UNSPENT * targets
@@ -45,6 +45,8 @@ def shift_to_targets(
         distance = float(np.linalg.norm(miss))
         log.debug("Run length %.8g, errors off by %.1e", current.figures[0], distance)
         if distances and distance > distances[-1] and np.abs(shifts).max() > TIE:
+            if (halvings := halvings + 1) > tuning.MAX_HALVINGS and not resolution.smooth:
+                return None
             shifts /= 2  # the errors are steep, and the last shift overshot
             rule = resolution.within(base.widened(*shifts))
             continue
