@@ -85,6 +85,7 @@ LEAST_LOSS_RATIO = 1e-6  # a loss this far below its target is as good as 0
 
 # The walk
 ROUGH_PANELS, FIRST_PANELS = 4, 16  # between quantiles: to size things up; for the first step
+SILENT_PANELS = 512  # for a first step that leaves the LLR at 0: a jump then costs under 1e-4
 NEGLIGIBLE_MASS = 1e-13  # of one step
 QUADRATURE_MASS = 1e-5  # by which the rough quadrature may miss a total mass of 1
 NEGLIGIBLE_SURVIVAL = 1e-10  # the chance of a run that stages are not laid out for

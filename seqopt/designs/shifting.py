@@ -48,7 +48,7 @@ def shift_to_targets(
             if (halvings := halvings + 1) > tuning.MAX_HALVINGS and not resolution.smooth:
                 return None
             shifts /= 2  # the errors are steep, and the last shift overshot
-            rule = resolution.within(base.widened(*shifts))
+            rule = resolution.within(_moved(base, shifts, current))
             continue
         if distances and resolution.graded:  # a mesh's slopes are off by a steady factor
             seen = (trust * (1 - miss / before)).clip(*tuning.SLOPE_TRUST)
@@ -73,7 +73,7 @@ def shift_to_targets(
         # A shift goes no further than the linear model holds, and never closes the region.
         width = float((base.upper - base.lower).max())
         shifts /= max(1, np.abs(shifts).max(), -shifts.sum() / (tuning.MAX_NARROWING * width))
-        rule = resolution.within(base.widened(*shifts))
+        rule = resolution.within(_moved(base, shifts, current))
     return None
 
 
@@ -106,6 +106,22 @@ def _untied(rule: Rule, evaluator: Evaluator) -> Rule:
     return replace(rule, lower=rule.lower + slope, upper=rule.upper + slope)
 
 
+def _moved(rule: Rule, shifts: Array, near: RuleValue) -> Rule:
+    """The rule with its lower and its upper threshold further out by `shifts`.
+
+    Where the rule stops at a first LLR of exactly 0 in some states, widening would not bring more
+    of them into the region. Drawing the state's axis together does.
+    """
+    closed = (rule.lower[0] == rule.upper[0]) & (np.abs(rule.lower[0]) < 2 * tuning.TIE_SLOPE)
+    tied = rule.states[closed.any(axis=1)]
+    if near.space.opening.second is None or len(tied) < 2:
+        return rule.widened(*shifts)
+    centre = 0.0 if near.space.layers.states.folded else tied.mean()
+    rise = tuning.TIE_SLOPE * (shifts[1] - shifts[0])
+    states = centre + (rule.states - centre) * np.exp(-shifts.mean())
+    return replace(rule.widened(-rise, rise), states=states)
+
+
 def _opened(rule: Rule, stages: int) -> Rule:
     """A coarse grid can find one observation enough when it just is not."""
     if rule.horizon != 1:
@@ -121,7 +137,7 @@ def _opened(rule: Rule, stages: int) -> Rule:
 def _slopes(current: RuleValue) -> Array:
     """How the figures change as the lower, and the upper, threshold moves outwards."""
     step = tuning.SLOPE_STEP * min(current.space.walk.scale, 1)
-    moved = (current.rule.widened(*shifts) for shifts in step * np.eye(2))
+    moved = (_moved(current.rule, shifts, current) for shifts in step * np.eye(2))
     return np.column_stack([current.change(rule) / step for rule in moved])
 
 

@@ -41,6 +41,8 @@ class Opening:
         first = walk.step(walk.start, max(panels, tuning.FIRST_PANELS))
         if states is None or np.abs([first.llr, first.clock]).max() > tuning.FLAT_LLR:
             return cls(first, land(first, 1))
+        # The state alone now decides, by where a threshold passes 0, and that can be abrupt.
+        first = walk.step(walk.start, tuning.SILENT_PANELS)
         steps = [walk.step(state, panels) for state in states.nodes]
         nodes, shares = states.share(first.state)
         pointers = np.arange(len(first) + 1) * nodes.shape[1]
