@@ -85,6 +85,7 @@ LEAST_LOSS_RATIO = 1e-6  # a loss this far below its target is as good as 0
 
 # The walk
 ROUGH_PANELS, FIRST_PANELS = 4, 16  # between quantiles: to size things up; for the first step
+FIRST_FINER = 24  # times the panels of later steps, at most: an error of 1e-12 is then good to 1e-6
 SILENT_PANELS = 512  # for a first step that leaves the LLR at 0: a jump then costs under 1e-4
 NEGLIGIBLE_MASS = 1e-13  # of one step
 QUADRATURE_MASS = 1e-5  # by which the rough quadrature may miss a total mass of 1
@@ -240,6 +241,9 @@ MAX_WIDENINGS = 3  # of the span; the last reaches 9 further
 EDGE_MASS = 1e-3, 5e-3  # of a target, spent at the grid's ends; a second axis has rare far corners
 UNFINISHED = 1e-6  # the chance of reaching a last stage that is not the horizon
 ROUGH_LP = 0.7  # the added variance from which Wald's thresholds are a better start than the LP's
+# Where a horizon is barely enough, the LP is far more hopeful than the truth, and the thresholds
+# may end this much further out than its own.
+TIGHT_MARGIN = 10.0
 CALIBRATION_MARGIN = 0.75  # of LLR, by which thresholds may move from the LP's
 SPARE_SHARE = 0.1  # of the stages that the LP's test uses, by which calibration may go further
 RARE_CLOCK = 3e-4  # the share of visits below the clock's floor

@@ -26,6 +26,10 @@ def calibrate(start: Start, targets: Array) -> Optimum:
     """Raises if no test is found that meets the targets, or its figures are too uncertain."""
     evaluator = Evaluator(Resolution.first(start.span))
     found = None if evaluator.resolution.jumpy else _by_shifting(evaluator, start.rule, targets)
+    if found is None and start.span.stages and evaluator.resolution.smooth:
+        log.info("The horizon may be barely enough; giving the thresholds more room")
+        wider = Evaluator(Resolution.first(start.span.widened(tuning.TIGHT_MARGIN)))
+        found = _by_shifting(wider, start.rule, targets)
     if found is None:
         found = breaking_ties(by_mixing(evaluator, start.rule, start.multipliers, targets))
     test = found.test
@@ -33,9 +37,10 @@ def calibrate(start: Start, targets: Array) -> Optimum:
         reason = "miss their targets"
         if test.error > tuning.MAX_DESIGN_ERROR:
             reason = f"are uncertain by {test.error:.1%}"
+        remedy = "Use a longer horizon or looser targets" if start.span.stages else "Try other targets"
         raise AccuracyError(
             f"The test could not be calibrated: on the finest grid that fits, its errors {reason}. "
-            "Use hypotheses further apart or a longer horizon, or calibrate=False and simulate."
+            f"{remedy}, or pass calibrate=False and check the test with simulate."
         )
     return found
 

@@ -9,6 +9,7 @@ import logging
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import logit
 
 from seqopt.analysis.fredholm import Evaluator, RuleValue
 from seqopt.base import tuning
@@ -40,8 +41,10 @@ def shift_to_targets(
             # Slopes say nothing of an error that only a threshold's passing 0 would spend.
             rule, nudge = rule.widened(*-nudge * unspent[::-1]), 3 * nudge
             continue
-        usable = (current.figures > 0).all() and rule.horizon != 1
-        miss = np.log(current.figures[1:] / targets) if usable else np.full(2, np.inf)
+        errors = current.figures[1:]
+        usable = _are_chances(errors) and rule.horizon != 1
+        # In log odds the errors are nearly linear in the thresholds, also where one is near 1.
+        miss = logit(errors) - logit(targets) if usable else np.full(2, np.inf)
         distance = float(np.linalg.norm(miss))
         log.debug("Run length %.8g, errors off by %.1e", current.figures[0], distance)
         if distances and distance > distances[-1] and np.abs(shifts).max() > TIE:
@@ -57,7 +60,8 @@ def shift_to_targets(
         slopes = _slopes(current)
         if not usable or stalled(distances):
             return None
-        elasticities, multipliers = slopes[1:] / current.figures[1:, None], _multipliers(slopes)
+        elasticities = slopes[1:] / (errors * (1 - errors))[:, None]
+        multipliers = _multipliers(slopes)
         if not shapings and distance < tolerance:
             return (rule, multipliers) if (multipliers > 0).all() else None
         if not np.linalg.cond(elasticities) < tuning.MAX_CONDITION:
@@ -68,7 +72,7 @@ def shift_to_targets(
             gain = -(change @ [1, *multipliers]) / current.figures[0]
             settled = gain < tuning.SHAPE_GAIN and distance < tuning.SHAPE_MISS[1]
             shapings, distances = 0 if settled else shapings - 1, []
-            miss += np.log1p(change[1:] / current.figures[1:])
+            miss = logit(errors + change[1:]) - logit(targets)
         shifts[:], before = -np.linalg.solve(elasticities, miss / trust), np.where(miss, miss, 1)
         # A shift goes no further than the linear model holds, and never closes the region.
         width = float((base.upper - base.lower).max())
@@ -77,13 +81,17 @@ def shift_to_targets(
     return None
 
 
+def _are_chances(errors: Array) -> bool:
+    return bool(((errors > 0) & (errors < 1)).all())
+
+
 def _improved(current: RuleValue, multipliers: Array, evaluator: Evaluator) -> tuple[Rule, Array]:
     """The rule after a Bellman step, and its change in the figures, if that step is sound."""
     if (multipliers > 0).all():
         rule = current.space.reader.rule(current.value.costs(multipliers), multipliers)
         rule = _untied(evaluator.resolution.within(rule), evaluator)
         change = current.change(rule)
-        if (current.figures + change > 0).all() and rule.horizon != 1:
+        if _are_chances(current.figures[1:] + change[1:]) and rule.horizon != 1:
             return rule, change
     return current.rule, np.zeros(3)
 

@@ -38,7 +38,9 @@ class Opening:
         states: Axis | None = None,
     ) -> "Opening":
         """`land(step, n)` makes a landing. Given `states`, a silent first step gets a second."""
-        first = walk.step(walk.start, max(panels, tuning.FIRST_PANELS))
+        # Where steps are large the first one decides, and its errors do not average out.
+        finer = round(np.clip(walk.scale**2, 1, tuning.FIRST_FINER))
+        first = walk.step(walk.start, max(panels * finer, tuning.FIRST_PANELS))
         if states is None or np.abs([first.llr, first.clock]).max() > tuning.FLAT_LLR:
             return cls(first, land(first, 1))
         # The state alone now decides, by where a threshold passes 0, and that can be abrupt.

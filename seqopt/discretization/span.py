@@ -1,7 +1,7 @@
 """What a discretisation must cover, chosen from the model and the targets."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -41,6 +41,10 @@ class Span:
     @cached_property
     def lattice(self) -> Lattice:
         return lattice_of(self.walk, self.llr, self.clocks, self.stages)
+
+    def widened(self, margin: float) -> "Span":
+        least, most = self.llr[0] - margin, self.llr[1] + margin
+        return replace(self, llr=(max(least, -tuning.MAX_LLR), min(most, tuning.MAX_LLR)))
 
     def clock_axis(self, fineness: float, order: int) -> Axis:
         """Order 2 keeps the mass under P, as the LP needs in order to stay a lower bound."""
