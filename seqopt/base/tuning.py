@@ -204,6 +204,7 @@ MAX_HALVINGS = 8  # of shifts, in all; with atoms, more only close in on a jump
 MAX_SHIFTS, MAX_RESHAPINGS = 60, 20  # five rounds are usual
 SHAPE_GAIN = 1e-5  # of the run length; a Bellman step that gains less is the last
 SHAPE_MISS = 0.2, 0.05  # in log error: from here a shape is improved, and from here it may be final
+NEARLY_CLOSED = 0.1  # of LLR: a region this near to 0 holds a first LLR of 0, or just does not
 TIE_SLOPE = 0.02  # of LLR across the tied states; it costs its square
 SHAPING_ERROR = 0.01  # to which a resolution is refined before a shape is found on it
 SHAPED_MISS = 3e-3  # the first resolution is no more accurate, so its errors need come no nearer

@@ -42,6 +42,8 @@ class Rounder:
         resolution = best.evaluator.resolution
         if not wanted.walk.discrete and len(best.test.rules) == 1:
             return best.test
+        if best.single and best.single.figures[0] < best.test.figures[0] * (1 + tuning.FAIR_ENOUGH):
+            return best.single
         log.info("Looking for a deterministic test")
         if not (resolution.exact and resolution.span.stages):
             return _rounded(wanted, best)

@@ -64,7 +64,7 @@ def _unmixed(best: Optimum) -> Optimum:
     rules = [(1.0, found[0])]
     single = Calibrated(rules, evaluator.figures(rules), test.multipliers, evaluator.error(rules))
     longer = single.figures[0] > test.figures[0] * (1 + evaluator.resolution.goal)
-    return best if longer else replace(best, test=single)
+    return replace(best, test=test if longer else single, single=single)
 
 
 class BestRules:

@@ -49,3 +49,4 @@ class Optimum:
     test: Calibrated
     targets: Array
     evaluator: Evaluator
+    single: Calibrated | None = None  # one rule with the same errors, if `test` mixes several

@@ -120,7 +120,7 @@ def _moved(rule: Rule, shifts: Array, near: RuleValue) -> Rule:
     Where the rule stops at a first LLR of exactly 0 in some states, widening would not bring more
     of them into the region. Drawing the state's axis together does.
     """
-    closed = (rule.lower[0] == rule.upper[0]) & (np.abs(rule.lower[0]) < 2 * tuning.TIE_SLOPE)
+    closed = np.abs([rule.lower[0], rule.upper[0]]).max(axis=0) < tuning.NEARLY_CLOSED
     tied = rule.states[closed.any(axis=1)]
     if near.space.opening.second is None or len(tied) < 2:
         return rule.widened(*shifts)
