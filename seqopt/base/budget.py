@@ -4,6 +4,7 @@ Each loop has its own bound, but nested ones multiply. Counting operations rathe
 the outcome the same on every machine.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -26,14 +27,18 @@ _current: ContextVar[_Budget | None] = ContextVar("budget", default=None)
 def budget(work: float, check_clock: Callable[[], object] | None = None) -> Iterator[None]:
     """Allow `work` operations, and call `check_clock`, which may raise, whenever some are spent.
 
-    Inside another budget, that one's work and clock hold as well.
+    Inside another budget, that one's work and clock hold as well. Without a bound of its own, the
+    work is charged to that one.
     """
     outer = _current.get() or _Budget(work, lambda: None)
-    token = _current.set(_Budget(min(work, outer.work), check_clock or outer.check_clock))
+    inner = _Budget(min(work, outer.work), check_clock or outer.check_clock)
+    token = _current.set(inner)
     try:
         yield
     finally:
         _current.reset(token)
+        if work == math.inf:
+            outer.work = inner.work
 
 
 def spend(work: float) -> None:

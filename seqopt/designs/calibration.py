@@ -26,12 +26,17 @@ def calibrate(start: Start, targets: Array) -> Optimum:
     """Raises if no test is found that meets the targets, or its figures are too uncertain."""
     evaluator = Evaluator(Resolution.first(start.span))
     found = None if evaluator.resolution.jumpy else _by_shifting(evaluator, start.rule, targets)
-    if found is None and start.span.stages and evaluator.resolution.smooth:
+    if start.span.stages and evaluator.resolution.smooth and (not found or _is_cramped(found)):
         log.info("The horizon may be barely enough; giving the thresholds more room")
         wider = Evaluator(Resolution.first(start.span.widened(tuning.TIGHT_MARGIN)))
-        found = _by_shifting(wider, start.rule, targets)
+        found = _by_shifting(wider, found.test.rules[0][1] if found else start.rule, targets) or found
     if found is None:
-        found = breaking_ties(by_mixing(evaluator, start.rule, start.multipliers, targets))
+        found = by_mixing(evaluator, start.rule, start.multipliers, targets)
+        if found.test.error > tuning.LARGE_ERROR:
+            log.info("The thresholds have moved to where the grid is too coarse")
+            finer, _ = found.evaluator.refined(found.test.rules)
+            found = by_mixing(finer, found.test.rules[0][1], found.test.multipliers, targets)
+        found = breaking_ties(found)
     test = found.test
     if test.error > tuning.MAX_DESIGN_ERROR or not test.meets(targets, evaluator.resolution.goal):
         reason = "miss their targets"
@@ -43,6 +48,13 @@ def calibrate(start: Start, targets: Array) -> Optimum:
             f"{remedy}, or pass calibrate=False and check the test with simulate."
         )
     return found
+
+
+def _is_cramped(found: Optimum) -> bool:
+    """Whether a threshold lies at an end of the span, where the test would rather go on."""
+    rule, span = found.test.rules[0][1], found.evaluator.resolution.span
+    room = min(rule.lower.min() - span.llr[0], span.llr[1] - rule.upper.max())
+    return room < tuning.CALIBRATION_MARGIN / 10 and span.walk.measure.third is None
 
 
 def _by_shifting(evaluator: Evaluator, rule: Rule, targets: Array) -> Optimum | None:

@@ -61,7 +61,7 @@ class Rounder:
 
     def verdict(self, wanted: Specification) -> Verdict:
         """Whether `design` finds a deterministic test, where that is cheap to know."""
-        with _optional(tuning.MAX_WORK):
+        with _optional(tuning.SIDE_WORK):
             if _is_cheap(wanted):
                 best = self._optimum(wanted)
                 return "found" if self.test(wanted, best) else self.failure(wanted, best)

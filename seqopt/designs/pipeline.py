@@ -142,6 +142,8 @@ def _calibrated(wanted: Specification, start: Start, randomize: bool, request: R
             "The third process lies beyond one hypothesis, where the optimum need not be a pair of "
             f"thresholds. This is the best pair found; the optimum is about {optimum:.5g}."
         )
+        if wanted.walk.discrete and not randomize:
+            note += " On discrete data, randomize=True may come nearer."
         return _Found(test, optimum, near, [note])
     best, rounder = calibrate(start, np.array(wanted.targets)), Rounder(request)
     test = best.test if randomize else rounder.test(wanted, best)
@@ -155,7 +157,8 @@ def _calibrated(wanted: Specification, start: Start, randomize: bool, request: R
         test = test.measured(walk, walk.measure)
     optimum = float(test.figures[0] / max(excess, 1))
     overpricing = max(best.test.figures[0] / optimum, 1) if clamped else 1
-    near = Start(start.span, best.test.rules[0][1], best.test.multipliers, overpricing)
+    span = best.evaluator.resolution.span
+    near = Start(span, best.test.rules[0][1], best.test.multipliers, overpricing)
     return _Found(test, optimum, near, _rounding_notes(wanted, test, optimum, rounder))
 
 
@@ -229,4 +232,5 @@ def _deliver(wanted: Specification, found: _Found, solution: Solution, calibrate
         wanted,
         verified,
         found.near,
+        calibrated,
     )

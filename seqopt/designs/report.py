@@ -1,6 +1,6 @@
 """A finished design, and how it compares with Wald's test and with a fixed sample."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -40,14 +40,19 @@ class Design:
     _wanted: Specification
     _verified: str
     _near: Start
+    _calibrated: bool
 
     @cached_property
     def lower_bound(self) -> float:
         """A run length that no test within the targets can beat, by LP duality.
 
-        It is computed on first use. With a continuous state or a clock it is an estimate.
+        It is computed on first use. With a continuous state or a clock it is an estimate. For an
+        uncalibrated design, the targets are the errors that its test has.
         """
-        return lower_bound(self._wanted, self._near, self.optimum, self.error)
+        if self._calibrated:
+            return lower_bound(self._wanted, self._near, self.optimum, self.error)
+        own = replace(self._wanted, targets=(self.alpha, self.beta))
+        return lower_bound(own, self._near, self.run_length, self.error)
 
     @property
     def gap(self) -> float:

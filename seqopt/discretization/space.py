@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from seqopt.base import tuning
 from seqopt.base.checks import Array
 from seqopt.discretization.axes import Layers
 from seqopt.discretization.lattice import Lattice
@@ -123,7 +124,24 @@ class StateSpace:
             rest = _judged(self.nodes.llr, lower, upper)
         else:
             rest = completed(self.nodes.above(upper), 1 - self.nodes.above(lower))
+            if self._staying.any():
+                # Mass that stays on its node has been judged once, and must not be thinned again.
+                staying = self._staying[self.nodes.row]
+                rest[1:] *= 1 - staying
+                rest /= rest.sum(axis=0)
         return np.hstack([exact, rest])
+
+    @cached_property
+    def _staying(self) -> Array:
+        """For each layer, the chance of an observation that changes nothing."""
+        if self.stages or self.walk.states.continuous:
+            return np.zeros(1)
+        chances = []
+        for state in self.layers.coordinates[0]:
+            step = self.walk.step(state)
+            still = np.abs([step.llr, step.clock, step.state - state]).max(axis=0) < tuning.FLAT_LLR
+            chances.append(step.mass[still & step.atomic].sum())
+        return np.array(chances).clip(max=1 - tuning.HARMLESS)
 
 
 def positions(

@@ -32,8 +32,9 @@ class EndlessError(AccuracyError):
 
     def __init__(self, *_: Any) -> None:
         super().__init__(
-            "The test does not end, or takes too long to compute: the process can stay where "
-            "observations carry almost no information. Design it with a horizon."
+            "The test does not end, or runs too long for its equations to be solved: observations "
+            "can carry almost no information for a very long time. Design it with a horizon, or "
+            "use hypotheses further apart."
         )
 
 

@@ -26,6 +26,7 @@ from seqopt.runtime.procedure import Procedure
 from seqopt.runtime.rule import TIE
 from seqopt.verification.steps import DRIFT_TOLERANCE, Steps
 
+_POLE = 10.0  # an LLR past which a quadrature under H0 has too few nodes
 _MAX_POWER = 250.0  # of e, over one width of the region; twice this still does not overflow
 _ROUNDING = 1e-12
 
@@ -79,7 +80,8 @@ def least_run_length(steps: Steps, error: float, other_error: float) -> float:
 
 def enough_observations(h0_steps: Steps, alpha: float, beta: float) -> float:
     """A fixed sample that meets the targets, by Chernoff: (∫ √(f0·f1))^n ≤ √(αβ) suffices."""
-    gaps = np.expm1(h0_steps.llr.clip(max=_MAX_POWER) / 2)
+    # Clipping can only lengthen the sample, and keeps a node on a pole of f1 from deciding it.
+    gaps = np.expm1(h0_steps.llr.clip(max=_POLE) / 2)
     hellinger = min(float(h0_steps.mean(gaps**2).min()) / 2, 1 - _ROUNDING)
     if hellinger <= 0:
         return math.inf
