@@ -24,6 +24,10 @@ MAX_LLR = 60  # z = e^±60 is past what any LP solver can scale
 MAX_RUN_LENGTH = 1e13  # beyond this, rounding has eaten the equations
 MAX_WORK = 6e10  # of one design or evaluation: about a minute
 CHUNK = 4_000_000  # entries handled at a time, to keep temporaries near 100 MB
+TEMPORARIES = 20  # numbers that are held for each entry of H while it is made
+# Entries from which a transform outgrows the cache, so that half the bytes take half the time.
+LARGE_TRANSFORM = 2_000_000
+IN_CACHE = 200_000  # entries of H that are spelled out at a time
 
 # The work of things, by which the cheaper of two methods is chosen
 CALL_OVERHEAD = 4000  # of a few NumPy calls
@@ -52,6 +56,17 @@ GMRES_RESTARTS = 2, 20  # before an LU is tried; and if that is too large
 COARSE_GROUPS = 40, 12  # along the LLR and across the layers: the coarse LU takes milliseconds
 COARSE_SAMPLE = 400_000  # entries of H from which the coarse equations are averaged
 COARSE_LEAK = 1e-9  # keeps them regular where a group's sampled rows never leave it
+# The share of the points going on that may change before the coarse equations are made anew.
+# Making them costs about as much as three products, and stale ones cost one or two more.
+STALE_SHARE = 0.1
+# The coarse equations sample at most this share of a product's work: an entry costs 30 times more.
+SAMPLE_SHARE = 0.05
+# Residuals are measured in units of the balance. Where that spans more than usual, as for tiny
+# error probabilities, the tolerance shrinks to keep the smallest values accurate; down to rounding.
+USUAL_RANGE, LEAST_TOLERANCE = 1000, 2e-15
+# A cycle this long tells of a long test. That repays more groups along the LLR, and a full sample.
+SLOW_CYCLE, FINE_GROUPS = 20, (150, 6)
+SINGLE_ROUNDING = 5e-7  # the relative error of a product in single precision, with room to spare
 
 # Policy iteration
 MAX_POLICY_ITERATIONS = 5000  # a handful is usual
@@ -71,6 +86,8 @@ NEGLIGIBLE_PRICE = 1e-13  # λ·target below this is 0
 LEAST_PRICE = 1e-3  # λ·target from which a λ of 0 starts to grow again
 PRICELESS = 1e9  # no test is worth this much λ·target, so the LP is unbounded
 DUALITY_GAP = 1e-10  # relative; well within the certificate's 2e-7
+# The linear model errs by about λ·target·miss², so its optimum is sought to this share of that.
+MODEL_GAP = 1e-4
 TARGET_TOLERANCE = 1e-9  # the relative miss of a target in an LP's solution
 MAX_NEWTON_ROUNDS, NEWTON_RETRIES = 150, 4  # eight rounds are usual
 PRICE_GROWTH = 3, 100  # the most that λ may grow in a round; and from its first guess
@@ -85,7 +102,7 @@ LEAST_LOSS_RATIO = 1e-6  # a loss this far below its target is as good as 0
 
 # The walk
 ROUGH_PANELS, FIRST_PANELS = 4, 16  # between quantiles: to size things up; for the first step
-FIRST_FINER = 24  # times the panels of later steps, at most: an error of 1e-12 is then good to 1e-6
+FIRST_FINER = 24  # times the panels of later steps, at most: errors of 1e-12 are then good to 1e-6
 SILENT_PANELS = 512  # for a first step that leaves the LLR at 0: a jump then costs under 1e-4
 NEGLIGIBLE_MASS = 1e-13  # of one step
 QUADRATURE_MASS = 1e-5  # by which the rough quadrature may miss a total mass of 1
@@ -105,6 +122,22 @@ STEADY_CLOCK = 1e-8  # a clock whose steps agree to this is a multiple of n
 MAX_KAPPA = 10  # e^(κ·LLR) must not overflow
 CLOCK_DEPTH, CLOCK_POWERS = 6.0, (32, 16, 8, 4, 2)  # P passes the clock's floor once in e^6 runs
 
+# Quadrature
+# Divided by panels²: the error allowed in one panel's mass, and the missing mass worth a search.
+PANEL_ERROR, MISSING_MASS = 1e-7, 1e-4
+# The most by which the few floats next to a pole misjudge their mass.
+ZONE_ERROR = 4e-6
+# A law whose mass is further than this from 1 is refused.
+MASS_ERROR = 1e-4
+# Beyond this many gaps, as in a fine histogram, each gets fewer panels: but at least four, whose
+# eight nodes show a stretch of constant LLR for what it is.
+MANY_GAPS, LEAST_PANELS = 400, 4
+MAX_PANEL_HALVINGS = 1100  # from 1 down to the smallest float
+MAX_NEW_PANELS = 40_000  # from halving; a density that needs more is rough everywhere
+NARROWEST_PANEL = 16  # floats in a panel that is not halved again
+MAX_PANEL_SEARCHES = 60  # for missing mass; each finds one narrow peak
+SEARCH_PANELS = 64  # into which a search cuts a panel
+
 # A continuous state
 PILOT_RUNS, PILOT_STEPS, PILOT_DRAWS = 3000, 600, 400_000  # a few hundredths of a second
 PILOT_MARGIN = 0.5  # past Wald's thresholds, within which pilot runs go on
@@ -113,21 +146,18 @@ RARE_STATE = 2e-6  # the share of the pilot's states that the axis leaves out at
 SYMMETRY = 1e-8  # to which mirrored steps must agree for the state to be folded
 TYPICAL_SCORES = 7  # quantiles at half normal scores, out to ±3.5
 STATE_SPACING, STATE_CELLS = 0.2, (10, 24)  # in asinh(state / width); cubics then err by 1e-3
-STATE_ORDER, CLOCK_ORDER = (
-    6,
-    4,
-)  # nodes that share a landing; a region closes with a kink in the clock
+STATE_ORDER, CLOCK_ORDER = 6, 4  # nodes that share a landing; a region has a kink in the clock
 CLOCK_SPACING, MAX_CLOCK_CELLS = (0.15, 0.4), 24  # one step of the clock, within these limits
 
 # The span
-MARGINS = {
+MARGINS = {  # of LLR past Wald's thresholds, by what the optimal ones vary with
     "constant": 1.0,
     "varying": 2.0,
     "horizon": 3.5,
     "clock": 4.0,
     "state": 5.0,
     "widening": 3.0,
-}  # of LLR
+}
 MARGIN_STEPS = 3  # a margin of this many steps is enough for constant thresholds
 KIEFER_WEISS_REACH, REACH_GROWTH = 1.3, 0.2  # times Wald's thresholds; more at each widening
 STAGE_GROWTH = 3  # at each widening
@@ -138,10 +168,7 @@ MAX_LATTICE = 400_000, 1_500_000  # points without and with stages: a tenth of a
 MAX_LATTICE_ENTRIES = 5_000_000  # a second to assemble
 # Points and moves of a search for all: under half a second. With a clock a grid is needed as well.
 MAX_SEARCHED = {False: (250_000, 2_000_000), True: (60_000, 300_000)}
-MAX_PARTIAL = (
-    20_000,
-    200_000,
-)  # the same of a search for the heaviest; beside a grid, more gain little
+MAX_PARTIAL = 20_000, 200_000  # the same of a search for the heaviest; more gain little
 LATTICE_FLOOR, PARTIAL_LATTICE_FLOOR = 1e-15, 1e-5  # lighter points are not followed
 PARTIAL_SHARE = 1 / 8  # of the room that is left, for one step: later ones have heavy points too
 NEGLIGIBLE_LEAK = 1e-9  # the most that a complete lattice may leave out
@@ -224,10 +251,7 @@ LEAST_LP_NODES = 161  # in each of several finite states
 LP_STATES = 31  # of a continuous state; more hardly move the optimum
 NOMINAL_LP = 100, 131, 17  # from this many steps across, a design's LP has these LLRs and states
 LP_CLOCKED = 0.6, 7  # with a clock: its fineness, and the count of states
-LP_DENSITY = {
-    False: (3, 6),
-    True: (1.5, 2.5),
-}  # nodes per step and per LLR, without and with a clock
+LP_DENSITY = {False: (3, 6), True: (1.5, 2.5)}  # nodes per step and per LLR, by having a clock
 LP_POINTS = 200_000  # the most that a default grid takes by choice
 LP_PANELS = 32, 4  # for few layers, and for many
 SPARE_NODES, SPARE_REACH = 12, (12, 3)  # wider steps at each end: to ±12, and at least 3 further
@@ -283,6 +307,23 @@ HARMLESS = 1e-5  # the share of the optimum that dropping stages may cost
 NEVER = 1e-5  # a stage is practically never reached once the chance is this share of a target
 NO_LOSS = 1e-4  # the share of the run length that it is worth to stay strictly within the targets
 MAX_ATTEMPTS = 5  # horizons tried, each a whole design, only to improve an error message
+
+# Branch and bound
+NARROW_BEAM = 8  # the fewest branches that a pass keeps
+SUM_ROUNDING = 1e-12  # relative, in a sum of errors; a large λ must not turn it into a false bound
+BRANCH_CHOICES = 25  # tried for each branch kept: five places for either threshold
+MAX_BEAM_ENTRIES = 1e7  # in one layer's arrays, to bound memory
+LAYER_WORK = 4e4  # what the calls for one layer take, however small their arrays
+BRANCHING_WORK = 1e8  # array entries handled, which take about a second
+WIDE_GAP, EXTRA_WORK = 5e-3, 3  # while the gap to the bound is this wide, so many times the work
+SPLIT_GAP, MAX_SPLITS = 1e-3, 40  # a narrower gap is left to the beams
+BEAM_GROWTH, MAX_PASSES = 6, 5  # of a beam's width from one pass to the next
+# Past this many points, ρ for every λ would take too much memory. The errors of such a chain move
+# in small steps, so a few λ near the LP's serve, and a looser tolerance saves most of the search.
+LARGE_CHAIN = 60_000
+BRANCHING_GAP, LARGE_CHAIN_GAP = 1e-7, 1e-4
+DUAL_ROUNDS, DUAL_TOLERANCE = 8, 1e-4  # for the λ of a part, which only has to bound it
+MAX_PRICE = 1e4  # of a whole target, in run lengths; a part that needs more is as good as empty
 
 # Evaluation and fixed samples
 MAX_THRESHOLD = 200  # e^LLR must stay far from overflow

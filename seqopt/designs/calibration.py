@@ -17,6 +17,7 @@ from seqopt.designs.posing import Start
 from seqopt.designs.results import Calibrated, Optimum
 from seqopt.designs.shifting import shift_to_targets
 from seqopt.discretization.resolution import Resolution
+from seqopt.discretization.walk import DesignWalk
 from seqopt.runtime.rule import Rule
 
 log = logging.getLogger(__name__)
@@ -29,7 +30,9 @@ def calibrate(start: Start, targets: Array) -> Optimum:
     if start.span.stages and evaluator.resolution.smooth and (not found or _is_cramped(found)):
         log.info("The horizon may be barely enough; giving the thresholds more room")
         wider = Evaluator(Resolution.first(start.span.widened(tuning.TIGHT_MARGIN)))
-        found = _by_shifting(wider, found.test.rules[0][1] if found else start.rule, targets) or found
+        found = (
+            _by_shifting(wider, found.test.rules[0][1] if found else start.rule, targets) or found
+        )
     if found is None:
         found = by_mixing(evaluator, start.rule, start.multipliers, targets)
         if found.test.error > tuning.LARGE_ERROR:
@@ -42,7 +45,9 @@ def calibrate(start: Start, targets: Array) -> Optimum:
         reason = "miss their targets"
         if test.error > tuning.MAX_DESIGN_ERROR:
             reason = f"are uncertain by {test.error:.1%}"
-        remedy = "Use a longer horizon or looser targets" if start.span.stages else "Try other targets"
+        remedy = (
+            "Use a longer horizon or looser targets" if start.span.stages else "Try other targets"
+        )
         raise AccuracyError(
             f"The test could not be calibrated: on the finest grid that fits, its errors {reason}. "
             f"{remedy}, or pass calibrate=False and check the test with simulate."
@@ -54,7 +59,9 @@ def _is_cramped(found: Optimum) -> bool:
     """Whether a threshold lies at an end of the span, where the test would rather go on."""
     rule, span = found.test.rules[0][1], found.evaluator.resolution.span
     room = min(rule.lower.min() - span.llr[0], span.llr[1] - rule.upper.max())
-    return room < tuning.CALIBRATION_MARGIN / 10 and span.walk.measure.third is None
+    # Under a third process the test may go on at an end however far that lies.
+    plain = isinstance(span.walk, DesignWalk) and span.walk.measure.third is None
+    return plain and room < tuning.CALIBRATION_MARGIN / 10
 
 
 def _by_shifting(evaluator: Evaluator, rule: Rule, targets: Array) -> Optimum | None:

@@ -20,8 +20,6 @@ from seqopt.discretization.space import Nodes, StateSpace, positions
 from seqopt.discretization.walk import Step, Walk
 from seqopt.stopping import Convolution, Matrix, Prefixed, Stages, TransitionOperator
 
-TEMPORARIES = 20  # numbers that are held for each entry of H while it is made
-
 
 def grid_space(
     walk: Walk,
@@ -179,7 +177,7 @@ class _Assembly:
             layers, shares = self.layers.share(step.state, now + step.clock)
             # Rows come a few at a time, so that memory and the wait for the clock stay small.
             reached = min(np.ptp(step.llr) / np.ptp(cells.llr), 1) * len(cells.llr) + len(step)
-            parts = math.ceil(TEMPORARIES * len(llr) * reached / tuning.CHUNK)
+            parts = math.ceil(tuning.TEMPORARIES * len(llr) * reached / tuning.CHUNK)
             for own in np.array_split(llr, min(parts, len(llr))):
                 entries = cells.rows(own, step, layers, shares, cut=False)
                 before = walk.log_cost(starts + own, now, 0)

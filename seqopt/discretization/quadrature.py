@@ -18,6 +18,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from seqopt.base import tuning
 from seqopt.base.checks import Array
 from seqopt.base.errors import InputError
 from seqopt.models.ends import ZONE_FLOATS, End
@@ -26,20 +27,6 @@ from seqopt.models.laws import Law, Switching
 # Positions within a panel. Simpson's ends lie just inside, on the panel's own side of a jump.
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 _SIMPSON, _SIMPSON_WEIGHTS = np.array([1e-9, 0.5, 1 - 1e-9]), np.array([1, 4, 1]) / 6
-# Divided by panels²: the error allowed in one panel's mass, and the missing mass worth a search.
-_PANEL_ERROR, _MISSING_MASS = 1e-7, 1e-4
-# The most by which the few floats next to a pole misjudge their mass.
-_ZONE_ERROR = 4e-6
-# A law whose mass is further than this from 1 is refused.
-_MASS_ERROR = 1e-4
-# Beyond this many gaps, as in a fine histogram, each gets fewer panels: but at least four, whose
-# eight nodes show a stretch of constant LLR for what it is.
-_MANY_GAPS, _LEAST_PANELS = 400, 4
-_MAX_HALVINGS = 1100  # from 1 down to the smallest float
-_MAX_NEW_PANELS = 40_000
-_NARROWEST = 16  # floats in a panel that is not halved again
-_MAX_SEARCHES = 60
-_SEARCH_PANELS = 64  # into which a search cuts a panel
 
 
 def quadrature(laws: Sequence[Law], panels: int) -> tuple[Array, Array, Array]:
@@ -76,7 +63,7 @@ def _shared_values(laws: Sequence[Law]) -> Array:
     accepted = np.sum([law.logpdf(values) > -np.inf for law in laws], axis=0)
     order = np.lexsort((-accepted, group))
     values = values[order[np.append(True, ~repeated)]]
-    if any(abs(np.exp(law.logpdf(values)).sum() - 1) > _MASS_ERROR for law in laws):
+    if any(abs(np.exp(law.logpdf(values)).sum() - 1) > tuning.MASS_ERROR for law in laws):
         raise InputError(
             "One distribution tells apart values that another takes to differ only by rounding. "
             "Round the values, or subtract their common part."
@@ -94,7 +81,7 @@ def _continuous(laws: Sequence[Law], panels: int) -> tuple[Array, Array]:
     x, weights, masses = rule.nodes()
     totals = masses.sum(axis=1)
     worst = totals[np.abs(totals - 1).argmax()]
-    if abs(worst - 1) < _MASS_ERROR:
+    if abs(worst - 1) < tuning.MASS_ERROR:
         return x, weights
     if any(law.period is not None for law in laws):
         raise InputError(
@@ -132,13 +119,13 @@ class _Rule:
                 "A distribution has no usable quantiles at a state that the process can reach. "
                 "Check that given(state) has valid parameters for every state."
             )
-        count = min(panels, max(panels * _MANY_GAPS // len(marks), _LEAST_PANELS))
+        count = min(panels, max(panels * tuning.MANY_GAPS // len(marks), tuning.LEAST_PANELS))
         edges = np.append(_cut(marks[:-1], marks[1:], count), marks[-1])
         for pole in poles:
             bounds = pole.point, pole.point + pole.side * pole.reach
             edges = np.append(edges[~pole.in_zone(edges)], bounds)
         self.edges = np.unique(edges)
-        self._budget = _MAX_NEW_PANELS
+        self._budget = tuning.MAX_NEW_PANELS
 
     def nodes(self) -> tuple[Array, Array, Array]:
         """Nodes in order, weights, and each law's mass at each node."""
@@ -162,11 +149,11 @@ class _Rule:
         """Halve panels, all or the `suspects`, until two rules agree on every law's mass."""
         left, right = suspects or self._panels()
         added = [self.edges]
-        for _ in range(_MAX_HALVINGS):
+        for _ in range(tuning.MAX_PANEL_HALVINGS):
             masses = self._masses(left, right, np.concatenate([_GAUSS, _SIMPSON]))
             misfit = np.abs(masses[..., :2].mean(axis=2) - masses[..., 2:] @ _SIMPSON_WEIGHTS)
-            rough = ~(misfit.max(axis=0) < _PANEL_ERROR / self.panels**2)
-            rough &= right - left > _NARROWEST * np.spacing(np.maximum(-left, right))
+            rough = ~(misfit.max(axis=0) < tuning.PANEL_ERROR / self.panels**2)
+            rough &= right - left > tuning.NARROWEST_PANEL * np.spacing(np.maximum(-left, right))
             if not 0 < rough.sum() <= self._budget:
                 break
             self._budget -= int(rough.sum())
@@ -177,8 +164,8 @@ class _Rule:
 
     def find_missing_mass(self) -> None:
         """Cut up the panels that hide a peak, as told by a law's cdf or else by a finer scan."""
-        enough = max(_MISSING_MASS / self.panels**2, _ZONE_ERROR * len(self.poles))
-        for _ in range(_MAX_SEARCHES):
+        enough = max(tuning.MISSING_MASS / self.panels**2, tuning.ZONE_ERROR * len(self.poles))
+        for _ in range(tuning.MAX_PANEL_SEARCHES):
             x, _, masses = self.nodes()
             missing = 1 - masses.sum(axis=1)
             worst = int(missing.argmax())
@@ -186,12 +173,12 @@ class _Rule:
                 return
             below = np.append(0, masses[worst].cumsum())[np.searchsorted(x, self.edges)]
             left, right = self._by_cdf(self.laws[worst], below, missing[worst], enough)
-            if not len(left) and missing[worst] > _MASS_ERROR:
+            if not len(left) and missing[worst] > tuning.MASS_ERROR:
                 left, right = self._by_scan(enough)
-            if not 0 < len(left) * _SEARCH_PANELS <= self._budget:
+            if not 0 < len(left) * tuning.SEARCH_PANELS <= self._budget:
                 return
-            self._budget -= len(left) * _SEARCH_PANELS
-            cuts = np.column_stack([_cut(left, right, _SEARCH_PANELS), right])
+            self._budget -= len(left) * tuning.SEARCH_PANELS
+            cuts = np.column_stack([_cut(left, right, tuning.SEARCH_PANELS), right])
             self.edges = np.union1d(self.edges, cuts)
             self.refine((cuts[:, :-1].ravel(), cuts[:, 1:].ravel()))
 
@@ -209,7 +196,7 @@ class _Rule:
     def _by_scan(self, enough: float) -> tuple[Array, Array]:
         """The panels whose mass changes when the density is read at many more points."""
         left, right = self._panels()
-        points = (np.arange(_SEARCH_PANELS)[:, None] + _GAUSS).ravel() / _SEARCH_PANELS
+        points = (np.arange(tuning.SEARCH_PANELS)[:, None] + _GAUSS).ravel() / tuning.SEARCH_PANELS
         coarse, fine = (self._masses(left, right, at).mean(axis=2) for at in (_GAUSS, points))
         changed = np.abs(fine - coarse).max(axis=0) > enough
         return left[changed], right[changed]

@@ -16,10 +16,6 @@ from seqopt.base.checks import Array
 from seqopt.stopping.linear import Resolvent, SquareResolvent
 from seqopt.stopping.operators import TransitionOperator
 
-# Entries from which a transform outgrows the cache, so that half the bytes take half the time.
-LARGE_TRANSFORM = 2_000_000
-IN_CACHE = 200_000  # entries of H that are spelled out at a time
-
 
 class Convolution(TransitionOperator):
     """`stencil[i, j·(2·reach + 1) + reach + m]` is the probability of shifting m nodes from layer i
@@ -44,7 +40,7 @@ class Convolution(TransitionOperator):
         self.nonzeros = int((count - np.abs(shifts)).clip(1).sum())
         self.entries = layers**2 * self._length  # of the transformed stencil
         self.work = self.entries / 2 + tuning.TRANSFORM_WORK * layers * self._length
-        self.quick_in_single = self.entries > LARGE_TRANSFORM
+        self.quick_in_single = self.entries > tuning.LARGE_TRANSFORM
         nodes = np.arange(count)
         self._scale = np.exp(growth * (nodes - count / 2))
         self._regained = np.exp(decay * nodes[: self._reach])  # by starting above the first node
@@ -95,7 +91,9 @@ class Convolution(TransitionOperator):
         most = self._stencil.nnz * self._count
         data, indices = np.empty(most), np.empty(most, np.int32)
         pointers = np.zeros(self.size + 1, np.int32)
-        for points in np.array_split(np.arange(self.size), min(1 + most // IN_CACHE, self.size)):
+        for points in np.array_split(
+            np.arange(self.size), min(1 + most // tuning.IN_CACHE, self.size)
+        ):
             rows, first = self.rows(points), pointers[points[0]]
             rows.sum_duplicates()
             pointers[points + 1] = first + rows.indptr[1:]

@@ -19,18 +19,6 @@ from seqopt.base import tuning
 from seqopt.base.budget import spend
 from seqopt.base.checks import Array
 
-# The share of the points going on that may change before the coarse equations are made anew.
-# Making them costs about as much as three products, and stale ones cost one or two more.
-STALE_SHARE = 0.1
-# The coarse equations sample at most this share of a product's work: an entry costs 30 times more.
-SAMPLE_SHARE = 0.05
-# Residuals are measured in units of the balance. Where that spans more than usual, as for tiny
-# error probabilities, the tolerance shrinks to keep the smallest values accurate; down to rounding.
-USUAL_RANGE, LEAST_TOLERANCE = 1000, 2e-15
-# A cycle this long tells of a long test. That repays more groups along the LLR, and a full sample.
-SLOW_CYCLE, FINE_GROUPS = 20, (150, 6)
-SINGLE_ROUNDING = 5e-7  # the relative error of a product in single precision, with room to spare
-
 
 class Krylov:
     """The iteration for one `linear.Square` operator and one `go`. `warm` is an earlier one."""
@@ -47,7 +35,9 @@ class Krylov:
     def suits(self, go: Array) -> bool:
         """Whether `go` is much like the one that the coarse equations were made for."""
         going = self.coarse.going
-        return bool(np.count_nonzero(going != (go != 0)) <= STALE_SHARE * np.count_nonzero(going))
+        return bool(
+            np.count_nonzero(going != (go != 0)) <= tuning.STALE_SHARE * np.count_nonzero(going)
+        )
 
     def solve(
         self, sides: Array, transposed: bool, tolerance: float, restarts: int
@@ -55,7 +45,9 @@ class Krylov:
         """M x for the columns of `sides`, or None if `restarts` do not reach `tolerance`."""
         balance = self.operator.balance ** (-1 if transposed else 1)
         sides = np.ascontiguousarray(sides.T) / balance
-        tolerance = max(tolerance * min(USUAL_RANGE / self.coarse.range, 1), LEAST_TOLERANCE)
+        tolerance = max(
+            tolerance * min(tuning.USUAL_RANGE / self.coarse.range, 1), tuning.LEAST_TOLERANCE
+        )
         needed = sides.any(axis=1, keepdims=True)
         x, moved, noise = (
             part * needed for part in self.latest.get(transposed, (0 * sides, 0 * sides, 0.0))
@@ -71,7 +63,7 @@ class Krylov:
             if restart > restarts or not np.isfinite(distance):
                 break
             single = restart == 0 and self.operator.quick_in_single
-            rounding = SINGLE_ROUNDING if single else tuning.ROUNDING
+            rounding = tuning.SINGLE_ROUNDING if single else tuning.ROUNDING
             move = partial(self._move, balance=balance, transposed=transposed, single=single)
             goal = max(tolerance, rounding * distance)
             step, step_moved = self._cycle(residual, move, transposed, goal)
@@ -86,7 +78,9 @@ class Krylov:
 
         The preconditioner is on the right, so the residual that is made least is the true one.
         """
-        most = tuning.GMRES_BASIS if self.coarse.fine else min(SLOW_CYCLE, tuning.GMRES_BASIS)
+        most = (
+            tuning.GMRES_BASIS if self.coarse.fine else min(tuning.SLOW_CYCLE, tuning.GMRES_BASIS)
+        )
         basis, images = np.empty((2, most + 1, residual.size))
         hessenberg, wanted = np.zeros((most + 1, most)), np.zeros(most + 1)
         wanted[0] = np.linalg.norm(residual)
@@ -126,7 +120,7 @@ class _Coarse:
         self.fine, self.going, active = fine, go != 0, np.flatnonzero(go)
         self.range = operator.balance[active].max() / operator.balance[active].min()
         # Points come in layers, so a run of indices is a run of neighbouring layers.
-        along, across = FINE_GROUPS if fine else tuning.COARSE_GROUPS
+        along, across = tuning.FINE_GROUPS if fine else tuning.COARSE_GROUPS
         cells = _bins(operator.position[active], along) * across + _bins(active, across)
         _, firsts, group, self.sizes = np.unique(
             cells, return_index=True, return_inverse=True, return_counts=True
@@ -135,7 +129,7 @@ class _Coarse:
         self.group = np.full(operator.size, count)  # the points that stop are one more group
         self.group[active] = group
 
-        entries = min(tuning.COARSE_SAMPLE, np.inf if fine else SAMPLE_SHARE * operator.work)
+        entries = min(tuning.COARSE_SAMPLE, np.inf if fine else tuning.SAMPLE_SHARE * operator.work)
         share = entries * operator.size / max(operator.nonzeros * len(active), 1)
         chosen = np.random.default_rng(0).random(len(active)) < share
         chosen[firsts] = True

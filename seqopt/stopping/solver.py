@@ -28,9 +28,6 @@ from seqopt.stopping.problem import StoppingProblem, prices
 
 log = logging.getLogger(__name__)
 
-# The linear model errs by about λ·target·miss², so its optimum is sought to this share of that.
-MODEL_GAP = 1e-4
-
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
@@ -216,7 +213,7 @@ class _Search:
         """
         lam, growth = self.lam, tuning.PRICE_GROWTH[guessed]
         worth = (lam * self.unit).min() * min(self._miss(self.value), 1) ** 2
-        tolerance = max(MODEL_GAP * worth, 10 * tuning.ROUNDING * self._size())
+        tolerance = max(tuning.MODEL_GAP * worth, 10 * tuning.ROUNDING * self._size())
         for _ in range(tuning.MAX_BOX_MOVES):
             if wide := radius > 1:
                 ends = [0 * lam, growth * np.maximum(lam, tuning.LEAST_PRICE / self.unit)]

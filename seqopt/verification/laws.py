@@ -74,7 +74,8 @@ def least_run_length(steps: Steps, error: float, other_error: float) -> float:
     if error + other_error >= 1:
         return 1.0
     needed = special.rel_entr([error, 1 - error], [1 - other_error, other_error]).sum()
-    information = float(np.abs(steps.mean(steps.llr)).max())
+    with np.errstate(invalid="ignore"):  # steps of both +∞ and −∞ leave no bound
+        information = float(np.abs(steps.mean(steps.llr)).max())
     return max(float(needed) / information, 1.0) if 0 < information < math.inf else 1.0
 
 

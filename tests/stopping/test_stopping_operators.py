@@ -5,7 +5,8 @@ import pytest
 from pytest import approx
 from scipy import sparse
 
-from seqopt.stopping import Convolution, EndlessError, Matrix, Prefixed, Stages, convolution, linear
+from seqopt.base import tuning
+from seqopt.stopping import Convolution, EndlessError, Matrix, Prefixed, Stages, linear
 
 
 def leaky(rng, pattern):
@@ -166,7 +167,7 @@ def test_the_cases_reach_every_method(make, method, rng, monkeypatch):
 
 @pytest.mark.parametrize("single", [False, True])
 def test_a_warm_start_leaves_no_trace(single, rng, monkeypatch):
-    monkeypatch.setattr(convolution, "LARGE_TRANSFORM", 0 if single else np.inf)
+    monkeypatch.setattr(tuning, "LARGE_TRANSFORM", 0 if single else np.inf)
     operator, H = large_convolved(rng)
     go, resolvent = random_go(rng, len(H)), None
     for changed, sizes in (0, (1e9, 1, 1)), (20, (1, 0, 1e-9)), (900, (1, 1, 1)):

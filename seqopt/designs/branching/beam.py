@@ -19,6 +19,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from seqopt.base import tuning
 from seqopt.base.checks import Array
 from seqopt.designs.branching.chain import (
     ACCEPT_H0,
@@ -28,12 +29,6 @@ from seqopt.designs.branching.chain import (
     Layer,
     SortedChain,
 )
-
-NARROW = 8  # the fewest branches that a pass keeps
-ROUNDING = 1e-12  # relative, in a sum of errors; a large λ must not turn it into a false bound
-_CHOICES = 25  # tried for each branch kept: five places for either threshold
-_MAX_ENTRIES = 1e7  # in one layer's arrays, to bound memory
-_LAYER_WORK = 4e4  # what the calls for one layer take, however small their arrays
 
 
 @dataclass
@@ -80,7 +75,7 @@ class Beam:
     def __init__(self, chain: SortedChain, tails: Induction, race: Race, bound: float) -> None:
         self.chain, self.tails, self.race = chain, tails, race
         self.prices = np.vstack([np.ones(len(tails.lams)), tails.lams.T])
-        self.allowance = tails.lams @ race.targets * (1 + ROUNDING)
+        self.allowance = tails.lams @ race.targets * (1 + tuning.SUM_ROUNDING)
         nothing = np.zeros(1, int)
         spent, mass = np.array([[chain.first_cost, 0, 0]]), chain.start[None, : chain.start_reach]
         self.root = _Branches(spent, mass, nothing, nothing, nothing)
@@ -95,9 +90,13 @@ class Beam:
         for layer in self.chain.layers:
             if self.bound >= self.race.cutoff:
                 return
-            entries = _CHOICES * (layer.ahead.stop - layer.points.start + len(self.allowance))
-            affordable = int(_MAX_ENTRIES / entries) if self.race.spare > 0 else 0
-            branches = self._branch(branches, layer, max(min(width, affordable), NARROW))
+            entries = tuning.BRANCH_CHOICES * (
+                layer.ahead.stop - layer.points.start + len(self.allowance)
+            )
+            affordable = int(tuning.MAX_BEAM_ENTRIES / entries) if self.race.spare > 0 else 0
+            branches = self._branch(
+                branches, layer, max(min(width, affordable), tuning.NARROW_BEAM)
+            )
             if not len(branches.spent):
                 break
             history.append((branches.parent, branches.low, branches.high))
@@ -142,7 +141,7 @@ class Beam:
         going = chain.cost[points, None] + layer.moves @ self.tails.rho[layer.ahead]
         known = self._bounds(branches.spent, later, points.stop)
 
-        places = max(math.isqrt(_CHOICES * width // len(mass)), 2)
+        places = max(math.isqrt(tuning.BRANCH_CHOICES * width // len(mass)), 2)
         parent, low, high = self._pairs(here, known[:, 0], going[:, 0], points, places)
         index = np.arange(size)
         alpha = _sums_from(here * loss_h1)[parent, high]
@@ -152,7 +151,9 @@ class Beam:
         spent = branches.spent[parent] + added
         goes = here[parent] * ((index >= low[:, None]) & (index < high[:, None]))
         bounds = (known[parent] + added[:, 1:] @ self.tails.lams.T + goes @ going).max(axis=1)
-        self.race.work += _LAYER_WORK + (len(parent) + 4 * len(mass)) * (2 * size + going.shape[1])
+        self.race.work += tuning.LAYER_WORK + (len(parent) + 4 * len(mass)) * (
+            2 * size + going.shape[1]
+        )
 
         kept = np.flatnonzero(
             (bounds < self.race.cutoff) & (spent[:, 1:] <= self.race.targets).all(axis=1)

@@ -15,20 +15,10 @@ from typing import Literal
 import numpy as np
 from scipy.optimize import linprog
 
+from seqopt.base import tuning
 from seqopt.base.checks import Array
-from seqopt.designs.branching.beam import NARROW, ROUNDING, Beam, Race
+from seqopt.designs.branching.beam import Beam, Race
 from seqopt.designs.branching.chain import GO_ON, Chain, Induction, SortedChain, induct
-
-_WORK = 1e8  # array entries handled, which take about a second
-_WIDE_GAP, _EXTRA_WORK = 5e-3, 3  # while the gap to the bound is this wide, so many times the work
-_SPLIT_GAP, _MAX_SPLITS = 1e-3, 40  # a narrower gap is left to the beams
-_GROWTH, _MAX_PASSES = 6, 5  # of a beam's width from one pass to the next
-# Past this many points, ρ for every λ would take too much memory. The errors of such a chain move
-# in small steps, so a few λ near the LP's serve, and a looser tolerance saves most of the search.
-_LARGE = 60_000
-_TOLERANCE, _LARGE_TOLERANCE = 1e-7, 1e-4
-_DUAL_ROUNDS, _DUAL_TOLERANCE = 8, 1e-4
-_MAX_PRICE = 1e4  # of a whole target, in run lengths; a part that needs more is as good as empty
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,11 +85,11 @@ class _Part:
 
 class _Search:
     def __init__(self, chain: SortedChain, targets: Array, lam: Array) -> None:
-        self.chain, self.large = chain, len(chain.start) > _LARGE
+        self.chain, self.large = chain, len(chain.start) > tuning.LARGE_CHAIN
         # Until a test is found, the length to beat is one that no test can have.
         longest = chain.first_cost + sum(chain.cost[layer.points].max() for layer in chain.layers)
-        tolerance = _LARGE_TOLERANCE if self.large else _TOLERANCE
-        self.race = Race(targets, tolerance, 2 * longest + 1, _WORK)
+        tolerance = tuning.LARGE_CHAIN_GAP if self.large else tuning.BRANCHING_GAP
+        self.race = Race(targets, tolerance, 2 * longest + 1, tuning.BRANCHING_WORK)
         self.parts = [_Part(chain, lam)]
 
     def open_parts(self) -> list[_Part]:
@@ -124,13 +114,13 @@ class _Search:
             self.race.actions, self.race.length = actions, float(figures[0])
 
     def begin(self) -> None:
-        self._pass(self.parts[0], NARROW, NARROW * _GROWTH)
+        self._pass(self.parts[0], tuning.NARROW_BEAM, tuning.NARROW_BEAM * tuning.BEAM_GROWTH)
 
     def split(self) -> None:
         """Split the most promising part in two, for as long as that is worth its work."""
-        for _ in range(_MAX_SPLITS):
+        for _ in range(tuning.MAX_SPLITS):
             self._allot_work()
-            if self.gap < _SPLIT_GAP or self.race.spare < self.race.max_work / 3:
+            if self.gap < tuning.SPLIT_GAP or self.race.spare < self.race.max_work / 3:
                 return
             part = self.open_parts()[0]
             if part.mixed is None:
@@ -142,24 +132,30 @@ class _Search:
             for half in halves:
                 self._solve_lp(half)
             for half in sorted(halves, key=lambda half: half.bound):
-                self._pass(half, NARROW)
+                self._pass(half, tuning.NARROW_BEAM)
 
     def widen(self) -> None:
         """Give every open part a wider beam, as wide as the work that is left allows."""
-        width = NARROW * _GROWTH * (_GROWTH if len(self.parts) == 1 else 1)
-        for _ in range(_MAX_PASSES):
+        width = (
+            tuning.NARROW_BEAM
+            * tuning.BEAM_GROWTH
+            * (tuning.BEAM_GROWTH if len(self.parts) == 1 else 1)
+        )
+        for _ in range(tuning.MAX_PASSES):
             before = self.race.work
             for part in self.open_parts():
                 self._allot_work()
                 if self.race.spare > 0:
                     self._pass(part, width)
-            growth = min(_GROWTH, self.race.spare / max(self.race.work - before, 1))
+            growth = min(tuning.BEAM_GROWTH, self.race.spare / max(self.race.work - before, 1))
             if growth < 1.5:  # what is left would buy much the same passes again
                 return
             width = int(width * growth)
 
     def _allot_work(self) -> None:
-        self.race.max_work = _WORK * (_EXTRA_WORK if self.gap > _WIDE_GAP else 1)
+        self.race.max_work = tuning.BRANCHING_WORK * (
+            tuning.EXTRA_WORK if self.gap > tuning.WIDE_GAP else 1
+        )
 
     def _pass(self, part: _Part, *widths: int) -> None:
         if part.bound < self.race.cutoff:
@@ -193,9 +189,9 @@ class _Search:
         chain, targets = part.chain, self.race.targets
         lams, figures = np.zeros((0, 2)), np.zeros((0, 3))
         lam, best = part.lam, -math.inf
-        for _ in range(_DUAL_ROUNDS):
+        for _ in range(tuning.DUAL_ROUNDS):
             tails = self._induct(chain, self._around(lam))
-            allowance = tails.lams @ targets * (1 + ROUNDING)
+            allowance = tails.lams @ targets * (1 + tuning.SUM_ROUNDING)
             bounds = chain.first_cost + chain.start @ tails.rho - allowance
             if bounds.max() > best:
                 best, part.lam = float(bounds.max()), tails.lams[bounds.argmax()]
@@ -209,13 +205,13 @@ class _Search:
                 [-1, 0, 0],
                 np.column_stack([np.ones(len(figures)), 1 - figures[:, 1:] / targets]),
                 figures[:, 0],
-                bounds=[(None, None), *[(0, _MAX_PRICE * self.race.length)] * 2],
+                bounds=[(None, None), *[(0, tuning.MAX_PRICE * self.race.length)] * 2],
             )
             self.race.work += 3e5  # as measured
             if not master.success:
                 return
             lam, part.mixed = master.x[1:] / targets, lams[master.ineqlin.marginals < 0]
-            if master.x[0] - best < _DUAL_TOLERANCE * abs(best):
+            if master.x[0] - best < tuning.DUAL_TOLERANCE * abs(best):
                 return
 
     def _halves(self, part: _Part) -> list[_Part] | None:

@@ -7,6 +7,7 @@ import pytest
 from pytest import approx
 from scipy import sparse
 
+from seqopt.base import tuning
 from seqopt.designs.branching import beam
 from seqopt.designs.branching.chain import ACCEPT_H0, ACCEPT_H1, GO_ON, Chain
 from seqopt.designs.branching.search import shortest_test
@@ -60,7 +61,7 @@ def figures_of(chain, tests):
 def test_the_search_agrees_with_brute_force_whatever_the_multipliers(seed, narrow, monkeypatch):
     if narrow:  # the first passes then prove little, which leaves the work to splitting
         run = beam.Beam.run
-        monkeypatch.setattr(beam, "NARROW", 1)
+        monkeypatch.setattr(tuning, "NARROW_BEAM", 1)
         monkeypatch.setattr(beam.Beam, "run", lambda self, width: run(self, max(width // 48, 1)))
     rng = np.random.default_rng(seed)
     chain = random_chain(rng)

@@ -86,3 +86,10 @@ def test_a_longer_horizon_beyond_a_hypothesis_is_neither_refused_nor_worse():
     optima = [best.optimum for best in designs]
     assert optima == sorted(optima, reverse=True)
     assert all(max(best.alpha, best.beta) <= 0.05 * (1 + 1e-4) for best in designs)
+
+
+def test_an_uncalibrated_design_is_bounded_at_its_own_errors():
+    rough = seqopt.design(shift(1), **FIVE, calibrate=False)
+    best = seqopt.design(shift(1), alpha=rough.alpha, beta=rough.beta)
+    assert best.run_length * (1 - 1e-4) <= rough.lower_bound <= best.run_length
+    assert "lower bound" in rough.report()

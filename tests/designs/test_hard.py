@@ -1,13 +1,13 @@
-"""Tests that run long, or whose statistic has several axes."""
+"""Designs that are hard on the numerics: long, with several axes, or with abrupt errors."""
 
 import numpy as np
 import pytest
 from pytest import approx
-from scipy.stats import laplace, norm
+from scipy.stats import chi2, laplace, norm, weibull_min
 from support import FIVE, assert_confirmed, shift
 
 import seqopt
-from seqopt import AR1, Hypotheses
+from seqopt import AR1, Hypotheses, MarkovSwitching
 
 OVERSHOOT = 0.5825971579  # −ζ(½)/√(2π): the mean overshoot of a normal walk, in deviations
 
@@ -61,3 +61,40 @@ def test_the_run_length_under_an_autoregression_between_the_hypotheses():
     best = seqopt.design(Hypotheses(AR1(0), AR1(0.8)), **FIVE, under=AR1(0.4))
     found = seqopt.simulate(best.test, AR1(0.4), 3_000_000, 0)
     assert abs(found.run_length - best.run_length) <= 0.002 * best.run_length
+
+
+@pytest.mark.parametrize(("a", "target", "under"), [(1, 0.35, "h1"), (-0.5, 0.4, "h0")])
+def test_a_first_llr_of_zero_leaves_the_decision_to_the_state(a, target, under):
+    best = seqopt.design(Hypotheses(AR1(0), AR1(a)), alpha=target, beta=target, under=under)
+    assert (best.alpha, best.beta) == approx((target, target), rel=1e-4)
+    assert best.run_length < best.solution.objective * 1.02
+    assert_confirmed(best, under, 1_000_000)
+
+
+def test_a_sticky_state_without_information():
+    chain = [[0.99, 0.01], [0.01, 0.99]]
+    h0, h1 = (MarkovSwitching(chain, [norm(), norm(mean)]) for mean in (0, 1))
+    best = seqopt.design(Hypotheses(h0, h1), alpha=0.01, beta=0.01)
+    assert best.error < 1e-5
+    assert_confirmed(best, runs=30_000)
+
+
+def test_horizons_that_a_fixed_sample_barely_meets():
+    best = seqopt.design(shift(0.25), alpha=0.05, beta=0.2, horizon=99)
+    assert best.run_length == approx(71.696, rel=1e-4)  # by backward induction
+    assert norm.sf(0.2 * 239**0.5) < 0.001 < norm.sf(0.2 * 238**0.5)
+    best = seqopt.design(shift(0.4), alpha=0.001, beta=0.001, horizon=239)
+    assert (best.alpha, best.beta) == approx((0.001, 0.001), rel=1e-4)
+
+
+def test_a_tiny_error_that_is_all_made_in_the_first_step():
+    best = seqopt.design(shift(14), alpha=1e-12, beta=1e-12)
+    first = norm.sf(best.test.thresholds()[1], -(14**2) / 2, 14)
+    assert first == approx(best.alpha, rel=2e-6, abs=0)
+
+
+@pytest.mark.parametrize(("law", "loc"), [(chi2(1), 0.5), (weibull_min(0.7), 0.1)])
+def test_a_shifted_density_with_a_pole(law, loc):
+    best = seqopt.design(Hypotheses(law, law.dist(*law.args, loc=loc)), **FIVE)
+    assert (best.alpha, best.beta) == approx((0.05, 0.05), rel=1e-4)
+    assert_confirmed(best)
