@@ -52,18 +52,17 @@ class Evaluation(Performance):
 
 def evaluate(test: Test, under: Any = "h0") -> Evaluation:
     """Solve the test's Fredholm equations under "h0", "h1", weights (w0, w1) or any process."""
-    return _evaluate(as_test(test).procedure, as_measure(under, test.hypotheses), strict=True)
-
-
-def run_length_under(procedure: Procedure, measure: Measure) -> tuple[float, float]:
-    """With its error. As in the LP, an observation that neither hypothesis allows ends the run."""
-    found = _evaluate(procedure, measure, strict=False)
-    return found.run_length, found.error
+    found = figures_under(as_test(test).procedure, as_measure(under, test.hypotheses), strict=True)
+    if found.error > tuning.LARGE_ERROR:
+        message = f"These figures are uncertain by about {found.error:.1%}."
+        warnings.warn(f"{message} Confirm them with simulate.", SeqoptWarning, stacklevel=2)
+    return found
 
 
 @one_thread()
 @budget(tuning.MAX_WORK)
-def _evaluate(procedure: Procedure, measure: Measure, strict: bool) -> Evaluation:
+def figures_under(procedure: Procedure, measure: Measure, strict: bool = False) -> Evaluation:
+    """Unless `strict`, an observation that neither hypothesis allows ends the run, as in the LP."""
     parts = measure.parts(procedure.hypotheses)
     rules, figures, error = _rules(procedure), [], 0.0
     for _, source in parts:
@@ -79,9 +78,6 @@ def _evaluate(procedure: Procedure, measure: Measure, strict: bool) -> Evaluatio
         verify_evaluation(
             procedure, source, accept_h0=h0, accept_h1=h1, run_length=run_length, error=error
         )
-    if error > tuning.LARGE_ERROR:
-        message = f"These figures are uncertain by about {error:.1%}. Confirm them with simulate."
-        warnings.warn(message, SeqoptWarning, stacklevel=5)
     run_length, h1, h0 = np.dot([share for share, _ in parts], figures).clip(0).tolist()
     # The smaller probability is the accurate one.
     h0, h1 = (h0, 1 - h0) if h0 < h1 else (1 - h1, h1)

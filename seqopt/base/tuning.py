@@ -103,6 +103,7 @@ LEAST_LOSS_RATIO = 1e-6  # a loss this far below its target is as good as 0
 # The walk
 ROUGH_PANELS, FIRST_PANELS = 4, 16  # between quantiles: to size things up; for the first step
 FIRST_FINER = 24  # times the panels of later steps, at most: errors of 1e-12 are then good to 1e-6
+SECOND_FINER = 4  # times the state's nodes, from which the step after a silent one is judged
 SILENT_PANELS = 512  # for a first step that leaves the LLR at 0: a jump then costs under 1e-4
 NEGLIGIBLE_MASS = 1e-13  # of one step
 QUADRATURE_MASS = 1e-5  # by which the rough quadrature may miss a total mass of 1
@@ -330,6 +331,7 @@ MAX_THRESHOLD = 200  # e^LLR must stay far from overflow
 FIXED_MARGIN = 7  # past Wald's thresholds: from there too little mass returns to matter
 FIXED_FINENESS = {True: 2, False: 1}  # by finite states; sizes are then good to about 0.1%
 FIXED_WORK = 6e9, 1e9  # to check a horizon, and for a report
+REPORT_WORK = 4e9  # of each evaluation that only a report asks for: a few seconds
 FIXED_STRIDE = 30  # sizes are first tried in steps of a thirtieth
 SURVIVAL_WORK, MAX_SURVIVAL = 2e10, 20_000_000  # work and length of a run-length distribution
 SURVIVAL_FLOOR, SETTLED = 1e-12, 1e-6  # where it ends; when its tail counts as geometric

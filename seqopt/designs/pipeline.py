@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from seqopt.analysis.evaluation import evaluate, run_length_under
+from seqopt.analysis.evaluation import figures_under
 from seqopt.base import tuning
 from seqopt.base.budget import budget
 from seqopt.base.checks import Progress, quiet
@@ -25,7 +25,7 @@ from seqopt.designs.report import Design
 from seqopt.designs.results import Calibrated
 from seqopt.discretization.span import Specification
 from seqopt.discretization.user_grid import as_grid
-from seqopt.models.hypotheses import Hypotheses
+from seqopt.models.hypotheses import Hypotheses, Measure
 from seqopt.runtime.test import Test
 from seqopt.solvers.backend import Request
 from seqopt.solvers.registry import backend_for, checked_request
@@ -114,13 +114,10 @@ def design(
 
 
 def _uncalibrated(wanted: Specification, solution: Solution, start: Start) -> _Found:
-    test, measure = solution.test, wanted.walk.measure
-    h0, h1 = evaluate(test, "h0"), evaluate(test, "h1")
-    run_length, error = np.dot(measure.weights, [h0.run_length, h1.run_length]), 0.0
-    if measure.third is not None:
-        run_length, error = run_length_under(test.procedure, measure)
-    figures = np.array([run_length, h0.accept_h1, h1.accept_h0])
-    rules, error = [(1.0, test.procedure.rules[0])], max(error, h0.error, h1.error)
+    procedure, measure = solution.test.procedure, wanted.walk.measure
+    h0, h1, own = (figures_under(procedure, m) for m in (Measure((1, 0)), Measure((0, 1)), measure))
+    figures = np.array([own.run_length, h0.accept_h1, h1.accept_h0])
+    rules, error = [(1.0, procedure.rules[0])], max(h0.error, h1.error, own.error)
     notes = ["Not calibrated: the errors miss their targets by the grid's coarseness."]
     notes += solution.diagnostics.warnings
     return _Found(

@@ -1,14 +1,16 @@
 """A finished design, and how it compares with Wald's test and with a fixed sample."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from seqopt.analysis.evaluation import evaluate, run_length_under
+from seqopt.analysis.evaluation import Evaluation, figures_under
 from seqopt.analysis.fixed import fixed_sample
 from seqopt.base import tuning
+from seqopt.base.budget import budget
 from seqopt.base.checks import Pair
 from seqopt.base.errors import SeqoptError
 from seqopt.base.table import Table, listing
@@ -147,7 +149,9 @@ class Design:
                 return "not known"
             # Within the accuracy of the figures, a miss cannot be told from a hit.
             missed = error > s[f"target_{name}"] * (1 + max(self.error, 1e-9))
-            parts.append(f"{name} {error:.4g}" + (" (misses its target)" if missed else ""))
+            tiny = 0 < error < tuning.LEAST_FIGURE  # and so without a single sure digit
+            value = f"below {tuning.LEAST_FIGURE:g}" if tiny else f"{error:.4g}"
+            parts.append(f"{name} {value}" + (" (misses its target)" if missed else ""))
         return ", ".join(parts)
 
     def report(self) -> str:
@@ -173,18 +177,22 @@ class Design:
 
 def _figures(test: Test, measure: Measure) -> tuple[float | None, float | None, float | None]:
     """The run length under `measure`, α and β, as far as they can be had."""
-    try:
-        h0, h1 = evaluate(test, "h0"), evaluate(test, "h1")
-    except SeqoptError:
-        return _run_length(test, measure), None, None
-    if measure.third is not None:
-        return _run_length(test, measure), h0.accept_h1, h1.accept_h0
+    h0, h1 = _evaluated(test, "h0"), _evaluated(test, "h1")
+    errors = h0.accept_h1 if h0 else None, h1.accept_h0 if h1 else None
+    if measure.third is not None or h0 is None or h1 is None:
+        return _run_length(test, measure), *errors
     w0, w1 = measure.weights
-    return w0 * h0.run_length + w1 * h1.run_length, h0.accept_h1, h1.accept_h0
+    return w0 * h0.run_length + w1 * h1.run_length, *errors
 
 
 def _run_length(test: Test, under: Any) -> float | None:
-    try:
-        return run_length_under(test.procedure, as_measure(under, test.hypotheses))[0]
-    except SeqoptError:  # a side figure must not cost the user the design
-        return None
+    found = _evaluated(test, under)
+    return found.run_length if found else None
+
+
+def _evaluated(test: Test, under: Any) -> Evaluation | None:
+    """A side figure must not cost the user the design, nor much time, nor mislead."""
+    with suppress(SeqoptError), budget(tuning.REPORT_WORK):
+        found = figures_under(test.procedure, as_measure(under, test.hypotheses))
+        return found if found.error <= tuning.LARGE_ERROR else None
+    return None

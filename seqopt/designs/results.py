@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from seqopt.analysis.evaluation import run_length_under
+from seqopt.analysis.evaluation import figures_under
 from seqopt.analysis.fredholm import Evaluator, Rules
 from seqopt.base.checks import Array
 from seqopt.discretization.walk import Walk
@@ -34,9 +34,9 @@ class Calibrated:
 
     def measured(self, walk: Walk, measure: Measure) -> "Calibrated":
         """The test with its run length evaluated afresh, by following `measure` itself."""
-        run_length, error = run_length_under(self.procedure(walk), measure)
-        figures = np.append(run_length, self.figures[1:])
-        return replace(self, figures=figures, error=max(self.error, error))
+        found = figures_under(self.procedure(walk), measure)
+        figures = np.append(found.run_length, self.figures[1:])
+        return replace(self, figures=figures, error=max(self.error, found.error))
 
     def meets(self, targets: Array, tolerance: float) -> bool:
         return bool((self.figures[1:] <= targets * (1 + tolerance)).all())

@@ -25,6 +25,11 @@ class Axis:
     def __len__(self) -> int:
         return len(self.nodes)
 
+    def subdivided(self, parts: int) -> Array:
+        """The nodes, and more that cut each cell into equal `parts`."""
+        places = np.arange(parts * (len(self) - 1) + 1) / parts
+        return np.interp(places, range(len(self)), self.nodes)
+
     def share(self, values: Array) -> tuple[Array, Array]:
         """The nodes [value, k] that share each value, and their shares."""
         order, nodes = min(self.order, len(self)), self.nodes

@@ -1,7 +1,7 @@
 """A test's first observations, judged by the rule itself rather than by the nodes they land on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -45,6 +45,8 @@ class Opening:
             return cls(first, land(first, 1))
         # The state alone now decides, by where a threshold passes 0, and that can be abrupt.
         first = walk.step(walk.start, tuning.SILENT_PANELS)
+        # The second step's fate changes with the state faster than the grid's axis could follow.
+        states = replace(states, nodes=states.subdivided(tuning.SECOND_FINER))
         steps = [walk.step(state, panels) for state in states.nodes]
         nodes, shares = states.share(first.state)
         pointers = np.arange(len(first) + 1) * nodes.shape[1]

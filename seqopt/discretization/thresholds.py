@@ -107,8 +107,7 @@ class ThresholdReader:
         for index, (name, axis) in axes.items():
             room = (tuning.TABLE_SIZE / np.prod(self.shape)) ** (1 / len(axes))
             parts = int(np.clip(room, *tuning.TABLE_PARTS))
-            places = np.arange(parts * (len(axis) - 1) + 1) / parts
-            dense = np.interp(places, range(len(axis)), axis.nodes)
+            dense = axis.subdivided(parts)
             middle, half = (
                 PchipInterpolator(axis.nodes, table / 2, axis=index)(dense)
                 for table in (rule.upper + rule.lower, rule.upper - rule.lower)

@@ -106,7 +106,8 @@ class Lattice(Discrete):
         while reach < _MAX_VALUES:
             values = median + np.arange(-reach, reach + 1) + self._loc
             mass = np.exp(self.logpdf(values))
-            if mass.sum() > 1 - 1e-9 and max(mass[0], mass[-1]) < 1e-18:
+            # SciPy's log-probabilities of large counts are differences of huge numbers.
+            if mass.sum() > 1 - 1e-9 - 1e-13 * abs(median) and max(mass[0], mass[-1]) < 1e-18:
                 return values[mass > 1e-19]
             reach *= 2
         raise InputError(

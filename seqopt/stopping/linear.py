@@ -210,6 +210,7 @@ def _sparse_lu(go: Array, inner: Any) -> Solve:
         factors = splu(_identity_minus(go, sparse.csr_array(inner)).T, diag_pivot_thresh=0)
     except RuntimeError:
         raise EndlessError from None
+    spend(factors.nnz**2 / len(go))  # of the fill-in, which cannot be known beforehand
     return lambda sides, transposed: factors.solve(sides, "N" if transposed else "T")
 
 
