@@ -108,6 +108,7 @@ def _walds_bound(wanted: Specification) -> float:
     if not walk.states.ignored or walk.decisive or walk.measure.third or alpha + beta >= 1:
         return 0.0
     step = walk.step(walk.start, tuning.MAX_PANELS)
+    step = step[step.mass > 0]
     with np.errstate(over="ignore"):  # at a pole of f1, which then leaves no bound under H1
         per_step = -step.mass @ step.llr, np.exp(np.log(step.mass) + step.llr) @ step.llr
     decisions = np.array([[alpha, 1 - alpha], [1 - beta, beta]])

@@ -87,7 +87,7 @@ def start_from(wanted: Specification, span: Span, solution: Solution) -> Start:
     if not walk.discrete or walk.clock:  # a lattice's span is tight already
         needed = np.array([rule.lower.min(), rule.upper.max()])
         needed += tuning.CALIBRATION_MARGIN * np.array([-1, 1])
-        if wanted.walk.decisive:  # going on can tie with stopping far past the LP's thresholds
+        if span.plain and wanted.walk.decisive:  # going on can tie with stopping, far out
             needed = np.array([min(needed[0], span.llr[0]), max(needed[1], span.llr[1])])
         # A plain walk's LP reaches past its span, and so may its rule.
         least, most = (needed if span.plain else needed.clip(*span.llr)).tolist()

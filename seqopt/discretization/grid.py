@@ -177,6 +177,7 @@ class _Assembly:
             layers, shares = self.layers.share(step.state, now + step.clock)
             # Rows come a few at a time, so that memory and the wait for the clock stay small.
             reached = min(np.ptp(step.llr) / np.ptp(cells.llr), 1) * len(cells.llr) + len(step)
+            check_size(len(llr) * reached, tuning.MAX_SCANNED, "moves to compute")
             parts = math.ceil(tuning.TEMPORARIES * len(llr) * reached / tuning.CHUNK)
             for own in np.array_split(llr, min(parts, len(llr))):
                 entries = cells.rows(own, step, layers, shares, cut=False)

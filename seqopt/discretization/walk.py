@@ -272,6 +272,7 @@ class DesignWalk(Walk):
     def decisive(self) -> bool:
         """Whether an observation can rule a hypothesis out."""
         step = self.typical[self.typical.finite]
+        step = step[step.mass > 0]
         masses = step.mass.sum(), np.exp(np.log(step.mass) + step.llr).sum()
         return min(masses) < 1 - (
             tuning.NEGLIGIBLE_LEAK if self.discrete else tuning.QUADRATURE_MASS

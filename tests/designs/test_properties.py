@@ -8,6 +8,7 @@ from scipy import stats
 
 import seqopt
 from seqopt import Hypotheses, MarkovSwitching
+from seqopt.base.errors import TooLargeError
 
 # No shrinking: each of its hundreds of attempts would be a design.
 quick = settings(
@@ -74,7 +75,11 @@ def test_units_do_not_matter(case, at, power):
 def test_a_longer_horizon_never_hurts(case, spare, more):
     free = best(case)
     least = free.summary()["fixed_sample_size"]
-    short, long = (best(case, horizon=least + spare + extra) for extra in (0, more))
+    try:
+        short, long = (best(case, horizon=least + spare + extra) for extra in (0, more))
+    except TooLargeError:
+        assert least > 4000  # the documented limit on stages
+        return
     assert short.run_length >= long.run_length * (1 - 3e-4) >= free.run_length * (1 - 6e-4)
 
 
@@ -101,7 +106,9 @@ def test_at_walds_true_errors_our_test_is_never_longer(case):
 @given(cases(), st.floats(0, 1), st.booleans())
 def test_evaluate_agrees_with_simulate(case, share, randomize):
     test, under = best(case, randomize=randomize).test, FAMILIES[case[0]](share * case[1], 0, 1)
-    exact, seen = seqopt.evaluate(test, under), seqopt.simulate(test, under, 50_000, seed=0)
-    assume(min(exact.accept_h0, exact.accept_h1) > 1e-3)
+    exact = seqopt.evaluate(test, under)
+    runs = int(min(50_000, 5e7 / exact.run_length))
+    assume(min(exact.accept_h0, exact.accept_h1) * runs > 50)
+    seen = seqopt.simulate(test, under, runs, seed=0)
     assert exact.accept_h1 == approx(seen.accept_h1, abs=4.5 * seen.accept_h1_se)
     assert exact.run_length == approx(seen.run_length, abs=4.5 * seen.run_length_se + 1e-9)

@@ -206,7 +206,7 @@ def test_copies_keep_a_third_process(tmp_path):
         assert seqopt.simulate(twin, runs=500, seed=1).run_length == (
             seqopt.simulate(test, runs=500, seed=1).run_length
         )
-    assert copy.deepcopy(best)._problem.walk.measure.third.dist.mean() == 0.5
+    assert copy.deepcopy(best)._wanted.walk.measure.third.dist.mean() == 0.5
 
 
 def test_a_pickle_opens_in_a_process_that_has_made_no_such_distribution():
