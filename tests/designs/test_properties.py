@@ -58,7 +58,9 @@ def test_swapping_the_hypotheses_mirrors_the_test(case):
     model = model_of(case)
     plain = best(case)
     swapped = best(case, Hypotheses(model.h1, model.h0), alpha=case[3], beta=case[2], under="h1")
-    assert swapped.run_length == approx(plain.run_length, rel=1e-4)
+    # A lattice too large to lay out gives figures only to the `error` that the design states.
+    stated = 0 if case[0] in CONTINUOUS else plain.error
+    assert swapped.run_length == approx(plain.run_length, rel=max(1e-4, stated))
     if case[0] in CONTINUOUS:
         assert -np.flip(swapped.test.thresholds(0)) == approx(plain.test.thresholds(0), abs=2e-3)
 
