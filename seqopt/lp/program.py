@@ -1,6 +1,7 @@
 """A Pyomo model, as it stands, in matrix form. Solvers, files and certificates all start here."""
 
 import math
+import threading
 from array import array
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +19,7 @@ from seqopt.base.errors import InputError
 from seqopt.lp.matrices import Matrices
 from seqopt.lp.memory import collection_paused
 
+_WALKING = threading.Lock()  # all threads share the one visitor of `identify_variables`
 _LINEAR_PARTS = {
     pyo.Block, pyo.Var, pyo.Param, pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Expression, pyo.Suffix,
     pyo.Constraint, pyo.Objective, pyo.BuildAction, pyo.BuildCheck, pyo.ExternalFunction,
@@ -135,11 +137,12 @@ def _terms(expression: Any, owner: Any) -> tuple[list[Any], list[float], float]:
             if set(map(type, values)) == {float}:
                 return variables, values, 0.0
     try:
-        fixed = [
-            variable
-            for variable in identify_variables(expression)
-            if variable.fixed and variable.parent_component().local_name in ("lam", "rho")
-        ]
+        with _WALKING:
+            fixed = [
+                variable
+                for variable in identify_variables(expression)
+                if variable.fixed and variable.parent_component().local_name in ("lam", "rho")
+            ]
         for variable in fixed:
             variable.fixed = False
         try:
