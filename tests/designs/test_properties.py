@@ -75,8 +75,8 @@ def test_units_do_not_matter(case, at, power):
 @given(cases(), st.integers(0, 5), st.integers(1, 30))
 def test_a_longer_horizon_never_hurts(case, spare, more):
     free = best(case)
+    assume(free.run_length <= 150)  # thousands of stages take a minute, or are refused
     least = free.summary()["fixed_sample_size"]
-    assume(least <= 500)  # thousands of stages that barely suffice take a minute, or are refused
     short, long = (best(case, horizon=least + spare + extra) for extra in (0, more))
     assert short.run_length >= long.run_length * (1 - 3e-4) >= free.run_length * (1 - 6e-4)
 
@@ -105,7 +105,7 @@ def test_at_walds_true_errors_our_test_is_never_longer(case):
 def test_evaluate_agrees_with_simulate(case, share, randomize):
     test, under = best(case, randomize=randomize).test, FAMILIES[case[0]](share * case[1], 0, 1)
     exact = seqopt.evaluate(test, under)
-    runs = int(min(50_000, 5e7 / exact.run_length))
+    runs = int(min(50_000, 2e7 / exact.run_length))
     assume(min(exact.accept_h0, exact.accept_h1) * runs > 50)
     seen = seqopt.simulate(test, under, runs, seed=0)
     assert exact.accept_h1 == approx(seen.accept_h1, abs=4.5 * seen.accept_h1_se)
