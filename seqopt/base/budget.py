@@ -64,5 +64,6 @@ def check_size(count: float, limit: int = tuning.MAX_POINTS, what: str = "points
     if count > limit:
         raise TooLargeError(
             f"The grid would have {count:.3g} {what} or more, too large for memory (the limit is "
-            f"{limit:,}). Use fewer points, a shorter horizon, or hypotheses further apart."
+            f"{limit:,}). Use fewer points or hypotheses further apart. A horizon or a third "
+            "process takes a grid for each n, so leaving it out helps too."
         )

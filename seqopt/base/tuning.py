@@ -321,8 +321,8 @@ SPLIT_GAP, MAX_SPLITS = 1e-3, 40  # a narrower gap is left to the beams
 BEAM_GROWTH, MAX_PASSES = 6, 5  # of a beam's width from one pass to the next
 # Past this many points, ρ for every λ would take too much memory. The errors of such a chain move
 # in small steps, so a few λ near the LP's serve, and a looser tolerance saves most of the search.
-LARGE_CHAIN = 60_000
-BRANCHING_GAP, LARGE_CHAIN_GAP = 1e-7, 1e-4
+LARGE_CHAIN, MANY_STAGES = 60_000, 150  # the looser tolerance serves past so many stages too
+BRANCHING_GAP, LARGE_CHAIN_GAP = 1e-7, 2e-4
 DUAL_ROUNDS, DUAL_TOLERANCE = 8, 1e-4  # for the λ of a part, which only has to bound it
 MAX_PRICE = 1e4  # of a whole target, in run lengths; a part that needs more is as good as empty
 

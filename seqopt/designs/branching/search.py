@@ -88,7 +88,8 @@ class _Search:
         self.chain, self.large = chain, len(chain.start) > tuning.LARGE_CHAIN
         # Until a test is found, the length to beat is one that no test can have.
         longest = chain.first_cost + sum(chain.cost[layer.points].max() for layer in chain.layers)
-        tolerance = tuning.LARGE_CHAIN_GAP if self.large else tuning.BRANCHING_GAP
+        long = self.large or len(chain.layers) > tuning.MANY_STAGES
+        tolerance = tuning.LARGE_CHAIN_GAP if long else tuning.BRANCHING_GAP
         self.race = Race(targets, tolerance, 2 * longest + 1, tuning.BRANCHING_WORK)
         self.parts = [_Part(chain, lam)]
 
@@ -136,11 +137,7 @@ class _Search:
 
     def widen(self) -> None:
         """Give every open part a wider beam, as wide as the work that is left allows."""
-        width = (
-            tuning.NARROW_BEAM
-            * tuning.BEAM_GROWTH
-            * (tuning.BEAM_GROWTH if len(self.parts) == 1 else 1)
-        )
+        width = tuning.NARROW_BEAM * tuning.BEAM_GROWTH ** (2 if len(self.parts) == 1 else 1)
         for _ in range(tuning.MAX_PASSES):
             before = self.race.work
             for part in self.open_parts():
