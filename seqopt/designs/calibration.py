@@ -72,9 +72,9 @@ def _by_shifting(evaluator: Evaluator, rule: Rule, targets: Array) -> Optimum | 
         evaluator, _ = evaluator.refined([(1.0, rule)], tuning.SHAPING_ERROR, np.append(1, targets))
     if (found := shift_to_targets(evaluator, rule, targets, True, tuning.SHAPED_MISS)) is not None:
         finer, error = evaluator.refined([(1.0, found[0])])
-        if (
-            found := shift_to_targets(finer, found[0], targets, finer.resolution.span.plain)
-        ) is not None:
+        # With atoms, a design promises errors at or below the targets.
+        aim = targets if finer.resolution.smooth else targets * (1 - finer.resolution.tolerance)
+        if found := shift_to_targets(finer, found[0], aim, finer.resolution.span.plain):
             rules = [(1.0, found[0])]
             return Optimum(Calibrated(rules, finer.figures(rules), found[1], error), targets, finer)
     log.info("The errors are not smooth in the thresholds")
