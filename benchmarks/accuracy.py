@@ -56,14 +56,17 @@ def staged(test, shift):
 
 
 def cells(test, below):
-    """Brook and Evans's chain on ever finer cells, extrapolated. `below[h]` is a step's cdf."""
+    """Brook and Evans's chain on ever finer cells, extrapolated, and its own error.
+
+    `below[h]` is a step's cdf.
+    """
     lower, upper = test.thresholds()
 
     def solve(cdf, count):
         edges = np.linspace(lower, upper, count + 1)
         at = np.append((edges[1:] + edges[:-1]) / 2, 0)
         # Averaging over each cell keeps the error smooth in the cells' width.
-        offsets = (np.arange(8) - 3.5) / 8 * (edges[1] - edges[0])
+        offsets = (np.arange(512) - 255.5) / 512 * (edges[1] - edges[0])
         lags = np.arange(-count, count + 1) * (edges[1] - edges[0]) + edges[0] - at[0]
         spread = cdf(lags[:, None] - offsets).mean(axis=1)
         sums = np.vstack(
@@ -73,8 +76,10 @@ def cells(test, below):
         moves = np.diff(sums, axis=1)
         return now[-1] + moves[-1] @ np.linalg.solve(np.eye(count) - moves[:-1], now[:-1])
 
-    h0, h1 = ((4 * solve(cdf, 2400) - solve(cdf, 1200)) / 3 for cdf in below)
-    return h0[1], h1[0], h0[2]
+    solved = np.array([[solve(cdf, count) for cdf in below] for count in (600, 1200, 2400)])
+    figures = solved[:, [0, 1, 0], [1, 0, 2]]
+    rough, fine = (4 * figures[1:] - figures[:-1]) / 3
+    return fine, np.abs(rough / fine - 1).max()
 
 
 def counted(test, p0, p1):
@@ -122,10 +127,10 @@ def cases():
         slope, start = 1 - 1 / scale, -np.log(scale)
         for best in designs(expon(), expon(0, scale), TARGETS[:3]):
             below = [expon(start, slope * mean).cdf for mean in (1, scale)]
-            yield "other continuous laws", best, cells(best.test, below), 3e-6
+            yield "other continuous laws", best, *cells(best.test, below)
         for best in designs(norm(), norm(0, scale), TARGETS[:3]):
             below = [stats.chi2(1, start, (1 - scale**-2) / 2 * sd**2).cdf for sd in (1, scale)]
-            yield "other continuous laws", best, cells(best.test, below), 2e-5
+            yield "other continuous laws", best, *cells(best.test, below)
     for p0, p1 in (0.25, 0.3), (0.1, 0.12), (0.49, 0.51001), (0.3, 0.33), (0.01, 0.02), (0.6, 0.63):
         for best in designs(bernoulli(p0), bernoulli(p1), [(0.01, 0.1), (0.05, 0.05), (0.1, 0.2)]):
             yield "long Bernoulli tests", best, counted(best.test, p0, p1), 1e-9

@@ -110,7 +110,12 @@ class Evaluator:
         change = np.abs(figures - coarser.figures(rules))
         if self.resolution.smooth or axis != "llr":
             ratio = getattr(self.resolution, axis) / getattr(coarser.resolution, axis)
-            return change / (ratio ** tuning.LEAST_ORDERS[axis] - 1)
+            error = change / (ratio ** tuning.LEAST_ORDERS[axis] - 1)
+            if self.resolution.span.stages and self.resolution.axes == ["llr"]:
+                # A last threshold lies anywhere in its cell, so two grids can agree by chance.
+                further = np.abs(figures - coarser.coarsened(axis).figures(rules))
+                error = np.maximum(error, further / ((ratio * tuning.REFINEMENT) ** 2 - 1))
+            return error
         # Atoms converge slowly, and two grids can agree by chance.
         coarsest = coarser.coarsened(axis).figures(rules)
         return tuning.ATOM_SAFETY * np.maximum(change, np.abs(figures - coarsest) / 2)
