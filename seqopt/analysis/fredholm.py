@@ -110,7 +110,8 @@ class Evaluator:
         change = np.abs(figures - coarser.figures(rules))
         if self.resolution.smooth or axis != "llr":
             ratio = getattr(self.resolution, axis) / getattr(coarser.resolution, axis)
-            error = change / (ratio ** tuning.LEAST_ORDERS[axis] - 1)
+            order = 1 if self.resolution.rough_clock else tuning.LEAST_ORDERS[axis]
+            error = change / (ratio**order - 1)
             if self.resolution.span.stages and self.resolution.axes == ["llr"]:
                 # A last threshold lies anywhere in its cell, so two grids can agree by chance.
                 further = np.abs(figures - coarser.coarsened(axis).figures(rules))

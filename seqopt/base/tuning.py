@@ -196,6 +196,7 @@ STATE_FLOOR, LEAST_ERROR = 2e-5, 1e-8  # left by the states beyond the axis; by 
 DISCRETE_FLOOR = 1.5e-4  # by light atoms beside a threshold, which every grid misjudges alike
 EASY_FINENESS = 12  # a plain walk that needs more has a rough density, and gets the next goal
 CLOCKED_FINENESS = 0.6, 0.7, 1.0  # of LLR, state and clock, if a clock holds most of the error
+ROUGH_CLOCK_FINENESS = 1.35, 1.0, 5.0  # the same if it has atoms: errors are then good to 0.15%
 LEAST_FINENESS = 0.25  # a smooth walk's grid is then as coarse as a step
 STEPS_PER_SQUARE = 8  # a test is about (span / step)² / 8 observations long
 LEAST_ORDERS = {"llr": 2, "state": 3, "clock": 2.5}  # an error falls at least as this power

@@ -37,6 +37,8 @@ class Resolution:
     def first(cls, span: Span) -> "Resolution":
         """The usual fineness, or as much of it as fits."""
         usual = cls(span, *tuning.CLOCKED_FINENESS) if span.walk.clock else cls(span)
+        if usual.rough_clock:
+            usual = cls(span, *tuning.ROUGH_CLOCK_FINENESS)
         if usual.exact or usual.graded or (load := usual.load()) <= 1:
             return usual
         fineness = load ** (-1 / len(usual.axes))
@@ -87,6 +89,13 @@ class Resolution:
     def smooth(self) -> bool:
         """Whether the figures converge at a high order."""
         return not self.atom
+
+    @property
+    def rough_clock(self) -> bool:
+        """Whether continuous data move the clock by atoms, so that its axis converges slowly."""
+        walk = self.span.walk
+        alone = not (walk.discrete or walk.states.continuous or self.span.stages)
+        return bool(walk.clock) and alone and not self.smooth
 
     @property
     def goal(self) -> float:
