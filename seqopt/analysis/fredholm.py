@@ -145,6 +145,7 @@ class Evaluator:
             excess = sizes.get(axis, 0) / max(goal, resolution.goal)
             # An axis that holds little of the error is not worth refining.
             done = error <= max(goal, resolution.goal) or sizes.get(axis, 0) < error / 4
+            done = done or (error < tuning.LARGE_ERROR and current.is_costly(rules))
             if done or count == tuning.MAX_REFINEMENTS:
                 break
             following = current.finer(axis, rules, leap=resolution.smooth and excess > tuning.LEAP)
@@ -156,6 +157,12 @@ class Evaluator:
             floor = errors[axis].clip(max=figures / 10) / ratio**tuning.MOST_ORDER
             errors[axis], current = np.maximum(following.axis_error(axis, rules), floor), following
         return current, error
+
+    def is_costly(self, rules: Rules) -> bool:
+        """Whether a further refinement would take many seconds, and hardly reach the goal."""
+        span = self.resolution.span
+        simple = span.walk.states.continuous and not (span.stages or span.walk.clock)
+        return simple and len(self.value(rules[-1][1]).space) > tuning.COSTLY_GRID
 
     def finer(self, axis: str, rules: Rules, leap: bool) -> "Evaluator | None":
         """One refinement along `axis`, or two for a `leap`, as far as that fits."""

@@ -103,7 +103,7 @@ LEAST_LOSS_RATIO = 1e-6  # a loss this far below its target is as good as 0
 # The walk
 ROUGH_PANELS, FIRST_PANELS = 4, 16  # between quantiles: to size things up; for the first step
 FIRST_FINER = 24  # times the panels of later steps, at most: errors of 1e-12 are then good to 1e-6
-SECOND_FINER = 4  # times the state's nodes, from which the step after a silent one is judged
+SECOND_NODES = 4, 110  # for the step after a silent one: times the state's nodes, up to this count
 SILENT_PANELS = 512  # for a first step that leaves the LLR at 0: a jump then costs under 1e-4
 NEGLIGIBLE_MASS = 1e-13  # of one step
 QUADRATURE_MASS = 1e-5  # by which the rough quadrature may miss a total mass of 1
@@ -201,6 +201,7 @@ LEAST_FINENESS = 0.25  # a smooth walk's grid is then as coarse as a step
 STEPS_PER_SQUARE = 8  # a test is about (span / step)² / 8 observations long
 LEAST_ORDERS = {"llr": 2, "state": 3, "clock": 2.5}  # an error falls at least as this power
 MOST_ORDER = 5  # and at most as this one
+COSTLY_GRID = 30_000  # points with a continuous state, past which only a large error is refined
 LEAP = 5  # an error this many times its goal is worth two refinements at once
 ATOM_SAFETY = 3  # on atoms the error falls as the spacing, so is twice the last change; and luck
 LEAST_FIGURE = 1e-13  # smaller probabilities have an absolute accuracy

@@ -46,7 +46,9 @@ class Opening:
         # The state alone now decides, by where a threshold passes 0, and that can be abrupt.
         first = walk.step(walk.start, tuning.SILENT_PANELS)
         # The second step's fate changes with the state faster than the grid's axis could follow.
-        states = replace(states, nodes=states.subdivided(tuning.SECOND_FINER))
+        most, enough = tuning.SECOND_NODES
+        parts = int(np.clip(enough // len(states), 1, most))
+        states = replace(states, nodes=states.subdivided(parts))
         steps = [walk.step(state, panels) for state in states.nodes]
         nodes, shares = states.share(first.state)
         pointers = np.arange(len(first) + 1) * nodes.shape[1]
