@@ -120,9 +120,11 @@ def _moved(rule: Rule, shifts: Array, near: RuleValue) -> Rule:
     Where the rule stops at a first LLR of exactly 0 in some states, widening would not bring more
     of them into the region. Drawing the state's axis together does.
     """
-    closed = np.abs([rule.lower[0], rule.upper[0]]).max(axis=0) < tuning.NEARLY_CLOSED
-    tied = rule.states[closed.any(axis=1)]
-    if near.space.opening.second is None or len(tied) < 2:
+    if near.space.opening.second is None:
+        return rule.widened(*shifts)
+    first = np.abs(rule.at(1, rule.states, np.zeros(len(rule.states)))).max(axis=0)
+    tied = rule.states[np.broadcast_to(first, rule.states.shape) < tuning.NEARLY_CLOSED]
+    if len(tied) < 2:
         return rule.widened(*shifts)
     centre = 0.0 if near.space.layers.states.folded else tied.mean()
     rise = tuning.TIE_SLOPE * (shifts[1] - shifts[0])
