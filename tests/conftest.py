@@ -1,5 +1,6 @@
 import importlib.util
 import os
+from contextlib import contextmanager
 
 import matplotlib
 import pytest
@@ -23,6 +24,24 @@ def need():
                 (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
 
     return check
+
+
+@pytest.fixture
+def dask_client(need):
+    """Opens a client on a cluster of its own, on this machine alone."""
+    need("distributed")
+    from distributed import Client, LocalCluster
+
+    @contextmanager
+    def opened(workers, threads):
+        local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+        with (
+            LocalCluster(n_workers=workers, threads_per_worker=threads, **local) as cluster,
+            Client(cluster) as client,
+        ):
+            yield client
+
+    return opened
 
 
 @pytest.fixture(params=GENERAL)

@@ -51,9 +51,7 @@ def if_it_meets(best: Optimum, rule: Rule) -> Calibrated | None:
     """The rule with its figures, evaluated afresh, unless it misses a target."""
     evaluator = best.evaluator
     rules = [(1.0, evaluator.resolution.within(rule))]
-    test = Calibrated(
-        rules, evaluator.figures(rules), best.test.multipliers, evaluator.error(rules)
-    )
+    test = Calibrated.of(evaluator, rules, best.test.multipliers)
     return test if test.meets(best.targets, tuning.TARGET_SLACK) else None
 
 

@@ -40,8 +40,7 @@ def by_mixing(evaluator: Evaluator, rule: Rule, multipliers: Array, targets: Arr
     parts = [part for part in mixture.parts if part[0] > tuning.TARGET_TOLERANCE]
     total = sum(share for share, _ in parts)
     rules = [(share / total, rule) for share, rule in sorted(parts, key=lambda part: -part[0])]
-    figures, error = evaluator.figures(rules), evaluator.error(rules)
-    test = Calibrated(rules, figures, mixture.multipliers, error, tuple(mixture.tried))
+    test = replace(Calibrated.of(evaluator, rules, mixture.multipliers), tried=tuple(mixture.tried))
     best = Optimum(test, targets, evaluator)
     return best if evaluator.resolution.span.walk.discrete or len(rules) == 1 else _unmixed(best)
 
@@ -61,8 +60,7 @@ def _unmixed(best: Optimum) -> Optimum:
     mean = replace(test.rules[0][1], lower=lower, upper=upper)
     if (found := shift_to_targets(evaluator, mean, best.targets)) is None:
         return best
-    rules = [(1.0, found[0])]
-    single = Calibrated(rules, evaluator.figures(rules), test.multipliers, evaluator.error(rules))
+    single = Calibrated.of(evaluator, [(1.0, found[0])], test.multipliers)
     longer = single.figures[0] > test.figures[0] * (1 + evaluator.resolution.goal)
     return replace(best, test=test if longer else single, single=single)
 

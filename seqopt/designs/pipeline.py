@@ -115,14 +115,16 @@ def design(
 
 def _uncalibrated(wanted: Specification, solution: Solution, start: Start) -> _Found:
     procedure, measure = solution.test.procedure, wanted.walk.measure
-    h0, h1, own = (figures_under(procedure, m) for m in (Measure((1, 0)), Measure((0, 1)), measure))
-    figures = np.array([own.run_length, h0.accept_h1, h1.accept_h0])
-    rules, error = [(1.0, procedure.rules[0])], max(h0.error, h1.error, own.error)
+    h0, h1 = (figures_under(procedure, Measure(weights)) for weights in ((1, 0), (0, 1)))
+    run_length = np.dot(measure.weights, [h0.run_length, h1.run_length])
+    figures = np.array([run_length, h0.accept_h1, h1.accept_h0])
+    error = max(h0.error, h1.error)
+    test = Calibrated([(1.0, procedure.rules[0])], figures, start.multipliers, error)
+    if measure.third is not None:
+        test = test.measured(wanted.walk, measure)
     notes = ["Not calibrated: the errors miss their targets by the grid's coarseness."]
     notes += solution.diagnostics.warnings
-    return _Found(
-        Calibrated(rules, figures, start.multipliers, error), solution.objective, start, notes
-    )
+    return _Found(test, solution.objective, start, notes)
 
 
 def _calibrated(wanted: Specification, start: Start, randomize: bool, request: Request) -> _Found:

@@ -179,10 +179,15 @@ def _figures(test: Test, measure: Measure) -> tuple[float | None, float | None, 
     """The run length under `measure`, α and β, as far as they can be had."""
     h0, h1 = _evaluated(test, "h0"), _evaluated(test, "h1")
     errors = h0.accept_h1 if h0 else None, h1.accept_h0 if h1 else None
-    if measure.third is not None or h0 is None or h1 is None:
+    if measure.third is not None:
         return _run_length(test, measure), *errors
-    w0, w1 = measure.weights
-    return w0 * h0.run_length + w1 * h1.run_length, *errors
+    run_length = 0.0
+    for weight, found in zip(measure.weights, (h0, h1), strict=True):
+        if found is not None:
+            run_length += weight * found.run_length
+        elif weight:
+            return None, *errors
+    return run_length, *errors
 
 
 def _run_length(test: Test, under: Any) -> float | None:

@@ -26,6 +26,11 @@ class Calibrated:
     error: float = 0.0
     tried: tuple[tuple[Array, Rule], ...] = ()
 
+    @classmethod
+    def of(cls, evaluator: Evaluator, rules: Rules, multipliers: Array) -> "Calibrated":
+        """The test that draws among `rules`, with the figures and error that `evaluator` finds."""
+        return cls(rules, evaluator.figures(rules), multipliers, evaluator.error(rules))
+
     def procedure(self, walk: Walk) -> Procedure:
         """The test as it is run on data. `walk` is the one that it was designed on."""
         rules = tuple(rule.trimmed() for _, rule in self.rules)

@@ -98,15 +98,14 @@ def _improved(current: RuleValue, multipliers: Array, evaluator: Evaluator) -> t
 
 def _untied(rule: Rule, evaluator: Evaluator) -> Rule:
     """A first LLR of exactly 0 can tie the two decisions. A slight slope lets the state choose."""
-    closed = rule.lower[:1] == rule.upper[:1]
-    tied = (
-        closed
-        & (np.abs(rule.lower[:1]) < tuning.TIE_SLOPE)
-        & (np.ptp(rule.lower[:1][closed]) == 0 if closed.any() else False)
-    )
-    if not evaluator.resolution.span.walk.states.continuous or tied.any(axis=(0, 2)).sum() < 2:
+    span = evaluator.resolution.span
+    if not span.walk.states.continuous:
         return rule
-    sizes = np.abs(rule.states) if evaluator.resolution.span.folded else rule.states
+    closed = rule.lower[:1] == rule.upper[:1]
+    tied = closed & (np.abs(rule.lower[:1]) < tuning.TIE_SLOPE)
+    if tied.any(axis=(0, 2)).sum() < 2 or np.ptp(rule.lower[:1][closed]) > 0:
+        return rule
+    sizes = np.abs(rule.states) if span.folded else rule.states
     among = sizes[tied.any(axis=(0, 2))]
     slope = np.zeros(rule.lower.shape)
     slope[:1] = tied * np.interp(sizes, [among.min(), among.max()], [-1, 1])[:, None]

@@ -20,8 +20,8 @@ class Opening:
 
     A first step may leave the LLR at exactly 0, as in an autoregression from 0. A threshold near 0
     then cuts through the second step's mass more finely than any grid, so that step is judged here
-    too. `second` joins the steps from all state nodes; `nodes` [outcome, node] leads to those, and
-    `owner` is the node that each second outcome comes from.
+    too. `second` holds the steps from all state nodes, the matrix [outcome, node] that leads to
+    those, and the node that each second outcome comes from.
     """
 
     step: Step

@@ -22,19 +22,12 @@ def test_one_table_serially_on_threads_and_on_processes():
         assert seqopt.sweep(MODELS, **CASES, executor=threads) == serial
 
 
-def test_the_same_table_on_dask(need):
-    need("distributed")
-    from distributed import Client, LocalCluster
-
-    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
-    with (
-        LocalCluster(**settings, dashboard_address="127.0.0.1:0") as cluster,
-        Client(cluster) as client,
-    ):
+def test_the_same_table_on_dask(dask_client):
+    with dask_client(workers=2, threads=1) as client:
         assert seqopt.sweep(MODELS, **CASES, executor=client.get_executor()) == seqopt.sweep(
             MODELS, **CASES, workers=1
         )
-        remote = cli("sweep", "iid", "--csv", "--scheduler", cluster.scheduler_address).stdout
+        remote = cli("sweep", "iid", "--csv", "--scheduler", client.scheduler.address).stdout
     assert remote == seqopt.sweep("iid", targets=[0.1, 0.05, 0.01], workers=1).to_csv()
 
 

@@ -115,15 +115,8 @@ def test_every_kind_of_scipy_object_on_processes_and_threads():
     assert serial()[-1]["run_length"] == approx(classic.run_length, rel=1e-7)
 
 
-def test_every_kind_of_scipy_object_on_dask(need):
-    need("distributed")
-    from distributed import Client, LocalCluster
-
-    settings = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1"}
-    with (
-        LocalCluster(**settings, dashboard_address="127.0.0.1:0") as cluster,
-        Client(cluster) as client,
-    ):
+def test_every_kind_of_scipy_object_on_dask(dask_client):
+    with dask_client(workers=1, threads=2) as client:
         assert swept(executor=client.get_executor()) == serial()
         plugged = seqopt.sweep(
             "iid", targets=[0.1, 0.05], solvers="appsi_highs", executor=client.get_executor()
