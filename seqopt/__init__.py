@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from seqopt.discretization.kernel import Kernel
     from seqopt.discretization.lp_grid import discretize
     from seqopt.discretization.user_grid import Grid, Warp
-    from seqopt.lp.block import SequentialTestBlock
+    from seqopt.lp.block import SequentialTestBlock, StoppingBlock
     from seqopt.lp.export import export
     from seqopt.models.hypotheses import Hypotheses
     from seqopt.models.sources import AR1, ARCH1, MarkovChain, MarkovSwitching, Process
@@ -61,6 +61,7 @@ __all__ = [
     "Simulation",
     "Solution",
     "SolverError",
+    "StoppingBlock",
     "Table",
     "Test",
     "Warp",
@@ -94,7 +95,7 @@ _HOMES = {
     "discretization.user_grid": "Grid Warp",
     "discretization.kernel": "Kernel",
     "discretization.lp_grid": "discretize",
-    "lp.block": "SequentialTestBlock",
+    "lp.block": "SequentialTestBlock StoppingBlock",
     "lp.export": "export",
     "solvers.certificate": "Certificate certify",
     "solvers.diagnostics": "Diagnostics",

@@ -225,6 +225,24 @@ MAX_WORKING_POINTS = 2_000_000  # of a chain that is solved many times
 MAX_MESH_POINTS = 4000  # of a graded mesh: a second to assemble and solve
 MAX_PRODUCT_WORK, MAX_SWEEP_WORK = 2e7, 6e8  # a second to evaluate, without and with stages
 
+# Reading blocks and their duals
+LAW_SLACK = 1e-3  # by which a row of a plain matrix may overshoot 1: quadrature, not a mistake
+SAME_COEFFICIENT = 1e-9  # relative; rows that were multiplied through differ by less
+ROUND_DIGITS = 6  # a cost with no more digits was chosen by someone, and is no quotient
+MATCH_TOLERANCE, MATCH_DIGITS = 1e-7, 8  # to which a block's rows must repeat its kernel
+MATCH_LLR_SCALE = 10  # LLRs are compared through tanh(llr / this), which bounds infinite ones
+LOSS_SIZE_STEP = 100  # losses within a factor of ten of 1 are left in their own units
+LEAST_BLOCK_WEIGHT = 1e-9  # in the objective; below it a block's duals are a solver's noise
+NO_PRICE, NO_RHO = 1e-13, 1e-9  # of a step's cost: λ·target and ρ below these are 0
+HELD = 1e-5  # relative; what moves ρ or the visits by more is binding
+SURPLUS_VISITS = 1e-9  # solvers balance a point's visits more closely than this
+LEAST_SHARE, LEAST_VISITS = 1e-6, 1e-8  # of a point's visits, and in all; less is a solver's noise
+LISTED_CANDIDATES = 8  # of more, a report lists only those with a weight
+TIED_COSTS = 1e-6  # relative; the certificate cannot tell closer costs apart
+TEST_TOLERANCE = 0.02  # relative, in each figure: what reading thresholds between nodes may change
+MAX_DRAWN_RULES = 12  # a vertex of the LP needs three
+RATIO_MEANS = 0.8, 1.25  # a likelihood ratio has mean 1, on a coarse grid roughly
+
 # Thresholds
 POINT_MARGIN = 1e-3  # of the gap between lattice points, kept between a threshold and either
 TABLE_SIZE, TABLE_PARTS = 40_000, (2, 16)  # a table is this dense between nodes, within this size

@@ -14,7 +14,7 @@ from seqopt.base.table import Table
 from seqopt.discretization.axes import Axis
 from seqopt.discretization.space import StateSpace
 from seqopt.discretization.thresholds import ThresholdReader
-from seqopt.stopping import Matrix, StoppingProblem, TransitionOperator
+from seqopt.stopping import Matrix, NamedProblem, TransitionOperator
 
 
 class Kernel:
@@ -42,29 +42,23 @@ class Kernel:
     # Internal: what the kernel was derived from, and the entries that `H` leaves out.
     space: StateSpace | None = None
     cut = 0.0
+    # Internal: the observations that the first step takes, and a step from each point.
+    first: float = 1.0
+    cost: Array | float = 1.0
+    # Internal: {candidate: the ratio of its likelihood to P's at each point}. If they are given,
+    # the LP minimises the longest of their run lengths.
+    candidates: dict[Any, Array] | None = None
 
     def __init__(
         self, H: Any, z0: Any, z1: Any, start: Any, *, state: Any = None, n: Any = None
     ) -> None:
-        try:
-            matrix = sparse.csr_array(H, dtype=float, copy=True)
-        except (TypeError, ValueError):
-            raise InputError(f"H must be a matrix of numbers, not {checks.shown(H)}.") from None
+        matrix = transition_matrix("H", H, tuning.ROW_SUM_SLACK)
         size = matrix.shape[0]
-        if matrix.shape != (size, size) or not size:
-            raise InputError(f"H must be square, but its shape is {matrix.shape}.")
         columns = {"z0": z0, "z1": z1, "start": start}
         columns = {name: _column(name, values, size) for name, values in columns.items()}
-        for name, values in ({"H": matrix.data} | columns).items():
-            if not (np.isfinite(values) & (values >= 0)).all():
-                raise InputError(f"{name} must hold finite, non-negative numbers only.")
-        sums = np.append(matrix.sum(axis=1), columns["start"].sum())
-        if sums.max() > 1 + tuning.ROW_SUM_SLACK:
-            row = "start" if sums.argmax() == size else f"Row {sums.argmax()} of H"
-            raise InputError(
-                f"{row} sums to {sums.max():.6g}, but it holds probabilities. Row i is the law of "
-                "the next point from point i: transpose H, or weight a density by its cell widths."
-            )
+        for name, values in columns.items():
+            _check_signs(name, values)
+        check_law("start", columns["start"].sum(), tuning.ROW_SUM_SLACK)
         self.take(matrix, **columns)
         self.state = None if state is None else _column("state", state, size)
         if n is not None:
@@ -85,15 +79,16 @@ class Kernel:
 
     @classmethod
     def spelled(
-        cls, H: sparse.csr_array, z0: Array, z1: Array, start: Array, like: Any = None
+        cls, H: sparse.csr_array, z: Array, start: Array, must_stop: Array, like: "Kernel | None"
     ) -> "Kernel":
         """Internal: the kernel that a block's rows spell, whatever they are.
 
-        It takes the positions of `like`, if that is a kernel with as many points.
+        It takes the positions of `like`, a kernel with the same points.
         """
         kernel = cls.__new__(cls)
-        kernel.take(H, z0, z1, start)
-        if isinstance(like, Kernel) and len(like) == len(kernel):
+        kernel.take(H, z[0], z[1], start)
+        kernel.must_stop = must_stop
+        if like is not None:
             for name in "llr", "state", "n", "clock", "space":
                 setattr(kernel, name, getattr(like, name))
         return kernel
@@ -159,22 +154,29 @@ class Kernel:
         """The order of magnitude of ρ at each point, for multipliers near 1."""
         return np.where(self.z0 + self.z1 > 0, self.z0 + self.z1, 1)
 
-    def apply(self, values: Array) -> Array:
-        """H·values"""
-        return self.moves.apply(values * self.weight) / self.weight
+    @property
+    def stage(self) -> Array:
+        """The step that reaches each point, from 1. A step may take several observations."""
+        if self.n is None:
+            return np.ones(len(self), int)
+        return np.unique(self.n, return_inverse=True)[1] + 1
 
-    def adjoint(self, mass: Array) -> Array:
-        """Hᵀ·mass"""
-        return self.moves.adjoint(mass / self.weight) * self.weight
+    def problem(self) -> NamedProblem:
+        """The kernel's LP: all that its block, its solution and its certificate are made from."""
+        cost: Any = np.where(self.must_stop, np.inf, self.cost)
+        if self.candidates:
+            cost = {
+                name: np.where(self.must_stop, np.inf, self.cost * ratio)
+                for name, ratio in self.candidates.items()
+            }
+        stop = {"accept_h1": {0: self.z0}, "accept_h0": {1: self.z1}}
+        proceed = {"proceed": (self.moves, cost)}
+        return NamedProblem.of(self.start, proceed, stop, (0, 1), self.first, self.weight)
 
-    def problem(self, start: Array | None = None) -> StoppingProblem:
-        """The kernel's LP, with ρ multiplied by `weight` and the visits divided by it."""
-        weight = self.weight
-        proceed = [(self.moves, np.where(self.must_stop, np.inf, weight))]
-        losses = (self.z0 * weight, 0), (0, self.z1 * weight)
-        return StoppingProblem.of(
-            (self.start if start is None else start) / weight, proceed, losses
-        )
+    def later_observations(self, going_on: Array) -> float:
+        """The run length after the first step, from the expected visits that go on."""
+        ratios = self.candidates.values() if self.candidates else [1.0]
+        return max(float(np.sum(going_on * self.cost * ratio)) for ratio in ratios)
 
     def regularized(self, weight: float, targets: checks.Pair) -> Array:
         """The start row plus the paper's c·η, with ∫ z_i dη ≤ 1."""
@@ -190,7 +192,7 @@ class Kernel:
         if self.space is not None:
             return self.space.reader
         nothing = np.zeros(len(self), int)
-        stage = nothing if self.n is None else self.n - 1
+        stage = self.stage - 1
         states, state = np.unique(
             nothing if self.state is None else self.state, return_inverse=True
         )
@@ -198,6 +200,36 @@ class Kernel:
         points = np.lexsort((self.llr, row))
         axes = Axis(states.astype(float), order=1), Axis()
         return ThresholdReader(points, row[points], self.llr, stage.max() + 1, *axes, exact=True)
+
+
+def transition_matrix(name: str, given: Any, slack: float) -> sparse.csr_array:
+    """A copy of a square matrix whose rows are laws, and sum to at most 1 + `slack`."""
+    try:
+        matrix = sparse.csr_array(given, dtype=float, copy=True)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} must be a matrix of numbers, not {checks.shown(given)}."
+        ) from None
+    if matrix.shape != (matrix.shape[0],) * 2 or not matrix.shape[0]:
+        raise InputError(f"{name} must be square, but its shape is {matrix.shape}.")
+    matrix.sum_duplicates()
+    _check_signs(name, matrix.data)
+    sums = matrix.sum(axis=1)
+    check_law(f"Row {sums.argmax()} of {name}", sums.max(), slack)
+    return matrix
+
+
+def check_law(name: str, total: float, slack: float) -> None:
+    if total > 1 + slack:
+        raise InputError(
+            f"{name} sums to {total:.6g}, but it holds probabilities. Row i is the law of the next "
+            "point from point i: transpose H, or weight a density by its cell widths."
+        )
+
+
+def _check_signs(name: str, values: Array) -> None:
+    if not (np.isfinite(values) & (values >= 0)).all():
+        raise InputError(f"{name} must hold finite, non-negative numbers only.")
 
 
 def _column(name: str, values: Any, size: int) -> Array:

@@ -45,11 +45,13 @@ class ThresholdReader:
         llr, starts, ends, costs = self.llr, self.starts, self.ends, costs[:, self.points]
         centre = self._centre(multipliers)
         index = np.arange(len(llr))
-        below = np.where((costs[GO] >= costs[H0]) & (llr < centre), index, -1)
-        above = np.where((costs[GO] >= costs[H1]) & (llr >= centre), index, len(llr))
+        with np.errstate(invalid="ignore"):  # NaN where neither action is allowed
+            over_h0, over_h1 = costs[GO] - costs[H0], costs[GO] - costs[H1]
+        below = np.where((over_h0 >= 0) & (llr < centre), index, -1)
+        above = np.where((over_h1 >= 0) & (llr >= centre), index, len(llr))
         last, first = np.maximum.reduceat(below, starts), np.minimum.reduceat(above, starts)
-        lower, loose_lower = self._crossing(costs[GO] - costs[H0], last, 1, starts, ends)
-        upper, loose_upper = self._crossing(costs[GO] - costs[H1], first, -1, ends, starts)
+        lower, loose_lower = self._crossing(over_h0, last, 1, starts, ends)
+        upper, loose_upper = self._crossing(over_h1, first, -1, ends, starts)
         if self.exact:
             closed = (first.clip(max=ends + 1) == np.maximum(last, starts - 1) + 1) | (
                 lower > upper
@@ -82,10 +84,12 @@ class ThresholdReader:
         missing = (stop - outer) * inward < 0
         stop = np.where(missing, outer, stop)
         beside = np.where(stop == inner, stop, stop + inward)
-        loose = np.isinf(gap[stop])
+        loose = ~np.isfinite(gap[stop])
         with np.errstate(all="ignore"):
             share = np.where(loose, 0.5, gap[stop] / (gap[stop] - gap[beside]))
         margin = tuning.POINT_MARGIN * self.exact
+        # A neighbour that may not stop says nothing of where the costs cross.
+        share = np.where(np.isneginf(gap[beside]), 0.5, share)
         share = np.where(gap[beside] < 0, share, 1).clip(margin, 1 - margin)
         crossing = self.llr[stop] + share * (self.llr[beside] - self.llr[stop])
         return np.where(missing, self.llr[outer] - inward * margin, crossing), loose

@@ -1,14 +1,17 @@
-"""The paper's LP as a Pyomo block.
+"""The stopping problem as a Pyomo block, and the paper's LP as its case of two hypotheses.
 
-    maximise    1 + h·ρ − λ0·α − λ1·β
-    subject to  ρ_i ≤ λ0·z0_i,   ρ_i ≤ λ1·z1_i,   ρ_i ≤ 1 + Σ_j H_ij·ρ_j,   ρ, λ ≥ 0
+    maximise    first + h·ρ − Σ_c λ_c·target_c
+    subject to  ρ_i ≤ Σ_c λ_c·loss[d, c, i]          for each decision d that is allowed at i
+                ρ_i ≤ cost[a, i] + Σ_j H[a]_ij·ρ_j   for each way a that is allowed at i
+                ρ, λ ≥ 0
 
-h is the row of the first observation. The optimum is the least mean run length.
+h is the law of the first step. The optimum is the least expected cost that meets the targets.
 """
 
-import itertools
+from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.block import ScalarBlock
 from pyomo.core.expr import InequalityExpression, LinearExpression, MonomialTermExpression
@@ -16,19 +19,129 @@ from scipy import sparse
 
 from seqopt.base import checks
 from seqopt.base.budget import check_clock, check_size
-from seqopt.base.checks import Progress, quiet, shown
+from seqopt.base.checks import Array, Progress, quiet, shown
 from seqopt.base.errors import InputError
 from seqopt.discretization.kernel import Kernel
+from seqopt.lp.arguments import checked_problem, checked_targets
 from seqopt.lp.memory import collection_paused
+from seqopt.stopping import NamedProblem
 
 MAX_PYOMO_NONZEROS = 40_000_000
+_TERMS_PER_ROW = 7  # a row's own objects take as much memory as this many terms
 
 
-class SequentialTestBlock(ScalarBlock):
-    """`rho`, `lam`, the rows `accept_h1`, `accept_h0` and `proceed`, and `value` to maximise.
+class StoppingBlock(ScalarBlock):
+    """Optimal stopping on a finite chain, with any decisions, ways to go on and constraints.
 
-    `alpha` and `beta` become mutable parameters. `regularize` is the paper's c (its last
-    appendix): it rewards ρ at every point, so that the solver leaves none slack.
+    Parameters
+    ----------
+    start : array
+        The probability that the first step lands on each point.
+    proceed : {name: (matrix, cost)}
+        The ways to go on. `matrix[i, j]` is the probability of moving from point i to j, and mass
+        that a row lacks stops at no cost. A `Kernel` may stand for its `H`. A cost is a number or
+        one per point. To minimise the worst of several expected costs, give {candidate: cost}.
+    stop : {decision: {constraint: loss}}
+        What each decision adds to each constraint: a number, or one per point.
+    targets : {constraint: number}
+        The most that each expected loss may be.
+    first : number or {candidate: number}
+        The cost of the first step. With 0 there is no such step, and `start` is where one begins.
+    progress : callable, optional
+
+    An infinite cost or loss forbids that action at that point.
+
+    The components are `rho[i]`, `lam[constraint]`, the rows `stop[decision, i]` and
+    `proceed[name, i]`, the mutable `target[constraint]`, and `value` to maximise. With candidates
+    there are also `weight[candidate]`, and the row `total_weight` by which they sum to 1.
+    """
+
+    def __init__(
+        self,
+        start: Any,
+        proceed: Mapping[Any, tuple[Any, Any]],
+        stop: Mapping[Any, Mapping[Any, Any]],
+        targets: Mapping[Any, float],
+        first: Any = 1.0,
+        *,
+        progress: Progress = quiet,
+    ) -> None:
+        targets = checked_targets(targets)
+        problem, matrices, kernel = checked_problem(start, proceed, stop, list(targets), first)
+        _check_terms(sum(H.nnz for H in matrices), int(problem.allowed.sum()))
+        super().__init__(concrete=True)
+        self.kernel = kernel
+        with collection_paused():
+            self._declare(problem)
+            self.target = pyo.Param(list(targets), initialize=targets, mutable=True)
+            self.stop = pyo.Constraint(list(problem.decisions), self.points)
+            self.proceed = pyo.Constraint(list(problem.ways), self.points)
+            for action, i, row in self._rows(problem, matrices, progress):
+                family = self.proceed if action < len(problem.ways) else self.stop
+                family[problem.actions[action], i] = row
+            self._declare_value(problem, problem.start, list(self.target.values()))
+
+    def _declare(self, problem: NamedProblem) -> None:
+        self.points = pyo.RangeSet(0, len(problem) - 1)
+        self.rho = pyo.Var(self.points, domain=pyo.NonNegativeReals)
+        self.lam = pyo.Var(list(problem.constraints), domain=pyo.NonNegativeReals)
+        if problem.candidates:
+            self.weight = pyo.Var(list(problem.candidates), domain=pyo.NonNegativeReals)
+            self.total_weight = pyo.Constraint(expr=sum(self.weight.values()) == 1)
+
+    def _prices(self, problem: NamedProblem) -> list[Any]:
+        return [*self.lam.values(), *(self.weight[name] for name in problem.candidates)]
+
+    def _rows(
+        self, problem: NamedProblem, matrices: list[sparse.csr_array], progress: Progress
+    ) -> Iterator[tuple[int, int, Any]]:
+        """(action, point, inequality) for all that is allowed.
+
+        They are for assigning, as Pyomo would keep a rule, and local functions do not pickle.
+        """
+        size, total = len(problem), int(problem.allowed.sum())
+        variables, done = [*self.rho.values(), *self._prices(problem)], 0
+        for action, payments in enumerate(problem.payments):
+            H = matrices[action] if action < len(matrices) else sparse.csr_array((size, size))
+            right = sparse.hstack([H, sparse.csr_array(payments[:, 1:])], format="csr")
+            right.data *= -1
+            ends, costs = right.indptr.tolist(), payments[:, 0].tolist()
+            for i in np.flatnonzero(problem.allowed[action]).tolist():
+                if done % 256 == 0:
+                    check_clock()
+                    progress("Building", done, total)
+                part, done = slice(ends[i], ends[i + 1]), done + 1
+                # ρ_i stays apart from H_ii·ρ_i, so that the row shows what one step is.
+                body = linear_sum(
+                    [1.0, *right.data[part].tolist()],
+                    map(variables.__getitem__, [i, *right.indices[part].tolist()]),
+                )
+                yield action, i, InequalityExpression((body, costs[i]), False)
+        progress("Building", total, total)
+
+    def _declare_value(self, problem: NamedProblem, start: Array, targets: list[Any]) -> None:
+        variables = [*self.rho.values(), *self._prices(problem)]
+        gains = np.append(start, problem.first[1:])
+        used = gains.nonzero()[0]
+        gained = linear_sum(gains[used].tolist(), [variables[j] for j in used])
+        charged = sum(target * lam for target, lam in zip(targets, self.lam.values(), strict=True))
+        self.value = pyo.Expression(expr=float(problem.first[0]) + gained - charged)
+
+
+class SequentialTestBlock(StoppingBlock):
+    """The paper's LP: two hypotheses, and one way to go on.
+
+    Parameters
+    ----------
+    kernel : Kernel
+    alpha, beta : float
+        The targets. They become mutable parameters of these names.
+    regularize : float
+        The paper's c (its last appendix). It rewards ρ at every point, so that none is left slack.
+    progress : callable, optional
+
+    The components are `rho[i]`, `lam[0]`, `lam[1]`, the rows `accept_h1[i]`, `accept_h0[i]` and
+    `proceed[i]`, and `value` to maximise.
     """
 
     def __init__(
@@ -44,43 +157,29 @@ class SequentialTestBlock(ScalarBlock):
             raise InputError(f"Expected a Kernel, such as discretize(model), not {shown(kernel)}.")
         alpha, beta = checks.targets(alpha, beta)
         start = kernel.regularized(regularize, (alpha, beta))
-        check_size(kernel.moves.nonzeros + 20 * len(kernel), MAX_PYOMO_NONZEROS, "Pyomo terms")
-        super().__init__(concrete=True)
+        _check_terms(kernel.moves.nonzeros, 3 * len(kernel))
+        problem = kernel.problem()
+        ScalarBlock.__init__(self, concrete=True)  # the rows below go by the paper's names
         self.kernel = kernel
         with collection_paused():
-            self.points = pyo.RangeSet(0, len(kernel) - 1)
+            self._declare(problem)
             self.alpha = pyo.Param(initialize=alpha, mutable=True)
             self.beta = pyo.Param(initialize=beta, mutable=True)
-            self.rho = pyo.Var(self.points, domain=pyo.NonNegativeReals)
-            self.lam = pyo.Var([0, 1], domain=pyo.NonNegativeReals)
-            rho = list(self.rho.values())
-            # Rows are assigned, as Pyomo would keep a rule, and local functions do not pickle.
             self.accept_h1 = pyo.Constraint(self.points)
             self.accept_h0 = pyo.Constraint(self.points)
             self.proceed = pyo.Constraint(self.points)
-            for stop, lam, z in (
-                (self.accept_h1, self.lam[0], kernel.z0),
-                (self.accept_h0, self.lam[1], kernel.z1),
-            ):
-                for i, ratio in enumerate(z.tolist()):
-                    stop[i] = _at_most(linear_sum([1.0, -ratio], [rho[i], lam]), 0)
-            rows = sparse.eye_array(len(kernel), format="csr") - kernel.H
-            for i, (first, last) in enumerate(itertools.pairwise(rows.indptr.tolist())):
-                if i % 256 == 0:
-                    check_clock()
-                    progress("Building", i, len(rho))
-                if first == last:  # a point that must stop
-                    body = linear_sum([0.0], [rho[i]])
-                else:
-                    variables = map(rho.__getitem__, rows.indices[first:last].tolist())
-                    body = linear_sum(rows.data[first:last].tolist(), variables)
-                self.proceed[i] = _at_most(body, 1)
-            reached = start.nonzero()[0]
-            onward = linear_sum(start[reached].tolist(), [rho[i] for i in reached])
-            self.value = pyo.Expression(
-                expr=1 + onward - self.alpha * self.lam[0] - self.beta * self.lam[1]
-            )
-        progress("Building", len(rho), len(rho))
+            families = self.proceed, self.accept_h1, self.accept_h0
+            rows = {row[:2]: row[2] for row in self._rows(problem, [kernel.H], progress)}
+            for i in np.flatnonzero(~problem.allowed[0]).tolist():
+                # Programs loop over `proceed`, so a point that must stop has a row that is void.
+                rows[0, i] = InequalityExpression((linear_sum([0.0], [self.rho[i]]), 1), False)
+            for action, i in sorted(rows):
+                families[action][i] = rows[action, i]
+            self._declare_value(problem, start, [self.alpha, self.beta])
+
+
+def _check_terms(nonzeros: int, rows: int) -> None:
+    check_size(nonzeros + _TERMS_PER_ROW * rows, MAX_PYOMO_NONZEROS, "Pyomo terms")
 
 
 def linear_sum(coefficients: list[float], variables: Any) -> Any:
@@ -88,11 +187,7 @@ def linear_sum(coefficients: list[float], variables: Any) -> Any:
     return LinearExpression(list(map(MonomialTermExpression, terms)))
 
 
-def _at_most(body: Any, bound: int) -> Any:
-    return InequalityExpression((body, bound), False)
-
-
-def model_around(block: SequentialTestBlock) -> Any:
+def model_around(block: StoppingBlock) -> Any:
     lp = pyo.ConcreteModel("seqopt")
     lp.test = block
     lp.objective = pyo.Objective(expr=block.value, sense=pyo.maximize)

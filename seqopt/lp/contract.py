@@ -1,6 +1,7 @@
-"""Finding test blocks in a model by their component names, and reading the kernel from their rows.
+"""Finding the stopping problems in a model, by the names `rho`, `lam` and `value`.
 
-Only the rows count, so a block written by hand or changed afterwards is read like any other.
+Only the rows count, so a block written by hand or changed afterwards is read like any other. One
+that is no stopping problem is passed over.
 """
 
 from dataclasses import dataclass
@@ -10,117 +11,234 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
+from seqopt.base import tuning
 from seqopt.base.checks import Array
 from seqopt.base.errors import InputError
 from seqopt.discretization.kernel import Kernel
+from seqopt.lp.actions import Action, read_actions
+from seqopt.lp.matching import Match, match_kernel
+from seqopt.lp.posed import Posed
 from seqopt.lp.program import Program
+from seqopt.lp.steps import step_sizes
+from seqopt.stopping import Matrix, NamedProblem
 
-ROWS = ("proceed", "accept_h1", "accept_h0")  # in the order of a policy's actions
-NAMES = ("rho", "lam", *ROWS, "value")
+CONTRACT = (
+    "A block is read as a stopping problem if it has the variables rho and lam, a linear `value`, "
+    "rows like rho[i] <= loss·lam, and rows like rho[i] <= cost + H·rho."
+)
 
 
 @dataclass(frozen=True, eq=False)
 class BlockView:
+    """Where a posed problem lies in a program."""
+
     name: str
-    kernel: Kernel
-    targets: Array
-    constant: float  # of `value`: 1, or 0 in the paper's form
+    posed: Posed
     rho: Array  # columns
     lam: Array
+    weight: Array
     rows: Array  # [action, point], or −1 where there is none
-    factors: Array  # turn those rows' duals into the duals of the contract's form
-    value: Array  # coefficients over all columns
-    changes: list[str]  # whatever makes this more than the kernel's LP in ρ
+    factors: Array  # turn those rows' duals into visits
 
 
 def find_blocks(program: Program) -> list[BlockView]:
-    numbers = {id(row): number for number, row in enumerate(program.constraints)}
-    views = []
-    for block in program.model.block_data_objects(active=True):
-        missing = [name for name in NAMES if block.component(name) is None]
-        if not missing:
-            views.append(_view(program, block, numbers))
-        elif len(missing) <= 2:
-            raise InputError(
-                f"The block {block.name} lacks {' and '.join(missing)}. A test block has the "
-                f"components {', '.join(NAMES)}."
-            )
-    return views
+    views = [_view(program, block) for block in program.model.block_data_objects(active=True)]
+    return [view for view in views if view is not None]
 
 
-def _view(program: Program, block: Any, numbers: dict[int, int]) -> BlockView:
-    lp = program.lp
-    variables = isinstance(block.rho, pyo.Var) and isinstance(block.lam, pyo.Var)
-    if not variables or not len(block.rho) or set(block.lam) != {0, 1}:
-        raise InputError(f"In {block.name}, rho must be an indexed Var, and lam a Var over [0, 1].")
-    keys = list(block.rho)
-    rho = np.array([program.columns[id(block.rho[key])] for key in keys])
-    lam = np.array([program.columns[id(block.lam[i])] for i in (0, 1)])
-    rows = np.array([
-        [numbers.get(id(part[key]), -1) if key in part else -1 for key in keys]
-        for part in map(block.component, ROWS)
-    ])  # fmt: skip
-    present = rows >= 0
-    sign = np.where(np.isfinite(lp.row_upper[rows]), 1.0, -1.0)
-    bound = np.where(sign > 0, lp.row_upper[rows], -lp.row_lower[rows])
-    regular = np.isinf(lp.row_upper[rows]) | np.isinf(lp.row_lower[rows])
-    lengths, factors, z = np.diff(lp.A.indptr)[rows], np.zeros(rows.shape), []
+def _view(program: Program, block: Any) -> BlockView | None:
+    rho, lam, weight = (_columns(program, block, name) for name in ("rho", "lam", "weight"))
+    if not len(rho) or not len(lam) or (value := _value(program, block, rho)) is None:
+        return None
+    gains, constant, defining = value
+    actions = read_actions(program, block, rho, lam, weight)
+    ways = [action for action in actions if action.goes_on]
+    decisions = [action for action in actions if not action.goes_on]
+    if not decisions or (gains[rho] < 0).any():
+        return None
+    keys, constraints = list(block.rho), list(block.lam)
 
-    regular[0] &= bound[0] > 0
-    factors[0] = sign[0] * np.where(bound[0] > 0, bound[0], 1) * present[0]
-    proceed = lp.A[rows[0]][:, rho]
-    regular[0] &= np.diff(proceed.indptr) == lengths[0]
-    inverse = np.divide(1, factors[0], out=np.zeros(len(keys)), where=present[0])
-    H = sparse.csr_array(sparse.eye_array(len(keys)) - sparse.diags_array(inverse) @ proceed)
-    H.data[np.abs(H.data) < 1e-15] *= H.data[np.abs(H.data) < 1e-15] > 0  # rounding of 1 − H_ii
-    regular[0, np.searchsorted(H.indptr, np.flatnonzero(H.data < 0), side="right") - 1] = False
+    # A test of two hypotheses has its decisions and constraints in the paper's order.
+    sides = _two_hypotheses(decisions, constraints)
+    decisions = _leading(decisions, [decision for decision, _ in sides])
+    ranks = _leading(list(range(len(lam))), [constraint for _, constraint in sides])
+    z = np.full((2, len(keys)), np.nan)
+    for ratios, (decision, constraint) in zip(z, sides, strict=False):
+        ratios[decision.points] = decision.payments[:, 1 + constraint] / decision.own
 
-    for action in 1, 2:
-        own = _entries(lp.A, rows[action], rho) * sign[action]
-        price = -_entries(lp.A, rows[action], np.full(len(keys), lam[action - 1])) * sign[action]
-        regular[action] &= (own > 0) & (price >= 0) & (bound[action] == 0)
-        regular[action] &= lengths[action] == 1 + (price != 0)
-        own = np.where(own > 0, own, 1)
-        factors[action] = sign[action] * own * present[action]
-        z.append(np.where(present[action], np.maximum(price, 0) / own, 1))
-
-    value, constant = program.linear(block.value.expr)
-    kernel = Kernel.spelled(H, z[0], z[1], value[rho], like=getattr(block, "kernel", None))
-
-    changes = [program.constraints[row].name for row in rows[present & ~regular][:3]]
-    changes += [
-        f"the missing row {block.component(ROWS[action + 1]).name}[{keys[point]}]"
-        for action, point in np.argwhere(~present[1:])[:3]
-    ]
-    others = np.setdiff1d(np.arange(len(program.constraints)), rows)
-    touching = others[np.diff(lp.A[others][:, rho].indptr) > 0] if len(others) else others
-    changes += [program.constraints[row].name for row in touching[:3]]
-    bounded = rho[(lp.lower[rho] > 0) | np.isfinite(lp.upper[rho])]
-    changes += [f"the bound on {program.variables[column].name}" for column in bounded[:3]]
+    # The points go in the order of the block's kernel, and the way that moves like it goes first.
+    match, warnings = match_kernel(block, ways, z, gains[rho])
+    ways = _leading(ways, [match.way] if match.way else [])
+    figures = [0, *(1 + rank for rank in ranks), *range(1 + len(lam), 1 + len(lam) + len(weight))]
+    table = _Table(program, rho, match, figures, ways, decisions)
+    rho, lam, z = rho[match.order], lam[ranks], z[:, match.order]
+    start, targets, source, kernel = gains[rho], -gains[lam], match.kernel, None
+    if sides:
+        known = np.where(np.isnan(z), 1 if source is None else [source.z0, source.z1], z)
+        kernel = Kernel.spelled(table.matrices[0], known, start, table.rows[0] < 0, source)
+    if start.sum() > 1 + tuning.ROW_SUM_SLACK + targets.min().clip(0):  # `regularize` adds less
+        warnings.append(
+            f"The coefficients of rho in `value` sum to {start.sum():.6g}, and the figures are as "
+            "many times too large. Put a block's weight in the objective, not in its value."
+        )
+    problem = NamedProblem(
+        tuple(way.name for way in ways) or ("proceed",),
+        tuple(decision.name for decision in decisions),
+        tuple(constraints[rank] for rank in ranks),
+        tuple(block.weight) if len(weight) else (),
+        start,
+        (kernel.moves if kernel else Matrix(table.matrices[0]), *map(Matrix, table.matrices[1:])),
+        np.ones(len(keys)),
+        table.payments,
+        table.rows >= 0,
+        np.concatenate([[constant], np.zeros(len(lam)), gains[weight]]),
+    )
+    posed = Posed(
+        problem,
+        targets,
+        [keys[point] for point in match.order],
+        kernel,
+        source,
+        match.way is not None or (source is not None and not ways),
+        _changes(program, rho, np.append(table.rows, defining)),
+        warnings + table.warnings,
+    )
     name = "model" if block is program.model else block.name
-    return BlockView(name, kernel, -value[lam], constant, rho, lam, rows, factors, value, changes)
+    return BlockView(name, posed, rho, lam, weight, table.rows, table.factors)
 
 
-def _entries(A: sparse.csr_array, rows: Array, columns: Array) -> Array:
-    return np.asarray(A[rows, columns]).ravel()
+class _Table:
+    """The actions' rows as arrays [action, point], each divided by its scale."""
+
+    def __init__(
+        self,
+        program: Program,
+        rho: Array,
+        match: Match,
+        figures: list[int],
+        ways: list[Action],
+        decisions: list[Action],
+    ) -> None:
+        # A sample of fixed size still has a way on, which is nowhere allowed.
+        place, size, unused = np.argsort(match.order), len(rho), int(not ways)
+        count = unused + len(ways) + len(decisions)
+        self.rows, self.factors = np.full((count, size), -1), np.zeros((count, size))
+        self.payments = np.zeros((count, len(figures), size)).transpose(0, 2, 1)
+        self.matrices = [sparse.csr_array((size, size))] * unused
+        self.warnings: list[str] = []
+        for number, action in enumerate(ways + decisions, unused):
+            at, sizes = place[action.points], action.own
+            if action.goes_on:
+                own = match.kernel if action is match.way else None
+                stays = None if own is None else own.H.diagonal()[place]
+                sizes, certain = step_sizes(program, action, rho, stays)
+                self.matrices.append(_matrix(action, sizes, place))
+                self.warnings += _doubts(action, self.matrices[-1], certain, own is not None)
+            self.rows[number, at], self.factors[number, at] = action.rows, action.signs * sizes
+            self.payments[number, at] = action.payments[:, figures] / sizes[:, None]
 
 
-def column_sizes(program: Program, views: list[BlockView], power: float) -> Array:
-    """Units for the variables, in which a solver's absolute tolerances mean the same everywhere.
+def _columns(program: Program, block: Any, name: str) -> Array:
+    part = block.component(name)
+    variables = (
+        part.values() if isinstance(part, pyo.Var) and block.component("rho") is not None else []
+    )
+    return np.array([program.columns[id(variable)] for variable in variables], int)
 
-    At `power` 0 each ρ is of order 1 but the duals span as many orders as the targets have, and
-    at 1 it is the reverse. One half shares the burden.
+
+def _value(program: Program, block: Any, rho: Array) -> tuple[Array, float, int] | None:
+    """The value's coefficients and constant, and the row that defines it if it is a variable.
+
+    A block without a value has the objective for one.
     """
-    sizes = np.ones(len(program.variables))
-    for view in views:
-        kernel = view.kernel
-        sizes[view.rho] = units = np.maximum(kernel.units, 1) ** power
-        for column, z, target, side in zip(
-            view.lam, (kernel.z0, kernel.z1), view.targets, (-1, 1), strict=True
-        ):
-            if target > 0 and (z > 0).any():
-                # λ·z is as large as ρ near the threshold.
-                distance = np.where(z > 0, np.abs(kernel.llr - side * np.log(target)), np.inf)
-                near = (distance <= distance.min() + 0.5) & (z > 0)
-                sizes[column] = np.clip(np.median(units[near] / z[near]), 1, max(1 / target, 1))
-    return sizes
+    lp, value = program.lp, block.component("value")
+    if value is None:
+        return lp.cost, program.constant, -1
+    if value.ctype not in (pyo.Var, pyo.Expression, pyo.Objective) or value.is_indexed():
+        return None
+    if not isinstance(value, pyo.Var):
+        try:
+            gains, constant = program.linear(value.expr)
+        except InputError:
+            return None
+        sense = program.sense if value is program.objective else 1
+        return sense * gains, sense * constant, -1
+    if (column := program.columns.get(id(value))) is None:
+        return None
+    holding = lp.A[:, [column]].nonzero()[0]
+    defining = holding[np.diff(lp.A[holding][:, rho].indptr) > 0]
+    if len(defining) != 1:
+        return None
+    row = lp.A[defining].toarray()[0]
+    bound = (lp.row_upper if row[column] > 0 else lp.row_lower)[defining[0]]
+    return (-row / row[column], bound / row[column], defining[0]) if np.isfinite(bound) else None
+
+
+def _two_hypotheses(decisions: list[Action], constraints: list[Any]) -> list[tuple[Action, int]]:
+    """The decisions for H1 and for H0, each with the one constraint that it charges; or nothing.
+
+    A decision is known by its name, or else by that of its constraint.
+    """
+    sides = []
+    for word, names in ("h1", (0, "alpha")), ("h0", (1, "beta")):
+        usual = [rank for rank, name in enumerate(constraints) if name in names]
+        named, charging = [], []
+        for decision in decisions:
+            losses = decision.payments[:, 1 : 1 + len(constraints)]
+            charged = np.flatnonzero(losses.any(axis=0)).tolist()
+            if str(decision.name).lower() in (word, f"accept_{word}"):
+                named.append((decision, charged or usual))
+            elif charged == usual:
+                charging.append((decision, charged))
+        found = named or charging
+        if len(found) != 1 or len(found[0][1]) != 1:
+            return []
+        sides.append((found[0][0], found[0][1][0]))
+    return sides if sides[0][0] is not sides[1][0] and sides[0][1] != sides[1][1] else []
+
+
+def _leading(items: list[Any], first: list[Any]) -> list[Any]:
+    return first + [item for item in items if item not in first]
+
+
+def _matrix(way: Action, sizes: Array, place: Array) -> sparse.csr_array:
+    """H, with the block's points moved to `place`."""
+    terms, size = way.terms, len(place)
+    lengths, at = np.diff(terms.indptr), place[way.points]
+    data = terms.data / -sizes.repeat(lengths)
+    own = np.flatnonzero(terms.indices == way.points.repeat(lengths))
+    data[own] = np.where(abs(data[own] + 1) > tuning.ROUNDING, data[own] + 1, 0)
+    rows = sparse.csr_array((data, place.astype(np.intc)[terms.indices], terms.indptr), terms.shape)
+    rows.eliminate_zeros()
+    rows.resize((len(at) + 1, size))  # the empty last row serves the points that have none
+    source = np.full(size, len(at))
+    source[at] = np.arange(len(at))
+    H = rows[source]
+    H.sort_indices()
+    return H
+
+
+def _doubts(way: Action, H: sparse.csr_array, certain: bool, checked: bool) -> list[str]:
+    doubts = []
+    if not certain:
+        doubts.append(
+            f"The rows of {way.name} do not show their scale, so the number of steps is a guess; "
+            "the cost and the losses are not. Write rho[i] <= cost + H·rho, with rho[i] apart."
+        )
+    if not checked and (most := H.sum(axis=1).max()) > 1 + tuning.ROW_SUM_SLACK:
+        doubts.append(
+            f"A row of {way.name} has probabilities that sum to {most:.6g}, so the duals are no "
+            "visits. Transpose H, or weight a density by its cell widths."
+        )
+    return doubts
+
+
+def _changes(program: Program, rho: Array, known: Array) -> list[str]:
+    """A few of the rows and bounds that hold ρ and are no action."""
+    lp = program.lp
+    others = np.setdiff1d(np.arange(len(program.constraints)), known)
+    touching = others[np.diff(lp.A[others][:, rho].indptr) > 0] if len(others) else others
+    bounded = rho[(lp.lower[rho] > 0) | np.isfinite(lp.upper[rho])]
+    return [program.constraints[row].name for row in touching[:3]] + [
+        f"the bound on {program.variables[column].name}" for column in bounded[:3]
+    ]

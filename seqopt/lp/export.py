@@ -107,19 +107,24 @@ def _names(components: list[Any], taken: set[str]) -> Iterator[str]:
 def _header(
     program: Program, views: list[BlockView], columns: list[str], suffix: str
 ) -> Iterator[str]:
-    yield "Written by seqopt: the LP of an optimal sequential test."
+    yield "Written by seqopt" + (": the LP of an optimal sequential test." if views else ".")
     if suffix == ".mps" and program.sense > 0:
         yield "This file minimises the negated objective: the optimum is MINUS the model's."
     else:
         yield "The optimum of this file is the model's."
-    yield "For a model from seqopt.build, the model's optimum is the mean run length."
+    if views:
+        yield "For a model from seqopt.build, the model's optimum is the mean run length."
     for view in views:
-        yield "Targets of {}: alpha={:.12g} beta={:.12g}".format(
-            columns[view.lam[0]], *view.targets
-        )
-    yield "The grid point of each variable:"
-    for view in views:
-        coordinates = view.kernel.coordinates
+        targets = view.posed.targets
+        if view.posed.kernel is not None and len(targets) == 2:
+            yield "Targets of {}: alpha={:.12g} beta={:.12g}".format(columns[view.lam[0]], *targets)
+        else:
+            for column, target in zip(view.lam, targets, strict=True):
+                yield f"Target of {columns[column]}: {target:.12g}"
+    if placed := [view for view in views if view.posed.coordinates]:
+        yield "The grid point of each variable:"
+    for view in placed:
+        coordinates = view.posed.coordinates
         for point, column in enumerate(view.rho):
             place = " ".join(f"{name}={values[point]:.12g}" for name, values in coordinates.items())
             yield f"{columns[column]} {place}"

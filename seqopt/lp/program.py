@@ -19,6 +19,7 @@ from seqopt.base.errors import InputError
 from seqopt.lp.matrices import Matrices
 from seqopt.lp.memory import collection_paused
 
+BLOCK_VARIABLES = "lam", "weight", "rho"
 _WALKING = threading.Lock()  # all threads share the one visitor of `identify_variables`
 _LINEAR_PARTS = {
     pyo.Block, pyo.Var, pyo.Param, pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Expression, pyo.Suffix,
@@ -73,7 +74,8 @@ def compile_model(model: Any, progress: Progress = quiet) -> Program:
     ]
     columns = _Columns()
     for block in model.block_data_objects(active=True):
-        for name in "lam", "rho":  # in order, and even where no row uses them
+        # In order, and even where no row uses them.
+        for name in BLOCK_VARIABLES if block.component("rho") is not None else ():
             if isinstance(part := block.component(name), pyo.Var):
                 columns.of(list(part.values()))
     data, indices, pointers, bounds = array("d"), array("i"), [0], []
@@ -92,7 +94,7 @@ def compile_model(model: Any, progress: Progress = quiet) -> Program:
     variables, values, constant = _terms(objective.expr, objective)
     used = columns.of(variables)
     if not columns or not constraints:
-        raise InputError("The model has no variables or no constraints. Add a SequentialTestBlock.")
+        raise InputError("The model has no variables or no constraints. Add a StoppingBlock.")
     sense = 1 if objective.sense == pyo.maximize else -1
     cost = sense * np.bincount(np.array(used, int), values, len(columns))
     A = sparse.csr_array(
@@ -141,7 +143,7 @@ def _terms(expression: Any, owner: Any) -> tuple[list[Any], list[float], float]:
             fixed = [
                 variable
                 for variable in identify_variables(expression)
-                if variable.fixed and variable.parent_component().local_name in ("lam", "rho")
+                if variable.fixed and variable.parent_component().local_name in BLOCK_VARIABLES
             ]
         for variable in fixed:
             variable.fixed = False

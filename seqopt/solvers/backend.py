@@ -14,12 +14,9 @@ from seqopt.base.checks import Array, Progress, quiet
 from seqopt.base.errors import SolverError, Status, UnsupportedError
 from seqopt.lp.formats import mps_text
 from seqopt.lp.matrices import Matrices
+from seqopt.lp.posed import Posed
 
 METHODS = ("primal", "dual", "barrier")
-UNBOUNDED = (
-    "The LP is unbounded: no test on this kernel meets the targets, or the objective lacks its "
-    "terms in lam. Lengthen the horizon, loosen the targets, or bound lam."
-)
 # "no_optimum" is infeasible or unbounded, from a solver that does not know which.
 Verdict = Status | Literal["no_optimum"]
 
@@ -51,6 +48,20 @@ class Request:
             "time_limit",
             log,
         )
+
+
+def unbounded(problems: list[Posed]) -> str:
+    """What it means that a model with these blocks is unbounded."""
+    if not problems:
+        return "The LP is unbounded. Check the objective's sense, and for a missing constraint."
+    targets = "; ".join(
+        ", ".join(f"{name}={target:g}" for name, target in posed.named(posed.targets).items())
+        for posed in problems
+    )
+    return (
+        f"The LP is unbounded: no test on this kernel meets the targets ({targets}), or the "
+        "objective lacks its terms in lam. Lengthen the horizon, loosen the targets, or bound lam."
+    )
 
 
 def tighter_limit(request: Request, *own: Any) -> float:

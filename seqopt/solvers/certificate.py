@@ -7,9 +7,10 @@ import numpy as np
 
 from seqopt.base.checks import Array
 from seqopt.base.errors import InputError
-from seqopt.discretization.kernel import Kernel
 from seqopt.lp.contract import BlockView, find_blocks
+from seqopt.lp.posed import Posed
 from seqopt.lp.program import Program, compile_model
+from seqopt.lp.scaling import objective_size
 
 TOLERANCE = 2e-7
 # A bound this many times a value's size away counts as none: an answer that is optimal without it
@@ -55,50 +56,46 @@ def certify(lp: Any) -> Certificate:
 
 def check_program(program: Program, views: list[BlockView], x: Array, y: Array) -> Certificate:
     lp = program.lp
-    sizes, priced = np.ones(len(x)), np.ones(len(x))
+    sizes, priced = np.ones(len(x)), np.zeros(len(x))
     for view in views:
-        sizes[view.rho] = _sizes(view.kernel)
-        priced[view.lam] = _prices(view.targets)
+        columns = np.append(view.rho, view.lam)
+        sizes[columns], priced[columns] = _sizes(view.posed)
     sizes = np.maximum(sizes, np.abs(x))
     return _certificate(
-        lp.cost @ x + program.constant,
+        max(abs(lp.cost @ x + program.constant), objective_size(views)),
         (lp.A @ x, lp.row_lower, lp.row_upper, y, abs(lp.A) @ sizes + 1e-300, None),
         (x, lp.lower, lp.upper, lp.cost - lp.A.T @ y, sizes, np.maximum(sizes, priced)),
     )
 
 
-def check_kernel(
-    kernel: Kernel, start: Array, targets: Array, lam: Array, rho: Array, duals: Array
-) -> Certificate:
-    """The same check on the kernel's LP, without writing out its matrix."""
-    stay = kernel.must_stop
-    sizes = np.maximum(_sizes(kernel), np.abs(rho))
-    stop0, stop1 = lam[0] * kernel.z0, lam[1] * kernel.z1
-    activity = [np.where(stay, 0, rho - kernel.apply(rho)), rho - stop0, rho - stop1]
-    row_sizes = [sizes + kernel.apply(sizes), sizes + stop0, sizes + stop1]
-    upper = np.repeat([1.0, 0, 0], len(rho))
-    go = np.where(stay, 0, duals[0])
-    reduced = start + kernel.adjoint(go) - go - duals[1] - duals[2]
-    errors = np.array([duals[1] @ kernel.z0, duals[2] @ kernel.z1])
-    x, sizes = np.append(rho, lam), np.append(sizes, np.maximum(lam, 1))
-    priced = np.maximum(sizes, np.append(np.ones(len(rho)), _prices(targets)))
+def check_posed(posed: Posed, lam: Array, rho: Array, visits: Array) -> Certificate:
+    """The same check on a problem without candidates, without writing out its matrix."""
+    problem, x = posed.problem, np.append(rho, lam)
+    sizes, priced = _sizes(posed)
+    sizes = np.maximum(sizes, np.abs(x))
+    own, allowed = sizes[: len(rho)], problem.allowed
+    rows, upper = rho - problem.costs(lam, rho), problem.payments[..., 0]
+    row_sizes = own + problem.costs(lam, own) - upper
+    reduced = problem.arrivals(visits) - visits.sum(axis=0)
+    excess = problem.figures(visits)[problem.losses] - posed.targets
     return _certificate(
-        1 + start @ rho - targets @ lam,
-        (np.ravel(activity), -np.inf, upper, duals.ravel(), np.ravel(row_sizes), None),
-        (x, 0.0, np.inf, np.append(reduced, errors - targets), sizes, priced),
+        max(abs(posed.value(lam, rho)), problem.unit_cost),
+        (rows[allowed], -np.inf, 0.0, visits[allowed], row_sizes[allowed], None),
+        (x, 0.0, np.inf, np.append(reduced, excess), sizes, np.maximum(sizes, priced)),
     )
 
 
-def _sizes(kernel: Kernel) -> Array:
-    return np.sqrt(np.maximum(kernel.units, 1))
+def _sizes(posed: Posed) -> tuple[Array, Array]:
+    """For ρ and then λ: their least sizes, and those that their reduced costs are judged by.
+
+    The duals' losses must match small targets in relative terms.
+    """
+    rho, unit = np.sqrt(np.maximum(posed.units, 1)), posed.problem.unit_cost
+    prices = 1 / np.where(posed.targets > 0, posed.targets, posed.loss_sizes)
+    return unit * np.append(rho, 1 / posed.loss_sizes), unit * np.append(rho, prices)
 
 
-def _prices(targets: Array) -> Array:
-    """The duals' error rates must match small targets in relative terms."""
-    return 1 / np.where(targets > 0, targets, 1)
-
-
-def _certificate(objective: float, *groups: tuple[Any, ...]) -> Certificate:
+def _certificate(scale: float, *groups: tuple[Any, ...]) -> Certificate:
     """Rows and columns obey one law: a dual may push only against a bound that is reached."""
     primal, dual, gap = [0.0], [0.0], 0.0
     for values, lower, upper, duals, sizes, priced in groups:
@@ -108,5 +105,4 @@ def _certificate(objective: float, *groups: tuple[Any, ...]) -> Certificate:
         wrong = open_ended if priced is None else distance > 1e-6 * sizes
         dual.append(np.max(np.abs(duals) * wrong * (sizes if priced is None else priced)))
         gap += np.abs(duals) @ np.where(open_ended, 0, distance)
-    scale = max(abs(objective), 1)
     return Certificate(float(np.max(primal)), float(np.max(dual) / scale), float(gap / scale))

@@ -1,17 +1,21 @@
-"""What the duals say. They are expected numbers of visits under P, one for each action.
+"""What the duals say. They are expected numbers of visits under P, one for each action and point.
 
-run length = 1 + Σ dual(proceed),   α = Σ dual(accept_h1)·z0,   β = Σ dual(accept_h0)·z1
+cost = first + Σ visits·cost,   achieved[c] = Σ visits·loss[c],   steps = 1 + Σ visits that go on
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from seqopt.base.checks import Array, Pair
+from seqopt.base import tuning
+from seqopt.base.checks import Array
+from seqopt.base.errors import InputError
 from seqopt.base.table import Table, listing
 from seqopt.discretization.kernel import Kernel
-from seqopt.discretization.thresholds import GO, H0, H1
+from seqopt.lp.posed import Posed
+from seqopt.stopping.policy import cheapest
 
 EDGE_TOLERANCE = 5e-3
 COARSE_GRID = 0.03  # the added variance from which a grid is worth a warning
@@ -23,68 +27,161 @@ EDGE_WARNING = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnostics:
-    """`alpha` and `beta` equal the targets whenever λ is free: they check the solver, not the grid.
+    """`achieved` is the target wherever a price is positive. It checks the solver, not the grid.
 
-    `proceed`, `accept_h1` and `accept_h0` hold the expected visits to each point that end in that
-    action. `edge_mass` is the share of an error budget that is spent at an end of the grid where
-    the test would rather go on. `bellman_slack` is how far the solver left ρ below its true value.
+    `cost` is the expected cost, or the worst of the candidates' `costs`. `steps` counts steps, and
+    `run_length` observations, of which a kernel's step may take several. `actions` holds the
+    likeliest action at each point, or the cheapest where no run comes. `edge_mass` is the share of
+    an error budget that is spent at an end of the grid where the test would rather go on.
+    `bellman_slack` is how far the solver left ρ below its true value.
     """
 
+    cost: float
+    steps: float
     run_length: float
-    alpha: float
-    beta: float
-    multipliers: Pair
-    proceed: Array
-    accept_h1: Array
-    accept_h0: Array
+    achieved: dict[Any, float]
+    prices: dict[Any, float]
+    costs: dict[Any, float]
+    weights: dict[Any, float]
     edge_mass: float
     bellman_slack: float
-    kernel: Kernel
+    # Internal: the problem, the visits [action, point], each point's action by its number, and
+    # whether something that is no action holds ρ down.
+    posed: Posed
+    duals: Array
+    choice: Array
+    held: bool
     warnings: list[str] = field(default_factory=list)
 
     @property
+    def multipliers(self) -> tuple[float, ...]:
+        return tuple(self.prices.values())
+
+    @property
+    def points(self) -> list[Any]:
+        """The index in `rho` of each entry of the arrays."""
+        return list(self.posed.keys)
+
+    @property
     def visits(self) -> Array:
-        return self.proceed + self.accept_h1 + self.accept_h0
+        return self.duals.sum(axis=0)
+
+    @property
+    def action_visits(self) -> dict[Any, Array]:
+        """For each way on and each decision, the expected visits to each point that take it."""
+        return dict(zip(self.posed.problem.actions, self.duals, strict=True))
+
+    @property
+    def actions(self) -> Array:
+        return np.fromiter(self.posed.problem.actions, object)[self.choice]
+
+    @property
+    def proceed(self) -> Array:
+        return self.duals[: len(self.posed.problem.ways)].sum(axis=0)
 
     @property
     def off_grid(self) -> float:
         """The probability of stopping beyond the grid's ends."""
-        return float(1 - self.accept_h1.sum() - self.accept_h0.sum())
+        return float(1 - self.duals[len(self.posed.problem.ways) :].sum())
 
     @property
     def randomized(self) -> Array:
         """The points at which the LP's test tosses a coin."""
-        duals, visits = np.array([self.proceed, self.accept_h1, self.accept_h0]), self.visits
-        mixed = duals.max(axis=0) < (1 - 1e-6) * visits
-        return np.flatnonzero(mixed & (visits * self.kernel.units > 1e-8))
+        visits = self.visits
+        mixed = self.duals.max(axis=0) < (1 - tuning.LEAST_SHARE) * visits
+        return np.flatnonzero(mixed & (visits * self.posed.units > tuning.LEAST_VISITS))
+
+    @property
+    def kernel(self) -> Kernel:
+        if (kernel := self.posed.kernel or self.posed.source) is None:
+            raise InputError("This block has no kernel. Its points are diagnostics.points.")
+        return kernel
+
+    @property
+    def alpha(self) -> float:
+        return self._of_two("alpha", list(self.achieved.values()), 0)
+
+    @property
+    def beta(self) -> float:
+        return self._of_two("beta", list(self.achieved.values()), 1)
+
+    @property
+    def accept_h1(self) -> Array:
+        return self._of_two("accept_h1", self.duals, len(self.posed.problem.ways))
+
+    @property
+    def accept_h0(self) -> Array:
+        return self._of_two("accept_h0", self.duals, len(self.posed.problem.ways) + 1)
+
+    def _of_two(self, name: str, values: Any, index: int) -> Any:
+        if self.posed.kernel is None:
+            raise InputError(
+                f"This block is no test of two hypotheses, so it has no {name}. Use achieved, with "
+                f"one of {list(self.achieved)}, or action_visits, with one of "
+                f"{list(self.action_visits)}."
+            )
+        return values[index]
 
     def table(self) -> Table:
-        """Each point with its position and its visits."""
-        columns = {
-            name: getattr(self, name).tolist() for name in ("proceed", "accept_h1", "accept_h0")
-        }
+        """Each point with its position, its visits by action, and its action."""
+        kernel = self.posed.kernel or self.posed.source
+        places: Any = [{}] * len(self.choice) if kernel is None else kernel.points()
+        columns = {"point": self.points}
+        if self.posed.is_papers:
+            names = ["proceed", "accept_h1", "accept_h0"]
+        else:
+            taken = {"point", "action", *places[0]}
+            names = [f"{name}" + " visits" * (f"{name}" in taken) for name in self.action_visits]
+        columns |= dict(zip(names, self.duals.tolist(), strict=True))
+        columns["action"] = self.actions.tolist()
         return Table(
-            row | {name: values[row["point"]] for name, values in columns.items()}
-            for row in self.kernel.points()
+            place | {name: values[point] for name, values in columns.items()}
+            for point, place in enumerate(places)
         )
 
     def as_dict(self) -> dict[str, Any]:
-        randomized, (lam0, lam1) = self.randomized, self.multipliers
-        places = ", ".join(f"{llr:.3f}" for llr in self.kernel.llr[randomized[:4]])
-        saves = "{:.6g} (allowing 1% more of {} saves {:.3g} observations)"
+        figures = self._of_a_test() if self.posed.is_papers else self._of_any_block()
+        for name, cost in self.costs.items():
+            if len(self.costs) <= tuning.LISTED_CANDIDATES or self.weights[name] > 0:
+                figures[f"cost under {name}"] = f"{cost:.6g} (weight {self.weights[name]:.4g})"
+        randomized, llr = self.randomized, self.posed.coordinates.get("llr")
+        if llr is None:
+            places = ", ".join(str(self.posed.keys[point]) for point in randomized[:4])
+        else:
+            places = "LLR " + ", ".join(f"{value:.3f}" for value in llr[randomized[:4]])
+        figures["stops off the grid"] = round(self.off_grid, 9) + 0.0
+        figures["randomised points"] = f"{len(randomized)}" + f" ({places})" * bool(len(randomized))
+        if self.posed.kernel is not None:
+            figures["mass at the edge"] = self.edge_mass
+        figures["Bellman slack"] = self.bellman_slack
+        return figures | {f"warning {i}": text for i, text in enumerate(self.warnings, 1)}
+
+    def _of_a_test(self) -> dict[str, Any]:
+        (lam0, lam1), plain = self.multipliers, math.isclose(self.cost, self.run_length)
+        saves = "{:.6g} (allowing 1% more of {} saves {:.3g} " + (
+            "observations)" if plain else "in cost)"
+        )
         return {
             "run length": self.run_length,
+            **({} if plain else {"cost": self.cost}),
             "alpha": self.alpha,
             "beta": self.beta,
             "lambda0": saves.format(lam0, "alpha", 0.01 * lam0 * self.alpha),
             "lambda1": saves.format(lam1, "beta", 0.01 * lam1 * self.beta),
             "stops for H0": float(self.accept_h0.sum()),
             "stops for H1": float(self.accept_h1.sum()),
-            "stops off the grid": round(self.off_grid, 9) + 0.0,
-            "randomised points": f"{len(randomized)}" + (f" (LLR {places})" if places else ""),
-            "mass at the edge": self.edge_mass,
-            "Bellman slack": self.bellman_slack,
-        } | {f"warning {i}": text for i, text in enumerate(self.warnings, 1)}
+        }
+
+    def _of_any_block(self) -> dict[str, Any]:
+        figures: dict[str, Any] = {"cost": self.cost, "steps": self.steps}
+        for name, target in self.posed.named(self.posed.targets).items():
+            figures[f"loss {name}"] = (
+                f"{self.achieved[name]:.6g} (target {target:.6g}, price {self.prices[name]:.6g})"
+            )
+        for name, visits in self.action_visits.items():
+            kind = "goes on by" if name in self.posed.problem.ways else "stops for"
+            figures[f"{kind} {name}"] = float(visits.sum())
+        return figures
 
     def report(self) -> str:
         return repr(listing(self.as_dict())).partition("\n")[2]
@@ -96,32 +193,64 @@ class Diagnostics:
 
 
 def diagnose(
-    kernel: Kernel, targets: Array, lam: Array, duals: Array, constant: float, slack: float
+    posed: Posed, prices: Array, visits: Array, rho: Array, slack: float, held: bool
 ) -> Diagnostics:
-    errors = np.array([duals[H1] @ kernel.z0, duals[H0] @ kernel.z1])
-    edge = _edge_mass(kernel, duals, np.where(targets > 0, targets, errors).clip(1e-300))
-    found = Diagnostics(
-        float(constant + duals[GO].sum()),
-        float(errors[0]),
-        float(errors[1]),
-        (float(lam[0]), float(lam[1])),
-        duals[GO],
-        duals[H1],
-        duals[H0],
+    """`prices` are λ, then the candidates' weights."""
+    problem, kernel, source = posed.problem, posed.kernel, posed.source
+    figures, ways, count = problem.figures(visits), len(problem.ways), len(posed.targets)
+    losses, (lam, weights) = figures[problem.losses], np.split(prices, [count])
+    under, going_on, opens = figures[1 + count :], visits[:ways].sum(axis=0), problem.first.any()
+    cost = float(figures[0] + weights @ under)
+    steps = run_length = float(opens + going_on.sum())
+    if source is not None and ways == 1:
+        run_length = float(opens * source.first + source.later_observations(going_on))
+    warnings, edge = list(posed.warnings), 0.0
+    if held:
+        warnings.append(
+            f"ρ is held by {', '.join(posed.changes)}, which is no action that a test can take. "
+            "The figures count the block's actions alone."
+        )
+        if (visits.sum(axis=0) - problem.arrivals(visits)).clip(0) @ (rho > 0) > tuning.HELD:
+            cost = steps = run_length = math.nan  # runs pass through rows that were not read
+    if kernel is not None and (source is not None or problem.allowed[ways : ways + 2].all()):
+        budgets = np.where(posed.targets > 0, posed.targets, losses).clip(tuning.TINY)
+        edge = _edge_mass(kernel, visits, problem.allowed, ways, budgets)
+        warnings += _grid_warnings(kernel, edge, visits[0] * posed.moves_as_source)
+    if posed.is_papers and not lam.any() and not going_on.any():
+        warnings.append("One observation meets both targets on this grid, so λ = 0.")
+    reached = visits.sum(axis=0) * posed.units > tuning.SURPLUS_VISITS
+    choice = np.where(reached, likeliest(visits), cheapest(problem.costs(prices, rho), ways))
+    return Diagnostics(
+        cost,
+        steps,
+        run_length,
+        posed.named(losses),
+        posed.named(lam),
+        dict(zip(problem.candidates, (figures[0] + under).tolist(), strict=True)),
+        dict(zip(problem.candidates, weights.tolist(), strict=True)),
         edge,
         slack,
-        kernel,
+        posed,
+        visits,
+        choice,
+        held,
+        warnings,
     )
-    if edge > EDGE_TOLERANCE:
-        found.warnings.append(EDGE_WARNING)
-    if (added := added_variance(kernel, duals[GO])) > COARSE_GRID:
-        found.warnings.append(
+
+
+def likeliest(visits: Array) -> Array:
+    """The action with the most visits at each point. Rounding must not break a tie."""
+    return (visits >= visits.max(axis=0) * (1 - tuning.LEAST_SHARE)).argmax(axis=0)
+
+
+def _grid_warnings(kernel: Kernel, edge: float, going_on: Array) -> list[str]:
+    warnings = [EDGE_WARNING] if edge > EDGE_TOLERANCE else []
+    if (added := added_variance(kernel, going_on)) > COARSE_GRID:
+        warnings.append(
             "The grid is coarse beside one observation's LLR, so the LP's run length is "
             f"roughly {added / (1 + added):.0%} too low. Use more LLR points."
         )
-    if not lam.any():
-        found.warnings.append("One observation meets both targets on this grid, so λ = 0.")
-    return found
+    return warnings
 
 
 def added_variance(kernel: Kernel, visits: Array) -> float:
@@ -135,18 +264,19 @@ def added_variance(kernel: Kernel, visits: Array) -> float:
     return float(np.average(added, weights=visits) / space.walk.spread**2)
 
 
-def _edge_mass(kernel: Kernel, duals: Array, budgets: Array) -> float:
-    layers, visits = kernel.reader, duals.sum(axis=0)
-    goes = duals[GO] > 1e-6 * visits
+def _edge_mass(kernel: Kernel, duals: Array, allowed: Array, ways: int, budgets: Array) -> float:
+    layers, visits, going_on = kernel.reader, duals.sum(axis=0), duals[:ways].sum(axis=0)
+    goes, must_stop = going_on > tuning.LEAST_SHARE * visits, allowed[:ways].sum(axis=0) == 0
     sizes = layers.ends - layers.starts
     mass = []
-    for ends, inward, z, budget in (
-        (layers.ends, -1, kernel.z0, budgets[0]),
-        (layers.starts, 1, kernel.z1, budgets[1]),
+    for ends, inward, z, budget, may_decide in (
+        (layers.ends, -1, kernel.z0, budgets[0], allowed[ways]),
+        (layers.starts, 1, kernel.z1, budgets[1], allowed[ways + 1]),
     ):
         edge, beside = layers.points[ends], layers.points[ends + inward * (sizes > 0)]
-        touched = edge[goes[edge] | (kernel.must_stop[edge] & goes[beside])]
-        mass.append(visits[touched] @ z[touched] / budget)
+        touched = edge[goes[edge] | (must_stop[edge] & goes[beside])]
+        # Where the decision is forbidden, what leaves the grid also saves its further steps.
+        mass.append(visits[touched] @ np.maximum(z[touched] / budget, ~may_decide[touched]))
     if kernel.clock is not None:
-        mass.append(duals[GO][kernel.clock == kernel.clock.max()].sum())
+        mass.append(going_on[kernel.clock == kernel.clock.max()].sum())
     return float(max(mass))

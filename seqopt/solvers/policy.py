@@ -1,6 +1,7 @@
-"""`solver="policy"`: a kernel's LP, handed to `seqopt.stopping` and so solved by its structure."""
+"""`solver="policy"`: a block's LP, handed to `seqopt.stopping` and so solved by its structure."""
 
 import time
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,45 +9,65 @@ from seqopt import stopping
 from seqopt.base import tuning
 from seqopt.base.checks import Array
 from seqopt.base.errors import SolverError, UnsupportedError
-from seqopt.discretization.kernel import Kernel
 from seqopt.discretization.walk import DesignWalk
 from seqopt.lp.contract import BlockView
+from seqopt.lp.posed import Posed
 from seqopt.lp.program import Program
-from seqopt.solvers.backend import UNBOUNDED, Answer, Request
+from seqopt.solvers.backend import Answer, Request, unbounded
 
 
 def solve_by_policies(
-    kernel: Kernel, start: Array, targets: Array, request: Request, bounds: Array | None = None
+    posed: Posed, request: Request, bounds: Array | None = None
 ) -> stopping.Optimum:
-    """The optimum of the kernel's LP with the given start row, under P."""
+    """The optimum of the problem's LP, in the LP's own units."""
     request.remaining()
-    guess = _guess(kernel, np.where(targets > 0, targets, 1))
-    found = stopping.solve(
-        kernel.problem(start),
-        targets,
-        bounds,
-        guess,
-        _walds_policy(kernel, targets, guess),
-        lambda count: request.progress("Improving the policy", count, None),
-    )
+    problem, targets = posed.problem, posed.targets
+    if problem.candidates:
+        raise _refusal("the worst case over several costs")
+    guess = _guess(posed)
+    try:
+        found = stopping.solve(
+            _in_steps(problem),
+            targets,
+            None if bounds is None else bounds / problem.unit_cost,
+            guess,
+            _walds_policy(posed, guess),
+            lambda count: request.progress("Improving the policy", count, None),
+        )
+    except stopping.EndlessError:
+        if problem.allowed[len(problem.ways) :].any(axis=0).all():
+            raise
+        raise _refusal("points from which no decision can be reached") from None
     if found is None:
-        raise SolverError(UNBOUNDED, "unbounded")
-    rho, visits = found.rho / kernel.weight, found.visits.clip(0) * kernel.weight
-    return stopping.Optimum(found.multipliers, rho, visits, found.rounds)
+        raise SolverError(unbounded([posed]), "unbounded")
+    lam, rho = found.multipliers * problem.unit_cost, found.rho * problem.unit_cost / problem.scale
+    return stopping.Optimum(lam, rho, found.visits.clip(0) * problem.scale, found.rounds)
+
+
+def _in_steps(problem: stopping.NamedProblem) -> stopping.StoppingProblem:
+    """The problem with a step's cost as the unit, for which the search's limits are set."""
+    scaled = problem.scaled()
+    scaled.payments[..., 0] /= problem.unit_cost
+    return replace(scaled, first=scaled.first / problem.unit_cost)
+
+
+def _refusal(obstacle: str) -> UnsupportedError:
+    return UnsupportedError(
+        f'solver="policy" cannot honour {obstacle}. It solves one block, with lam free, '
+        'bounded or fixed. Use solver="highs" for this model.'
+    )
 
 
 def run_policy(program: Program, views: list[BlockView], request: Request) -> Answer:
     """The same for a Pyomo model, as a back end would answer."""
     if obstacle := beyond_policy(program, views):
-        raise UnsupportedError(
-            f'solver="policy" cannot honour {obstacle}. It solves one block, with lam free, '
-            'bounded or fixed. Use solver="highs" for this model.'
-        )
+        raise _refusal(obstacle)
     view, lp, began = views[0], program.lp, time.perf_counter()
     weight = lp.cost[view.rho].sum() or 1.0  # the start row must be a law
     bounds = np.array([lp.lower[view.lam].clip(0), lp.upper[view.lam]])
     start, targets = lp.cost[view.rho] / weight, -lp.cost[view.lam] / weight
-    found = solve_by_policies(view.kernel, start, targets, request, bounds)
+    posed = replace(view.posed, problem=replace(view.posed.problem, start=start), targets=targets)
+    found = solve_by_policies(posed, request, bounds)
     x, y = np.zeros(len(lp.cost)), np.zeros(len(program.constraints))
     x[view.rho], x[view.lam] = found.rho, found.multipliers
     present = view.rows >= 0
@@ -55,13 +76,18 @@ def run_policy(program: Program, views: list[BlockView], request: Request) -> An
 
 
 def beyond_policy(program: Program, views: list[BlockView]) -> str | None:
-    """What keeps a model from being one kernel's LP with bounds on λ, if anything does."""
+    """What keeps a model from being one stopping problem with bounds on λ, if anything does."""
     if len(views) != 1:
-        return f"a model with {len(views)} test blocks"
+        return f"a model with {len(views)} stopping blocks"
     view, lp = views[0], program.lp
-    if view.changes:
-        return view.changes[0]
-    if len(rows := np.setdiff1d(np.arange(len(program.constraints)), view.rows)):
+    if view.posed.changes:
+        return view.posed.changes[0]
+    if view.posed.problem.candidates:
+        return "the worst case over several costs"
+    if len(stuck := np.flatnonzero(~view.posed.problem.allowed.any(axis=0))):
+        return f"{program.variables[view.rho[stuck[0]]].name}, which has no action"
+    void = (np.diff(lp.A.indptr) == 0) & (lp.row_lower <= 0) & (lp.row_upper >= 0)
+    if len(rows := np.setdiff1d(np.flatnonzero(~void), view.rows)):
         return f"the constraint {program.constraints[rows[0]].name}"
     columns = np.setdiff1d(np.arange(len(lp.cost)), np.append(view.rho, view.lam))
     if len(columns):
@@ -73,17 +99,23 @@ def beyond_policy(program: Program, views: list[BlockView]) -> str | None:
     return None
 
 
-def _guess(kernel: Kernel, targets: Array) -> Array:
-    """λ by Wald's approximations, if the kernel's walk is known."""
-    walk = None if kernel.space is None else kernel.space.walk
-    if not isinstance(walk, DesignWalk):
+def _guess(posed: Posed) -> Array:
+    """λ in steps: by Wald's approximations, if the kernel's walk is known."""
+    kernel, targets = posed.kernel, np.where(posed.targets > 0, posed.targets, posed.loss_sizes)
+    walk = None if kernel is None or kernel.space is None else kernel.space.walk
+    if not isinstance(walk, DesignWalk) or len(targets) > 2:
         return tuning.BLIND_PRICE / targets
     own, per_nat = np.array(walk.measure.weights), 0.5 + 2 / walk.spread**2
     return per_nat * (own * (1 - np.log(targets)) + (1 - own) / targets)
 
 
-def _walds_policy(kernel: Kernel, targets: Array, guess: Array) -> Array:
-    """Going on between Wald's thresholds, which are a little too wide."""
+def _walds_policy(posed: Posed, guess: Array) -> Array | None:
+    """Going on between Wald's thresholds, which are a little too wide, if the LP is the paper's."""
+    kernel, targets, problem = posed.kernel, posed.targets, posed.problem
+    if kernel is None or (len(problem.actions), len(targets)) != (3, 2):
+        return None
+    if not problem.allowed[1:].all() or (targets >= 1).any():
+        return None
     stops = guess[:, None] * [kernel.z0, kernel.z1]
     depths = np.log(np.where(targets > 0, 1 / targets.clip(tuning.TINY), 1 + guess))
     if targets.sum() < 1:

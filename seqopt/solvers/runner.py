@@ -11,17 +11,20 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from seqopt.base import tuning
 from seqopt.base.budget import budget
 from seqopt.base.checks import Array, Pair, Progress, quiet
 from seqopt.base.errors import SeqoptWarning, SolverError
 from seqopt.base.threads import one_thread
 from seqopt.discretization.kernel import Kernel
 from seqopt.lp.block import SequentialTestBlock, model_around
-from seqopt.lp.contract import BlockView, column_sizes, find_blocks
+from seqopt.lp.contract import BlockView, find_blocks
 from seqopt.lp.matrices import Matrices
+from seqopt.lp.posed import Posed
 from seqopt.lp.program import Program, compile_model
-from seqopt.solvers.backend import UNBOUNDED, Answer, Backend, Request, Verdict
-from seqopt.solvers.certificate import TOLERANCE, Certificate, check_kernel, check_program
+from seqopt.lp.scaling import column_sizes, objective_size
+from seqopt.solvers.backend import Answer, Backend, Request, Verdict, unbounded
+from seqopt.solvers.certificate import TOLERANCE, Certificate, check_posed, check_program
 from seqopt.solvers.policy import beyond_policy, run_policy, solve_by_policies
 from seqopt.solvers.registry import Policy, backend_for, checked_request
 from seqopt.solvers.solution import BlockSolution, Solution, block_solution
@@ -36,11 +39,10 @@ _ATTEMPTS = (
     (0.25, 1e4, True),
     (1.0, 1.0, False),
 )
-_FAILURES: dict[Verdict, str] = {
-    "unbounded": UNBOUNDED,
-    "infeasible": "The LP is infeasible. A block alone never is, so check the constraints, bounds "
-    "and fixed values that were added to it.",
-}
+_INFEASIBLE = (
+    "The LP is infeasible. A block alone never is, so check the constraints, bounds and fixed "
+    "values that were added to it."
+)
 
 
 @one_thread()
@@ -67,24 +69,30 @@ def solve(
 def solve_kernel(
     kernel: Kernel, targets: Pair, solver: str, request: Request, regularize: float = 0.0
 ) -> Solution:
-    """Solve a kernel's LP, building a Pyomo model only if the back end needs one."""
+    """Solve a kernel's LP, building a Pyomo model only if the back end needs one.
+
+    Its test draws no lots, as a design's does only on request.
+    """
     chosen = solver
     if solver == "auto":
         general = request.method or request.options or _small(len(kernel), kernel.moves.nonzeros)
-        chosen = "highs" if general else "policy"
+        chosen = "highs" if general or kernel.candidates else "policy"
     backend, version = backend_for(chosen, request)
     log.info("Solving the LP of %r with %s", kernel, backend.name)
     with budget(math.inf, request.remaining):
         if isinstance(backend, Policy):
-            return _solve_directly(kernel, np.array(targets), regularize, version, request)
-        _warn_of_size(backend, len(kernel), kernel.moves.nonzeros)
-        began, (alpha, beta) = time.perf_counter(), targets
-        block = SequentialTestBlock(
-            kernel, alpha=alpha, beta=beta, regularize=regularize, progress=request.progress
-        )
-        built = time.perf_counter() - began
-        solution = _solve_model(model_around(block), solver, request, warned=True)
-    return replace(solution, timings={"build": built} | solution.timings)
+            posed = Posed.of(kernel, kernel.regularized(regularize, targets), np.array(targets))
+            solution, built = _solve_directly(posed, version, request), 0.0
+        else:
+            _warn_of_size(backend, len(kernel), kernel.moves.nonzeros)
+            began, (alpha, beta) = time.perf_counter(), targets
+            block = SequentialTestBlock(
+                kernel, alpha=alpha, beta=beta, regularize=regularize, progress=request.progress
+            )
+            built = time.perf_counter() - began
+            solution = _solve_model(model_around(block), solver, request, warned=True)
+    blocks = {"test": replace(solution.main, may_draw=False)}
+    return replace(solution, blocks=blocks, timings={"build": built} | solution.timings)
 
 
 def _small(points: int, nonzeros: int) -> bool:
@@ -163,7 +171,11 @@ def _certified(
             request.progress(f"Solving with {backend.name}", 0, None)
             sizes = column_sizes(program, views, power)
             answer = _run_scaled(
-                backend, program.lp, sizes, gain, replace(request, careful=careful)
+                backend,
+                program.lp,
+                sizes,
+                gain / objective_size(views),
+                replace(request, careful=careful),
             )
         seconds += answer.seconds
         if answer.status == "time_limit":
@@ -181,7 +193,8 @@ def _certified(
         # Bad scaling can feign these too, so a general solver must say it twice.
         sure = status in outcomes or isinstance(backend, Policy)
         if sure and (status == "infeasible" or status == "unbounded"):
-            raise SolverError(_FAILURES[status], status, answer.log)
+            causes = {"infeasible": _INFEASIBLE, "unbounded": unbounded([v.posed for v in views])}
+            raise SolverError(causes[status], status, answer.log)
         outcomes.append(status)
     raise SolverError(
         f"{backend.name} gave no answer within the certificate's tolerance of {TOLERANCE:g}. "
@@ -218,22 +231,19 @@ def _why_no_optimum(backend: Backend, lp: Matrices, request: Request) -> Verdict
     return "infeasible" if verdict in ("unbounded", "no_optimum") else verdict
 
 
-def _solve_directly(
-    kernel: Kernel, targets: Array, regularize: float, version: str, request: Request
-) -> Solution:
+def _solve_directly(posed: Posed, version: str, request: Request) -> Solution:
     began = time.perf_counter()
-    start = kernel.regularized(regularize, tuple(targets))
-    found = solve_by_policies(kernel, start, targets, request)
+    found = solve_by_policies(posed, request)
     lam, rounds = found.multipliers, found.rounds
     solved = time.perf_counter()
-    certificate = check_kernel(kernel, start, targets, lam, found.rho, found.visits)
+    certificate = check_posed(posed, lam, found.rho, found.visits)
     if not certificate.passed:
         raise SolverError(
             f"policy's answer failed its certificate ({certificate}). Try another solver or grid.",
             "uncertified",
         )
-    block = block_solution(kernel, targets, lam, found.rho, found.visits, tight=True)
-    objective = float(1 + start @ found.rho - targets @ lam)
+    block = block_solution(posed, lam, found.rho, found.visits, tight=True)
+    objective = posed.value(lam, found.rho)
     timings = {"build": 0.0, "handover": 0.0, "solve": solved - began}
     timings["check"] = time.perf_counter() - solved
     return Solution(
@@ -253,21 +263,21 @@ def _load(program: Program, x: Array, y: Array) -> None:
 
 
 def _read(program: Program, view: BlockView, x: Array, y: Array) -> BlockSolution:
-    duals, start = y[view.rows] * view.factors, view.kernel.start
+    visits, start = y[view.rows] * view.factors, view.posed.problem.start
     # The duals scale with the block's weight in the objective, which a constraint may carry.
     weight = program.lp.cost[view.rho] @ start / (start @ start or 1)
     if weight <= 0:
-        own = np.zeros(len(y))
-        own[view.rows[view.rows >= 0]] = y[view.rows[view.rows >= 0]]
-        weight = (program.lp.A.T @ own)[view.rho] @ start / (start @ start or 1)
-    counts = weight > 1e-9 or not start.any()
-    duals = duals / weight if weight > 1e-9 else duals
-    found = block_solution(
-        view.kernel, view.targets, x[view.lam], x[view.rho], duals, view.constant, view.changes
-    )
-    if not counts:
-        found.diagnostics.warnings.append(
+        others = y.copy()
+        others[view.rows[view.rows >= 0]] = 0
+        weight = (
+            (program.lp.cost - program.lp.A.T @ others)[view.rho] @ start / (start @ start or 1)
+        )
+    counts, posed = weight > tuning.LEAST_BLOCK_WEIGHT, view.posed
+    if not counts and start.any():
+        warning = (
             f"The optimum does not depend on {view.name}.value, so this block's figures mean "
             "nothing. Add its value to the objective."
         )
-    return found
+        posed = replace(posed, warnings=[*posed.warnings, warning])
+    prices = x[np.append(view.lam, view.weight)]
+    return block_solution(posed, prices, x[view.rho], visits / weight if counts else visits)

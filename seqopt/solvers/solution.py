@@ -1,35 +1,41 @@
 """A certified optimum, and the test that it defines."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from seqopt.base.checks import Array, Pair
+from seqopt.base import tuning
+from seqopt.base.checks import Array
 from seqopt.base.errors import InputError, SeqoptWarning, Status
 from seqopt.base.table import listing
 from seqopt.discretization.kernel import Kernel
-from seqopt.discretization.neyman_pearson import best_cut
-from seqopt.discretization.thresholds import GO
+from seqopt.lp.contract import CONTRACT
+from seqopt.lp.posed import Posed
 from seqopt.models.hypotheses import Hypotheses, as_model
 from seqopt.runtime.procedure import Procedure
 from seqopt.runtime.rule import Rule
 from seqopt.runtime.test import Test
 from seqopt.solvers.certificate import Certificate
 from seqopt.solvers.diagnostics import EDGE_TOLERANCE, EDGE_WARNING, Diagnostics, diagnose
-from seqopt.stopping import EndlessError, deterministic, least_costs
+from seqopt.solvers.rules import checked_rules, read_rule
+from seqopt.stopping import EndlessError, NamedProblem, deterministic, least_costs
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BlockSolution:
     """One block's part of a solution. `rho` has had Bellman steps, so that none of it is slack."""
 
-    multipliers: Pair
     rho: Array
     diagnostics: Diagnostics
-    _onward: Array  # the cost of going on, 1 + H ρ
-    _targets: Array
+    _cured: Array  # the ρ that the actions' costs come from
+    may_draw: bool = True
+
+    @property
+    def multipliers(self) -> tuple[float, ...]:
+        return self.diagnostics.multipliers
 
     @property
     def kernel(self) -> Kernel:
@@ -37,51 +43,40 @@ class BlockSolution:
 
     @property
     def test(self) -> Test:
-        """The LP's own test, whose errors are only as near the targets as the grid is fine."""
-        space = self.kernel.space
-        return self._test(None if space is None else space.walk.model)
+        """The LP's own test, whose errors are only as near the targets as the grid is fine.
+
+        Raises unless it does on the block's chain what the duals say.
+        """
+        return self._test(None)
 
     def test_for(self, hypotheses: Hypotheses) -> Test:
         """The test of a hand-made kernel or block, which knows no densities of its own."""
-        if as_model(hypotheses).carrier is None and len(self.rule().states) > 1:
-            raise InputError("The kernel has states, but these hypotheses have none.")
-        return self._test(hypotheses)
+        return self._test(as_model(hypotheses))
 
     def _test(self, model: Hypotheses | None) -> Test:
+        weights, rules = checked_rules(self.diagnostics, self.costs(), self.may_draw)
+        if model is not None and model.carrier is None and len(rules[0].states) > 1:
+            raise InputError("The kernel has states, but these hypotheses have none.")
         if self.diagnostics.edge_mass > EDGE_TOLERANCE:
             warnings.warn(EDGE_WARNING, SeqoptWarning, stacklevel=4)
         space = self.kernel.space
+        if model is None and space is not None and self.diagnostics.posed.moves_as_source:
+            model = space.walk.model
         clock = None if space is None else space.walk.clock
-        return Test.from_procedure(Procedure(model, (self.rule().trimmed(),), clock=clock))
+        return Test.from_procedure(Procedure(model, rules, weights, clock=clock))
 
     def costs(self) -> Array:
-        """The cost [action, point] of going on, deciding H1 and deciding H0."""
-        kernel, (lam0, lam1) = self.kernel, self.multipliers
-        go = np.where(kernel.must_stop, np.inf, self._onward)
-        return np.stack([go, lam0 * kernel.z0, lam1 * kernel.z1])
+        """The cost [action, point] of each way on and each decision; infinite where forbidden."""
+        found = self.diagnostics
+        prices = np.array([*found.multipliers, *found.weights.values()])
+        return found.posed.problem.costs(prices, self._cured)
 
     def rule(self) -> Rule:
-        kernel, reader = self.kernel, self.kernel.reader
-        if not any(self.multipliers):
-            cut = best_cut(kernel.llr, kernel.start * kernel.z0, self._targets.clip(1e-300))
-            table = np.full((1, 1, len(reader.clocks.nodes)), cut.threshold)
-            return Rule(table, table, clocks=reader.clocks.nodes)
-        costs = self.costs()
-        rule = reader.rule(costs * kernel.weight, np.array(self.multipliers))
-        if kernel.space is None:
-            lower, upper = rule.at(kernel.n, kernel.state, None)
-            inside = (kernel.llr > lower) & (kernel.llr < upper)
-            clear = np.abs(costs[GO] - costs[1:].min(axis=0)) > 1e-6 * kernel.units
-            wrong = clear & (inside != (costs[GO] < costs[1:].min(axis=0)))
-            if self.diagnostics.visits[wrong].sum() > 1e-6:
-                raise InputError(
-                    "This solution is not a pair of LLR thresholds. If the points differ in state "
-                    "or time, say so: Kernel(…, state=…, n=…), kept as the block's `kernel`."
-                )
-        return rule
+        """The thresholds at which the costs cross, unchecked: where a calibration starts."""
+        return read_rule(self.diagnostics, self.costs())
 
     def __repr__(self) -> str:
-        return f"BlockSolution(run_length={self.diagnostics.run_length:.8g})"
+        return f"BlockSolution(cost={self.diagnostics.cost:.8g})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,11 +104,11 @@ class Solution:
         if "test" in self.blocks:
             return self.blocks["test"]
         if not self.blocks:
-            raise InputError("The model has no test block. Add a SequentialTestBlock to it.")
+            raise InputError(f"The model has no stopping block. {CONTRACT}")
         raise InputError(f"Choose a block: solution.blocks[name], with one of {list(self.blocks)}.")
 
     @property
-    def multipliers(self) -> Pair:
+    def multipliers(self) -> tuple[float, ...]:
         return self.main.multipliers
 
     @property
@@ -149,40 +144,48 @@ class Solution:
 
 
 def block_solution(
-    kernel: Kernel,
-    targets: Array,
-    lam: Array,
-    rho: Array,
-    duals: Array,
-    constant: float = 1.0,
-    changes: list[str] | None = None,
-    tight: bool = False,
+    posed: Posed, prices: Array, rho: Array, visits: Array, tight: bool = False
 ) -> BlockSolution:
-    """`changes` name what a user did to the block. `tight` says that ρ needs no Bellman steps."""
-    lam, duals = lam.clip(0), duals.clip(0)
-    if (lam * np.where(targets > 0, targets, 1) < 1e-13).all() and rho.max() < 1e-9:
-        lam = np.zeros(2)
-    cured = rho if tight else _bellman(kernel, lam, duals, rho)
-    binding = bool(changes) and kernel.start @ np.abs(cured - rho) > 1e-5 * (1 + kernel.start @ rho)
-    cured = rho if binding else cured
-    slack = float(np.max((cured - rho) / (1 + np.abs(cured)), initial=0))
-    diagnostics = diagnose(kernel, targets, lam, duals, constant, slack)
-    if changes and binding:
-        diagnostics.warnings.append(
-            f"ρ is held by {', '.join(changes)}, which is no action that a test can take. The "
-            "thresholds follow this ρ, but the figures above may not be theirs: evaluate the test."
-        )
-    onward = 1 + kernel.apply(cured)
-    return BlockSolution(
-        diagnostics.multipliers, rho if changes else cured, diagnostics, onward, targets
-    )
+    """From λ and the candidates' weights, ρ, and the duals [action, point].
+
+    `tight` says that these are a policy's own figures, which need no repair.
+    """
+    problem, count = posed.problem, len(posed.targets)
+    prices, visits, unit = prices.clip(0), visits.clip(0), problem.unit_cost
+    worth = prices[:count] * np.where(posed.targets > 0, posed.targets, 1)
+    if worth.max() < tuning.NO_PRICE * unit and rho.max() < tuning.NO_RHO * unit:
+        prices[:count] = 0
+    cured, held = rho, False
+    if not tight:
+        policy = _policy(problem, prices, visits)
+        cured = _bellman(problem, prices, policy, rho)
+        moved = problem.start @ np.abs(cured - rho) / (unit + problem.start @ rho)
+        held = bool(posed.changes) and moved > tuning.HELD
+        surplus = visits.sum(axis=0) - problem.arrivals(visits)
+        if held or (posed.changes and np.abs(surplus) @ (rho > 0) > tuning.HELD):
+            cured, held = rho, True
+        elif surplus.max() > tuning.SURPLUS_VISITS:
+            # Where ρ = 0 its bound holds too, and lets the duals count visits that no run makes.
+            with suppress(EndlessError):
+                visits = problem.follow(policy)
+    slack = float(np.max((cured - rho) / (unit + np.abs(cured)), initial=0))
+    diagnostics = diagnose(posed, prices, visits, cured, slack, held)
+    return BlockSolution(rho if posed.changes else cured, diagnostics, cured)
 
 
-def _bellman(kernel: Kernel, lam: Array, duals: Array, rho: Array) -> Array:
-    """The fixed point ρ = min(g, 1 + H ρ). A solver leaves ρ slack where the start cannot reach."""
-    goes = (duals[GO] > duals.sum(axis=0) / 2) & ~kernel.must_stop
-    actions = np.where(goes, GO, 1 + np.argmin([lam[0] * kernel.z0, lam[1] * kernel.z1], axis=0))
-    try:
-        return least_costs(kernel.problem(), lam, deterministic(actions, 3)) / kernel.weight
-    except EndlessError:  # rows that a user changed need not be a chain
-        return rho
+def _policy(problem: NamedProblem, prices: Array, visits: Array) -> Array:
+    """What the duals do. Where they never come, it stops if it may."""
+    stopping = problem.costs(prices, np.zeros(len(problem)))[len(problem.ways) :]
+    cheapest = deterministic(len(problem.ways) + stopping.argmin(axis=0), len(visits))
+    idle = np.where(np.isfinite(stopping).any(axis=0), cheapest, problem.allowed)
+    shares = np.where(visits.any(axis=0), visits, idle)
+    return shares / shares.sum(axis=0).clip(tuning.TINY)
+
+
+def _bellman(problem: NamedProblem, prices: Array, policy: Array, rho: Array) -> Array:
+    """The least cost from each point. A solver leaves ρ slack where the start cannot reach."""
+    if problem.allowed.any(axis=0).all():
+        for guess in policy, None:
+            with suppress(EndlessError):  # rows that a user changed need not be a chain
+                return least_costs(problem.scaled(), prices, guess) / problem.scale
+    return rho

@@ -8,6 +8,7 @@ Out: what a policy achieves (`PolicyValue`), the best policy for given multiplie
 from seqopt.stopping.convolution import Convolution
 from seqopt.stopping.linear import EndlessError
 from seqopt.stopping.multipliers import Mixture, generate_columns
+from seqopt.stopping.named import NamedProblem
 from seqopt.stopping.operators import Matrix, TransitionOperator
 from seqopt.stopping.policy import PolicyValue, deterministic, least_costs, optimal_policy
 from seqopt.stopping.problem import StoppingProblem
@@ -19,6 +20,7 @@ __all__ = [
     "EndlessError",
     "Matrix",
     "Mixture",
+    "NamedProblem",
     "Optimum",
     "PolicyValue",
     "Prefixed",

@@ -146,7 +146,11 @@ def optimal_policy(
     if value is None:
         costs, ways = problem.costs(multipliers), len(problem.ways)
         costs[:ways, problem.allowed[ways:].any(axis=0)] = np.inf
-        value = PolicyValue(problem, greedy(problem, costs))
+        policy = greedy(problem, costs)
+        # The cheapest way on may lead in circles. Drawing one at random ends if any policy does.
+        forced = problem.allowed[:ways].any(axis=0) & ~problem.allowed[ways:].any(axis=0)
+        policy[:, forced] = problem.allowed[:, forced] / problem.allowed[:, forced].sum(axis=0)
+        value = PolicyValue(problem, policy)
     seen = set()
     for count in range(tuning.MAX_POLICY_ITERATIONS):
         better, costs, held = _improvable(value, multipliers)

@@ -118,8 +118,6 @@ def test_changes_that_policy_honours(solver):
             "tie",
         ),
         (lambda lp: lp.test.rho[50].fix(1), r"test.rho\[50\]"),
-        (lambda lp: lp.test.accept_h1[75].deactivate(), r"accept_h1\[75\]"),
-        (lambda lp: lp.test.accept_h0[9].set_value(lp.test.rho[9] <= 0.01), r"accept_h0\[9\]"),
     ],
 )
 def test_policy_refuses_other_changes_by_name(change, name):
@@ -129,7 +127,12 @@ def test_policy_refuses_other_changes_by_name(change, name):
         seqopt.solve(lp, "policy")
     found = seqopt.solve(lp, "auto")
     assert found.objective != approx(seqopt.solve(fresh()).objective, rel=1e-7)
-    assert found.test.thresholds()[0] < 0
+    if name == "tie":
+        assert found.test.thresholds()[0] < 0
+    else:  # the cap ends some runs with no decision, which no test can do
+        assert "is held by" in found.diagnostics.warnings[0]
+        with pytest.raises(InputError, match=name):
+            _ = found.test
 
 
 def test_several_blocks(general):

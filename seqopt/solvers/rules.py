@@ -1,0 +1,245 @@
+"""From a block's solution to LLR thresholds, and the check that they do what its duals say.
+
+Thresholds are read where the actions' costs cross. They are then followed on the block's own chain,
+and their cost and errors compared with the duals'.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from seqopt.base import tuning
+from seqopt.base.checks import Array
+from seqopt.base.errors import InputError
+from seqopt.discretization.kernel import Kernel
+from seqopt.discretization.neyman_pearson import best_cut
+from seqopt.discretization.thresholds import GO, H0, H1
+from seqopt.lp.posed import Posed
+from seqopt.runtime.rule import TIE, Rule
+from seqopt.solvers.diagnostics import Diagnostics, likeliest
+from seqopt.stopping import EndlessError, deterministic
+
+
+def read_rule(found: Diagnostics, costs: Array) -> Rule:
+    """The thresholds at which the `costs` [action, point] cross."""
+    kernel, costs = found.kernel, costs[_actions(found.posed)]
+    multipliers, reader = np.array(found.multipliers[:2]), kernel.reader
+    if not multipliers.any():
+        cut = best_cut(kernel.llr, kernel.start * kernel.z0, found.posed.targets[:2].clip(1e-300))
+        table = np.full((1, 1, len(reader.clocks.nodes)), cut.threshold)
+        return Rule(table, table, clocks=reader.clocks.nodes)
+    return reader.rule(costs * kernel.weight, multipliers)
+
+
+def checked_rules(
+    found: Diagnostics, costs: Array, may_draw: bool
+) -> tuple[tuple[float, ...], tuple[Rule, ...]]:
+    """Weights and rules that do what the duals say, the likeliest first. Raises if none do.
+
+    Where the duals toss a coin on a grid's node, a threshold runs through that node's cell. Where
+    they do so on a point that data hit exactly, it takes a draw among rules, if that matters.
+    """
+    _check_expressible(found)
+    kernel, problem = found.kernel, found.posed.problem
+    rule = _rule_for(found, costs, found.duals)
+    policy = _policy(found, rule)
+    tossed = found.randomized[(policy * found.duals)[:, found.randomized].any(axis=0)]
+    sharing = policy.copy()
+    sharing[:, tossed] = found.duals[:, tossed] / found.visits[tossed]
+    if not any(found.multipliers):  # any decisions that meet the targets are as good
+        _follow(found, policy)
+        return (1.0,), (rule,)
+    _check_figures(found, _follow(found, sharing), policy)
+    if not (may_draw and kernel.reader.exact and len(tossed)):
+        return (1.0,), (rule,)
+    if _misses(found, problem.figures(_follow(found, policy))).max() <= tuning.TEST_TOLERANCE:
+        return (1.0,), (rule,)
+    return _drawn(found, costs)
+
+
+def _drawn(found: Diagnostics, costs: Array) -> tuple[tuple[float, ...], tuple[Rule, ...]]:
+    """The duals as a mixture of rules. Each takes all that it can of the visits still left."""
+    left, tossed, parts = found.duals.copy(), found.randomized, []
+    unspent, total = 1.0, np.zeros(left.shape)
+    for _ in range(tuning.MAX_DRAWN_RULES):
+        rule = _rule_for(found, costs, np.where(left.any(axis=0), left, found.duals))
+        policy = _policy(found, rule)
+        visits = _follow(found, policy)
+        used = visits[:, tossed] > 0
+        share = (left[:, tossed][used] / visits[:, tossed][used]).min(initial=unspent)
+        parts.append((share, rule))
+        left, total = (left - share * visits).clip(0), total + share * visits
+        if (unspent := unspent - share) < tuning.LEAST_SHARE or not share:
+            break
+    spent = max(1 - unspent, tuning.TINY)
+    _check_figures(found, total / spent, policy)
+    parts.sort(key=lambda part: -round(part[0] / tuning.LEAST_SHARE))
+    shares, rules = zip(
+        *[(float(share / spent), rule) for share, rule in parts if share], strict=True
+    )
+    return shares, rules
+
+
+def _actions(posed: Posed) -> list[int]:
+    """Which of the problem's actions go on, decide H1 and decide H0."""
+    ways = len(posed.problem.ways)
+    return [0, ways, ways + 1]
+
+
+def _refusal(reason: str) -> InputError:
+    return InputError(
+        f"This solution is not a pair of LLR thresholds, so it has no Test: {reason} Its policy is "
+        "in diagnostics.actions and diagnostics.action_visits."
+    )
+
+
+def _check_expressible(found: Diagnostics) -> None:
+    posed, problem, kernel = found.posed, found.posed.problem, found.posed.kernel
+    if kernel is None:
+        raise _refusal(
+            f"its decisions {list(problem.decisions)} are not those between two hypotheses, where "
+            'one adds only to "alpha" (or lam[0]) and one only to "beta" (or lam[1]).'
+        )
+    if found.held:
+        raise _refusal(f"ρ is held by {', '.join(posed.changes)}, which is no action of a test.")
+    if not found.duals.any():
+        raise _refusal("its duals are all 0. Add the block's value to the objective.")
+    taken = found.duals @ np.maximum(posed.units, 1) > tuning.LEAST_VISITS
+    ways = [name for name, used in zip(problem.ways, taken, strict=False) if used]
+    if len(problem.ways) > 1 and ways and (ways != [problem.ways[0]] or not posed.moves_as_source):
+        raise _refusal(
+            f"it goes on by {' and '.join(map(repr, ways))} out of {len(problem.ways)} ways, and a "
+            "Test has only one: that of the block's kernel."
+        )
+    if (further := np.flatnonzero(taken[len(problem.ways) + 2 :])).size:
+        raise _refusal(f"it also stops by {problem.decisions[2 + further[0]]!r}.")
+    start = problem.start
+    at_outset = not problem.first.any() and np.count_nonzero(start) == 1
+    if at_outset and found.proceed[start.argmax()] < start.max() * (1 - tuning.LEAST_SHARE):
+        raise _refusal("it may stop before the first observation.")
+    if kernel.space is None and kernel.n is not None and (kernel.stage != kernel.n).any():
+        raise _refusal("its kernel's n skips some observations.")
+    if posed.source is None:
+        _check_ratios(posed, kernel)
+
+
+def _check_ratios(posed: Posed, kernel: Kernel) -> None:
+    """With no kernel to go by, the losses must be z0 and z1 themselves, and so tell the LLR."""
+    remedy = "Give the block a Kernel as its attribute `kernel`."
+    if len(unknown := np.flatnonzero(~posed.problem.allowed[_actions(posed)[1:]].all(axis=0))):
+        raise _refusal(
+            f"point {posed.keys[unknown[0]]!r} lacks a decision, so its LLR is unknown. {remedy}"
+        )
+    (least, most), ends = tuning.RATIO_MEANS, [kernel.llr.argmin(), kernel.llr.argmax()]
+    for name, z in ("z0", kernel.z0), ("z1", kernel.z1):
+        mass = kernel.start * z
+        # A mean falls short without fault if the first step reaches the grid's ends.
+        inside = kernel.start.sum() > 1 - tuning.LAW_SLACK and mass[ends].sum() < tuning.LAW_SLACK
+        if mass.sum() > most or (inside and mass.sum() < least):
+            raise _refusal(
+                f"its losses have the mean {mass.sum():.3g} after the first step, so they are not "
+                f"the likelihood ratio {name}, and the LLR is unknown. {remedy}"
+            )
+
+
+def _rule_for(found: Diagnostics, costs: Array, visits: Array) -> Rule:
+    """The rule that, where costs are tied, takes the action with the most `visits`."""
+    kernel, least = found.kernel, costs.min(axis=0)
+    tied = costs <= least + tuning.TIED_COSTS * (least + found.posed.problem.unit_cost)
+    reached = visits.sum(axis=0) * found.posed.units > tuning.SURPLUS_VISITS
+    choice = np.where(reached, likeliest(visits), found.choice)
+    if not kernel.reader.exact or not any(found.multipliers):
+        return _with_bans(found, read_rule(found, costs)).trimmed()
+    chosen = deterministic(choice, len(costs)) > 0
+    above = least + tuning.TIED_COSTS * (least + found.posed.problem.unit_cost)
+    costs = np.where(tied, np.where(chosen, least, above), costs)
+    rule = _with_bans(found, read_rule(found, costs))
+    return _with_ties(
+        found, rule, np.flatnonzero(reached & (choice == _actions(found.posed)[H0]))
+    ).trimmed()
+
+
+def _with_ties(found: Diagnostics, rule: Rule, for_h0: Array) -> Rule:
+    """Where the thresholds meet just under one of the points `for_h0`, they move just over it."""
+    kernel, reader = found.kernel, found.kernel.reader
+    row = np.empty(len(kernel), int)
+    row[reader.points] = reader.rows.repeat(reader.ends - reader.starts + 1)
+    lower, upper = rule.lower.flatten(), rule.upper.flatten()
+    gap = kernel.llr[for_h0] - upper[row[for_h0]]
+    rows = row[for_h0[(gap >= 0) & (gap < tuning.TIED_COSTS)]]
+    rows = rows[lower[rows] == upper[rows]]
+    lower[rows] = upper[rows] = upper[rows] + tuning.TIED_COSTS
+    return replace(rule, lower=lower.reshape(reader.shape), upper=upper.reshape(reader.shape))
+
+
+def _with_bans(found: Diagnostics, rule: Rule) -> Rule:
+    """At a stage that forbids a decision everywhere, no LLR may lead to it."""
+    stage, allowed = found.kernel.stage, found.posed.problem.allowed[_actions(found.posed)]
+    banned = [np.bincount(stage, allowed[decision])[1:] == 0 for decision in (H0, H1)]
+    if not np.any(banned) or len(banned[0]) != rule.stages:
+        return rule
+    lower, upper = rule.lower.copy(), rule.upper.copy()
+    lower[banned[0]], upper[banned[1]] = -np.inf, np.inf
+    return replace(rule, lower=lower, upper=upper)
+
+
+def _policy(found: Diagnostics, rule: Rule) -> Array:
+    """What a rule does at each point."""
+    kernel = found.kernel
+    with np.errstate(invalid="ignore"):
+        lower, upper = rule.at(kernel.stage, kernel.state, kernel.clock)
+    if np.isnan(lower).any() or np.isnan(upper).any():
+        raise _refusal("it needs infinite thresholds, and ones that depend on the state.")
+    actions = np.where(kernel.llr >= upper - TIE, H1, np.where(kernel.llr <= lower + TIE, H0, GO))
+    return deterministic(np.array(_actions(found.posed))[actions], len(found.duals))
+
+
+def _follow(found: Diagnostics, policy: Array) -> Array:
+    """A policy's visits on the block's chain. Raises if it takes an action that is forbidden."""
+    posed, problem = found.posed, found.posed.problem
+    try:
+        visits = problem.follow(policy)
+    except EndlessError:
+        raise _refusal("the thresholds that fit it best would never stop.") from None
+    forbidden = visits * ~problem.allowed * np.maximum(posed.units, 1)
+    if forbidden.sum() > tuning.LEAST_VISITS:
+        action, point = np.unravel_index(forbidden.argmax(), forbidden.shape)
+        raise _refusal(
+            f"thresholds would take {problem.actions[action]!r} at point {posed.keys[point]!r}, "
+            f"where it is forbidden.{_advice(posed)}"
+        )
+    return visits
+
+
+def _misses(found: Diagnostics, figures: Array) -> Array:
+    """How far each figure lies from the duals', relative to that or to its target."""
+    problem = found.posed.problem
+    claimed = problem.figures(found.duals)
+    sizes = np.full(len(claimed), abs(found.cost))
+    sizes[problem.losses] = np.maximum(claimed[problem.losses], found.posed.targets)
+    return np.abs(figures - claimed) / sizes.clip(tuning.TINY)
+
+
+def _check_figures(found: Diagnostics, visits: Array, policy: Array) -> None:
+    posed, problem = found.posed, found.posed.problem
+    figures = problem.figures(visits)
+    misses = _misses(found, figures)
+    if misses.max() <= tuning.TEST_TOLERANCE:
+        return
+    worst, names = misses.argmax(), ["cost", "alpha", "beta", *problem.constraints[2:]]
+    name = [*names, *(f"cost under {name}" for name in problem.candidates)][worst]
+    point = ((found.duals * (1 - policy)).sum(axis=0) * posed.units).argmax()
+    raise _refusal(
+        f"those that fit it best give {name} = {figures[worst]:.4g} on the block's chain, where "
+        f"the duals say {problem.figures(found.duals)[worst]:.4g}. They differ most at point "
+        f"{posed.keys[point]!r}.{_advice(posed)}"
+    )
+
+
+def _advice(posed: Posed) -> str:
+    if posed.source is not None and posed.source.space is not None:
+        return ""
+    return (
+        " If the points differ in state or time, say so: Kernel(…, state=…, n=…), kept as the "
+        "block's `kernel`."
+    )
