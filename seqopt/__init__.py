@@ -19,15 +19,16 @@ if TYPE_CHECKING:
     )
     from seqopt.base.table import Table
     from seqopt.designs.building import build
+    from seqopt.designs.kernels import discretize
     from seqopt.designs.pipeline import design
     from seqopt.designs.report import Design
     from seqopt.discretization.kernel import Kernel
-    from seqopt.discretization.lp_grid import discretize
     from seqopt.discretization.user_grid import Grid, Warp
     from seqopt.lp.block import SequentialTestBlock, StoppingBlock
     from seqopt.lp.export import export
     from seqopt.models.hypotheses import Hypotheses
     from seqopt.models.sources import AR1, ARCH1, MarkovChain, MarkovSwitching, Process
+    from seqopt.runtime.looks import Looks
     from seqopt.runtime.monitor import Monitor, Outcome
     from seqopt.runtime.test import Test, load, resume, wald
     from seqopt.solvers.certificate import Certificate, certify
@@ -50,6 +51,7 @@ __all__ = [
     "Hypotheses",
     "InputError",
     "Kernel",
+    "Looks",
     "MarkovChain",
     "MarkovSwitching",
     "Monitor",
@@ -90,11 +92,12 @@ _HOMES = {
     "base.table": "Table",
     "models.sources": "Process AR1 ARCH1 MarkovChain MarkovSwitching",
     "models.hypotheses": "Hypotheses",
+    "runtime.looks": "Looks",
     "runtime.monitor": "Monitor Outcome",
     "runtime.test": "Test wald load resume",
     "discretization.user_grid": "Grid Warp",
     "discretization.kernel": "Kernel",
-    "discretization.lp_grid": "discretize",
+    "designs.kernels": "discretize",
     "lp.block": "SequentialTestBlock StoppingBlock",
     "lp.export": "export",
     "solvers.certificate": "Certificate certify",

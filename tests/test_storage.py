@@ -89,7 +89,7 @@ GOOD = (FIXTURES / "iid.json").read_text() if FIXTURES.exists() else ""
         ("year,volume\n", "not a saved test"),
         ('{"name": "other"}', "not a seqopt test"),
         ("[" * 100_000, "not complete JSON"),
-        (GOOD.replace('"version": 1', '"version": 2'), "Upgrade seqopt"),
+        (GOOD.replace('"version": 1', '"version": 3'), "Upgrade seqopt"),
         (GOOD.replace('"rules"', '"rule"'), "'rules' is missing"),
         (GOOD.replace('"norm"', '"describe"'), "Unknown process"),
         (GOOD.replace('"loc": 1', '"loc": 2'), "altered"),

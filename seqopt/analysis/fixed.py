@@ -19,6 +19,7 @@ from seqopt.discretization.span import Span, Specification
 from seqopt.discretization.walk import DesignWalk, Walk
 from seqopt.models.hypotheses import Hypotheses, Measure
 from seqopt.models.laws import Gaussian
+from seqopt.runtime.looks import EVERY_OBSERVATION
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ def fixed_sample(
     wanted: Specification, randomize: bool, work: float = tuning.FIXED_WORK[0]
 ) -> FixedSample:
     """The fewest observations with which one threshold meets both targets."""
-    walk, targets = wanted.walk, np.array(wanted.targets)
+    walk, targets = wanted.walk.with_looks(EVERY_OBSERVATION), np.array(wanted.targets)
     if shift := _gaussian_shift(walk.model):
         score0, score1 = -special.ndtri(targets)
         size = (max(score0 + score1, 0) / shift) ** 2

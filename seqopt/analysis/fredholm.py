@@ -44,7 +44,7 @@ class RuleValue:
         return change + self._waited(waiting - self.waiting)
 
     def _waited(self, chance: float) -> Array:
-        return np.array([chance * np.exp(self.space.walk.log_cost(0, 0, 1)), 0, 0])
+        return np.array([chance * self.space.walk.cost(0, 0, 1), 0, 0])
 
     def leak(self) -> Array:
         """What the mass that a complete lattice does not follow could add to each figure."""

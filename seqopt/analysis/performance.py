@@ -1,42 +1,67 @@
 """What `evaluate` and `simulate` both report."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
 
-from seqopt.base import checks
+from seqopt.base import checks, tuning
 from seqopt.base.checks import Array
 from seqopt.base.errors import InputError
 from seqopt.base.table import listing
+from seqopt.runtime.procedure import Procedure
 
 
 @dataclass(frozen=True, eq=False)
 class Performance:
-    """The probability of each decision, and the mean run length.
+    """The probability of each decision and of none, and the mean run length.
 
-    Under H0, `accept_h1` is α. Under H1, `accept_h0` is β.
+    Under H0, `accept_h1` is α. Under H1, `accept_h0` is β. A run is `undecided` if it is open at
+    the last look, or never ends. The mean run length of a test that may never end is infinite.
     """
 
     accept_h0: float
     accept_h1: float
     run_length: float
+    _: KW_ONLY
+    undecided: float
+    _procedure: Procedure = field(repr=False)
 
     @property
     def pmf(self) -> Array:
-        """`pmf[n]` is the probability of deciding at observation n."""
-        raise NotImplementedError
+        """`pmf[n]` is the probability that a run ends at observation n."""
+        n, chances = self.ends()
+        if n.max(initial=0) > 2 * tuning.MAX_SURVIVAL:
+            raise InputError("Runs are too long to list every n. Use quantile, or test.table().")
+        return np.bincount(n, chances, 1)
 
     def quantile(self, q: Any) -> Any:
-        """The least n by which the test has decided with probability `q`, which may be an array."""
+        """The least n by which a run has ended with probability `q`, which may be an array.
+
+        It is infinite if too many runs never end.
+        """
         levels = checks.floats("q", q)
         if ((levels <= 0) | (levels > 1 - 1e-8)).any():
             raise InputError(f"q must be above 0 and at most 1 − 1e-8, not {checks.shown(q)}.")
-        found = np.searchsorted(self.pmf.cumsum(), levels * (1 - 1e-12))
-        return found if levels.ndim else int(found)
+        n, chances = self.ends()
+        look = np.searchsorted(chances.cumsum(), levels * (1 - 1e-12))
+        found = n[look] if (look < len(n)).all() else np.append(n, math.inf)[look]
+        return found if levels.ndim else found.item()
+
+    def ends(self) -> tuple[Array, Array]:
+        """Internal: the n of each look, and the probability that a run ends there."""
+        return self._procedure.looks.n(np.arange(1, len(self._by_look) + 1)), self._by_look
+
+    @property
+    def _by_look(self) -> Array:
+        raise NotImplementedError
 
     def as_dict(self) -> dict[str, float]:
-        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        """The figures. Those on undecided runs come last, and only for a plan that can have any."""
+        figures = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        undecided = {name: figures.pop(name) for name in list(figures) if "undecided" in name}
+        return figures | undecided if self._procedure.open_ended else figures
 
     def _repr_html_(self) -> str:
         return listing(self.as_dict())._repr_html_()

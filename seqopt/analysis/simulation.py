@@ -13,6 +13,7 @@ from seqopt.base.errors import AccuracyError, InputError
 from seqopt.models.hypotheses import as_measure
 from seqopt.models.records import describe
 from seqopt.models.sources import Source
+from seqopt.models.totals import group_sampler
 from seqopt.runtime.procedure import Procedure, scramble
 from seqopt.runtime.rule import TIE
 from seqopt.runtime.test import Test, as_test
@@ -20,6 +21,9 @@ from seqopt.runtime.test import Test, as_test
 _BATCH = 65_536  # runs at a time: the arrays stay in cache
 _MAX_STEPS = 5_000_000
 _MAX_IDLE_DRAWS = 1e9
+# A run of a one-sided test is given up once its chance of coming back is e^−16, about 1e-7.
+_HOPELESS = 16
+_SURE_DRIFT = 8  # standard errors, by which the steps so far must show a drift away
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +34,11 @@ class Simulation(Performance):
     accept_h1_se: float
     run_length_se: float
     runs: int
+    undecided_se: float
     _counts: Array = field(repr=False)
 
     @property
-    def pmf(self) -> Array:
+    def _by_look(self) -> Array:
         return self._counts / self.runs
 
 
@@ -45,78 +50,179 @@ def simulate(
     *,
     progress: Progress = quiet,
 ) -> Simulation:
-    """Run the test on data drawn under "h0", "h1", weights (w0, w1) or any process."""
+    """Run the test on random data.
+
+    Parameters
+    ----------
+    test : Test
+    under : "h0", "h1", weights (w0, w1), a process, or a list of (weight, process)
+        What the data follow.
+    runs : int
+    seed : int or Generator, optional
+    progress : function of (task, done, total)
+    """
     procedure = as_test(test).procedure
     parts = as_measure(under, procedure.hypotheses).parts(procedure.hypotheses)
     runs, rng = checks.whole("runs", runs, 1, 10**10), checks.generator(seed)
-    counts, for_h1 = np.zeros(1, np.int64), 0
+    counts, decided, done = np.zeros(0, np.int64), np.zeros(2, np.int64), 0
     shares = rng.multinomial(runs, [share for share, _ in parts])
     for total, (_, source) in zip(shares, parts, strict=True):
         for begun in range(0, total, _BATCH):
-            stops, chosen = _batch(procedure, source, min(_BATCH, total - begun), rng)
-            counts = np.pad(counts, (0, max(len(stops) - len(counts), 0)))
-            counts[: len(stops)] += stops
-            for_h1 += chosen
-            progress("Simulating", int(counts.sum()), runs)
-    lengths = np.arange(len(counts))
+            batch = _Batch(procedure, source, min(_BATCH, total - begun), rng)
+            done += len(batch.llr)
+            ends = batch.run()
+            counts = np.pad(counts, (0, max(len(ends) - len(counts), 0)))
+            counts[: len(ends)] += ends
+            decided += batch.decided
+            progress("Simulating", done, runs)
+    lengths = procedure.looks.n(np.arange(1, len(counts) + 1)).astype(float)
     mean = float(counts @ lengths / runs)
     mean_se = math.sqrt(counts @ (lengths - mean) ** 2 / max(runs - 1, 1) / runs)
-    h1, h0 = for_h1 / runs, (runs - for_h1) / runs
-    share_se = math.sqrt(h1 * h0 / runs)
-    return Simulation(h0, h1, mean, share_se, share_se, mean_se, runs, counts)
+    if counts.sum() < runs:
+        mean, mean_se = math.inf, 0.0
+    h0, h1, undecided = (int(count) / runs for count in (*decided, runs - decided.sum()))
+    h0_se, h1_se, se = (math.sqrt(share * (1 - share) / runs) for share in (h0, h1, undecided))
+    return Simulation(
+        h0,
+        h1,
+        mean,
+        h0_se,
+        h1_se,
+        mean_se,
+        runs,
+        se,
+        counts,
+        undecided=undecided,
+        _procedure=procedure,
+    )
 
 
-def _batch(
-    procedure: Procedure, source: Source, size: int, rng: np.random.Generator
-) -> tuple[list[int], int]:
-    """How many runs stop at each n, and how many decide for H1."""
-    h0, h1 = procedure.hypotheses.sources
-    carrier, clock, rules = procedure.carrier, procedure.clock, procedure.rules
-    # The data's own state need not be the one that the test tracks.
-    truth: Any = None if source.start is None else np.full(size, source.start, float)
-    state: Any = None if carrier is None else np.full(size, carrier.start, float)
-    ticks: Any = None if clock is None else np.zeros(size)
-    drawn: Any = None
-    llr: Any = np.zeros(size)
-    stops, for_h1, idle = [0], 0, 0
-    for n in range(1, _MAX_STEPS):
-        x = source.law(truth).sample(len(llr), rng)
+class _Batch:
+    """Runs that go on side by side. The arrays hold those that have not ended."""
+
+    def __init__(
+        self, procedure: Procedure, source: Source, size: int, rng: np.random.Generator
+    ) -> None:
+        self.procedure, self.source, self.rng = procedure, source, rng
+        # The data's own state need not be the one that the test tracks.
+        self.truth: Any = None if source.start is None else np.full(size, source.start, float)
+        self.state: Any = procedure.carrier and np.full(size, procedure.carrier.start, float)
+        self.ticks: Any = procedure.clock and np.zeros(size)
+        self.llr: Any = np.zeros(size)
+        self.drawn: Any = None
+        self.decided = np.zeros(2, np.int64)  # for H0, and for H1
+        direct = procedure.looks.grouped and procedure.clock is None
+        self.sampler = group_sampler(procedure.hypotheses, source) if direct else None
+        self.moments = np.zeros(2)  # the sum, and the sum of squares, of a one-sided test's steps
+
+    def run(self) -> list[int]:
+        """How many runs end at each look. Those that never will are left out."""
+        procedure, looks, ends, idle = self.procedure, self.procedure.looks, [], 0
+        for look in range(1, min(looks.count or _MAX_STEPS, _MAX_STEPS) + 1):
+            step, count = self._group(int(looks.size(look)) if looks.grouped else 1), len(self.llr)
+            going = self._judged(look)
+            ends.append(count - int(np.count_nonzero(going)) * (look != looks.count))
+            if procedure.open_ended and looks.count is None:
+                going &= ~self._hopeless(step)
+            if look == looks.count or not going.any():
+                return ends
+            if not going.all():
+                self._keep(going.nonzero()[0])
+            # Draws that tell nothing at all use up the patience much sooner.
+            idle = (
+                0
+                if len(self.llr) < count
+                else idle + (count if step.any() else 20_000 + 10 * count)
+            )
+            if idle > _MAX_IDLE_DRAWS and looks.count is None:
+                break
+        cause = (
+            "the LLR still moves, so the test is slow; use evaluate, fewer runs or a horizon"
+            if step.any()
+            else "the LLR has stopped moving, so the test may never end; give it a horizon"
+        )
+        raise AccuracyError(
+            f"{len(self.llr):,} runs had not ended after {looks.n(look):,} observations. Under "
+            f"{describe(self.source)} {cause}."
+        )
+
+    def _group(self, size: int) -> Array:
+        """Take a group of observations, and give its LLR."""
+        if self.sampler is not None and size > self.sampler[1]:
+            step = self.sampler[0](size, self.llr.shape, self.rng)
+        else:
+            step = self._observation()
+            for _ in range(size - 1):
+                with np.errstate(invalid="ignore"):
+                    step += self._observation()
+        with np.errstate(invalid="ignore"):
+            self.llr += step
+        if (self.procedure.looks.grouped or self.procedure.open_ended) and np.isnan(self.llr).any():
+            raise InputError(
+                f"{describe(self.source)} drew data that rule out both hypotheses, on which the "
+                "test raises. Choose a process with the support of one of them."
+            )
+        return step
+
+    def _observation(self) -> Array:
+        procedure, source, state = self.procedure, self.source, self.state
+        (h0, h1), x = (
+            procedure.hypotheses.sources,
+            source.law(self.truth).sample(len(self.llr), self.rng),
+        )
         with np.errstate(all="ignore"):
-            step = h1.law(state).log_ratio(h0.law(state), x)
+            step = np.asarray(h1.law(state).log_ratio(h0.law(state), x), dtype=float)
         if np.isnan(step).any():
             raise InputError(
                 f"{describe(source)} drew {x[np.isnan(step).argmax()]}, which is impossible under "
                 "both hypotheses. Choose a process with their support."
             )
-        llr += step
-        if clock is not None:
-            ticks = (ticks + clock.tick(h0, state, x, step)).clip(*rules[0].clocks[[0, -1]])
-        truth = None if truth is None else source.advance(truth, x)
-        state = None if carrier is None else carrier.advance(state, x)
-        if n == 1 and len(rules) > 1:
-            drawn = procedure.pick(scramble(x) if procedure.draws_from_data else rng.random(size))
-        lower, upper = rules[0].at(n, state, ticks)
+        if procedure.clock is not None:
+            self.ticks += procedure.clock.tick(h0, state, x, step)
+        self.truth = None if self.truth is None else source.advance(self.truth, x)
+        self.state = procedure.carrier and procedure.carrier.advance(state, x)
+        if procedure.draws_from_data and self.drawn is None:
+            self.drawn = procedure.pick(scramble(x))
+        return step
+
+    def _judged(self, look: int) -> Array:
+        """Count the decisions at a look, and say which runs go on."""
+        procedure, rules = self.procedure, self.procedure.rules
+        if procedure.clock is not None:
+            self.ticks = self.ticks.clip(*rules[0].clocks[[0, -1]])
+        if len(rules) > 1 and self.drawn is None:
+            self.drawn = procedure.pick(self.rng.random(len(self.llr)))
+        place = procedure.looks.n(look) if procedure.looks.grouped else look, self.state, self.ticks
+        lower, upper = procedure.barriers(rules[0], *place)
         for index, rule in enumerate(rules[1:], 1):
-            other = rule.at(n, state, ticks)
-            lower, upper = (
-                np.where(drawn == index, *pair) for pair in zip(other, (lower, upper), strict=True)
-            )
-        below = llr < upper - TIE
-        running = (below & (llr > lower + TIE)).nonzero()[0]
-        for_h1 += len(llr) - int(np.count_nonzero(below))
-        stops.append(len(llr) - len(running))
-        if not len(running):
-            return stops, for_h1
-        if stops[-1]:
-            llr, truth, state, ticks, drawn = (
-                None if values is None else values.take(running)
-                for values in (llr, truth, state, ticks, drawn)
-            )
-        # Draws that tell nothing at all use up the patience much sooner.
-        idle = 0 if stops[-1] else idle + (len(llr) if step.any() else 20_000 + 10 * len(llr))
-        if idle > _MAX_IDLE_DRAWS:
-            break
-    raise AccuracyError(
-        f"{len(llr):,} runs had not ended after {n:,} observations. Under {describe(source)} the "
-        "test may never end; design it with a horizon."
-    )
+            pairs = zip(procedure.barriers(rule, *place), (lower, upper), strict=True)
+            lower, upper = (np.where(self.drawn == index, *pair) for pair in pairs)
+        for_h1 = self.llr >= upper - TIE
+        stopped = for_h1 | (self.llr <= lower + TIE)
+        count = np.count_nonzero(for_h1)
+        self.decided += np.count_nonzero(stopped) - count, count
+        return ~stopped
+
+    def _hopeless(self, step: Array) -> Array:
+        """The runs that have drifted so far from a test's one threshold that they will not return.
+
+        Against a drift m with variance v, a walk climbs d with probability about e^(−2md/v). Half
+        that rate allows for skew and dependence. Under a hypothesis the rate is known to be 1.
+        """
+        rule, sources = self.procedure.rules[0], self.procedure.hypotheses.sources
+        side = -1 if np.isinf(rule.lower).any() else 1
+        distance = side * (self.llr - (rule.upper.min() if side < 0 else rule.lower.max()))
+        if self.source in sources:
+            return distance > _HOPELESS if self.source is sources[side > 0] else distance == np.inf
+        outward = side * step[side * step < np.inf]
+        self.moments += outward.sum(), outward @ outward
+        total, squares = self.moments
+        if not total > _SURE_DRIFT * math.sqrt(squares):
+            return distance == np.inf
+        return distance * min(total / squares, 1) > _HOPELESS
+
+    def _keep(self, runs: Array) -> None:
+        self.llr, self.truth, self.state, self.ticks, self.drawn = (
+            None if values is None else values.take(runs)
+            for values in (self.llr, self.truth, self.state, self.ticks, self.drawn)
+        )

@@ -60,13 +60,15 @@ def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
     raise InputError(f"{name} must be a whole number {span}, not {shown(value)}.")
 
 
-def floats(name: str, values: Any) -> Array:
-    """A fresh array of finite floats."""
+def floats(name: str, values: Any, infinite: bool = False) -> Array:
+    """A fresh array of floats, which are finite unless they may be `infinite`."""
     try:
         array = np.array(values, dtype=float)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} must be an array of numbers, not {shown(values)}.") from None
-    if not np.isfinite(array).all():
+    if infinite and np.isnan(array).any():
+        raise InputError(f"{name} must hold finite numbers or ±inf, not {shown(values)}.")
+    if not (infinite or np.isfinite(array).all()):
         raise InputError(f"{name} must hold finite numbers only, not {shown(values)}.")
     return array
 

@@ -77,7 +77,13 @@ class Table:
         return pandas.DataFrame(self.rows, columns=self.columns)
 
     def _cells(self) -> list[list[str]]:
-        return [self.columns, *([_text(value) for value in row.values()] for row in self.rows)]
+        return [self.columns, *([self.cell(*item) for item in row.items()] for row in self.rows)]
+
+    def cell(self, column: str, value: Any) -> str:
+        """Internal: a value as it is printed."""
+        if isinstance(value, float):
+            return f"{value:.6g}"
+        return "" if value is None else " ".join(str(value).split())
 
 
 def listing(figures: Mapping[str, Any]) -> Table:
@@ -88,12 +94,6 @@ def listing(figures: Mapping[str, Any]) -> Table:
 def _plain(value: Any) -> Any:
     value = value.item() if hasattr(value, "item") else value
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, float):
-        return f"{value:.6g}"
-    return "" if value is None else " ".join(str(value).split())
 
 
 def _inert(value: Any) -> Any:

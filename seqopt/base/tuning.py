@@ -123,6 +123,24 @@ STEADY_CLOCK = 1e-8  # a clock whose steps agree to this is a multiple of n
 MAX_KAPPA = 10  # e^(κ·LLR) must not overflow
 CLOCK_DEPTH, CLOCK_POWERS = 6.0, (32, 16, 8, 4, 2)  # P passes the clock's floor once in e^6 runs
 
+# Groups of observations
+# Nodes to a group's sd, times √panels: with few layers, and with many. The first gives 2e-6.
+GROUP_DENSITY = 64, 12
+GROUP_ORDER = 6  # nodes that share an observation: five moments then survive any size of group
+GROUP_STATES = 17  # nodes of a continuous state, where only the LLR's law is asked for
+GROUP_SPACING = 4  # times a usual step or an LLR of 1, the most that a group's sd counts for
+GROUP_PANELS = 4, 256  # an observation's quadrature has two nodes to the group's one, up to this
+GROUP_REACH = 16, 5  # a partial sum is followed to twice the region, this far, and so many sd more
+OPPOSITE_JUMPS = 1e-7  # or further, until two far jumps that cancel are this rare
+GROUP_RANGE = 20  # sd that a group's law spans
+GROUP_NOISE = 2e-15  # of its peak: what a Fourier transform leaves where there is no mass
+MAX_GROUP_NODES, MAX_GROUP_ENTRIES = 2**17, 3e6  # along the LLR, and in all: 0.3 s to square
+GROUP_ATOMS = 600  # of each half that are paired exactly: 40 ms. Lighter ones are spread
+FAINT_ATOM = 1e-18  # no target could notice all lighter ones together
+FINE_UNIT = 2e-4  # the totals of a group that lie closer than this are as good as continuous
+GRAINY_FLOOR = 5e-4  # the error that atoms leave by being spread
+EVEN_GAPS = 1e-7  # relative; gaps that agree this well are equal
+
 # Quadrature
 # Divided by panels²: the error allowed in one panel's mass, and the missing mass worth a search.
 PANEL_ERROR, MISSING_MASS = 1e-7, 1e-4
@@ -348,6 +366,9 @@ MAX_PRICE = 1e4  # of a whole target, in run lengths; a part that needs more is 
 
 # Evaluation and fixed samples
 MAX_THRESHOLD = 200  # e^LLR must stay far from overflow
+# For an infinite threshold: one run in e^20 gets so far against the drift; and the most LLR.
+STAND_IN = 20, 450
+NO_DRIFT = 1e-7  # of a step's size; the rough quadrature cannot tell a smaller drift from none
 FIXED_MARGIN = 7  # past Wald's thresholds: from there too little mass returns to matter
 FIXED_FINENESS = {True: 2, False: 1}  # by finite states; sizes are then good to about 0.1%
 FIXED_WORK = 6e9, 1e9  # to check a horizon, and for a report

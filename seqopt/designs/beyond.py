@@ -22,6 +22,7 @@ from seqopt.designs.posing import Start, default_start
 from seqopt.designs.results import Calibrated
 from seqopt.discretization.span import Specification
 from seqopt.discretization.thresholds import H0, H1
+from seqopt.models.hypotheses import Measure
 from seqopt.solvers.backend import Request
 
 log = logging.getLogger(__name__)
@@ -36,11 +37,11 @@ def design_beyond(
     solved = stopping.solve(problem, targets, guess=start.multipliers)
     if solved is None:
         return None, np.inf, start
-    optimum = float(1 + problem.start @ solved.rho - solved.multipliers @ targets)
+    optimum = float(problem.first + problem.start @ solved.rho - solved.multipliers @ targets)
     past_h1 = walk.kappa > 0.5
     patient = copy.copy(walk)
     patient.postponed = H0 if past_h1 else H1
-    plain = Specification.of(walk.model, *wanted.targets, "h1" if past_h1 else "h0", wanted.horizon)
+    plain = wanted.under(Measure((0.0, 1.0) if past_h1 else (1.0, 0.0)))
     kinds = {
         "follows the LP": (wanted, lambda: start),
         "never gives up early": (

@@ -33,7 +33,7 @@ log = logging.getLogger(__name__)
 @one_thread()
 def lower_bound(wanted: Specification, near: Start, optimum: float, error: float) -> float:
     """The best of the bounds that are affordable. `optimum` is known to a relative `error`."""
-    bound, multipliers = max(1.0, _walds_bound(wanted)), near.multipliers
+    bound, multipliers = max(wanted.walk.first_cost, _walds_bound(wanted)), near.multipliers
     if multipliers.any() and bound < optimum * (1 - tuning.SHARP_BOUND):
         try:
             with budget(tuning.MAX_WORK):
@@ -78,13 +78,13 @@ def _least_cost(near: Start, error: float) -> float:
         # No even grid is fine enough, so the mesh's fixed point is the estimate, less its error.
         space = resolution.space(near.rule)
     else:
-        space = bounding_space(span, span.stages * resolution.exact)
+        space = bounding_space(span, span.stages * (resolution.exact or not span.walk.looks.even))
     log.info("Bounding the run length on %d points", len(space))
     if space.stages == span.stages:
         rho = least_costs(space.problem, multipliers, space.policy(near.rule))
     else:
         rho = _swept(space, span.stages, multipliers)
-    cost = float(1 + space.problem.start @ rho)
+    cost = float(space.problem.first + space.problem.start @ rho)
     return cost * (1 - error) if resolution.graded and not span.plain else cost
 
 
@@ -94,7 +94,7 @@ def _swept(space: StateSpace, stages: int, multipliers: Array) -> Array:
     rho = stop
     for n in range(stages - 1, 0, -1):
         spend(space.transitions.work + 20 * len(space))
-        cost = np.exp(space.walk.log_cost(llr, clock, n))
+        cost = space.walk.cost(llr, clock, n)
         rho = np.minimum(stop, cost + space.transitions.apply(rho))
     return rho
 
@@ -107,7 +107,7 @@ def _walds_bound(wanted: Specification) -> float:
     walk, (alpha, beta) = wanted.walk, wanted.targets
     if not walk.states.ignored or walk.decisive or walk.measure.third or alpha + beta >= 1:
         return 0.0
-    step = walk.step(walk.start, tuning.MAX_PANELS)
+    step = walk.observation(walk.start, tuning.MAX_PANELS)
     step = step[step.mass > 0]
     with np.errstate(over="ignore"):  # at a pole of f1, which then leaves no bound under H1
         per_step = -step.mass @ step.llr, np.exp(np.log(step.mass) + step.llr) @ step.llr

@@ -76,9 +76,9 @@ class Rounder:
 
     def with_a_horizon(self, wanted: Specification, optimum: float) -> tuple[int, float] | None:
         """A round horizon that hardly binds, and a run length that `design` reaches within it."""
-        horizon = 10 * math.ceil(tuning.LOOSE_HORIZON * optimum / 10)
+        horizon = wanted.walk.looks.after(10 * math.ceil(tuning.LOOSE_HORIZON * optimum / 10) - 1)
         with _optional(tuning.SIDE_WORK):
-            if _is_cheap(limited := replace(wanted, horizon=horizon)):
+            if _is_cheap(limited := wanted.ending_at(horizon)):
                 found = self.test(limited, self._optimum(limited), quick=True)
                 return None if found is None else (horizon, float(found.figures[0]))
         return None
@@ -104,10 +104,10 @@ class Rounder:
         stages = best.evaluator.resolution.span.stages
         if (
             wanted.walk.measure.third is None
-            and stages > tuning.LOOSE_HORIZON / 2 * best.test.figures[0]
+            and wanted.walk.looks.n(stages) > tuning.LOOSE_HORIZON / 2 * best.test.figures[0]
         ):
             with _optional(tuning.SIDE_WORK):
-                free = replace(wanted, horizon=None)
+                free = wanted.ending_at(None)
                 if (found := _rounded(free, self._optimum(free))) is not None:
                     rule = lattice_search.truncated(found.rules[0][1], stages)
                     return lattice_search.if_it_meets(best, rule)

@@ -7,7 +7,6 @@ but often a shorter one than a deterministic fixed sample does.
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -28,7 +27,7 @@ def check_horizon(wanted: Specification, attempt: Attempt | None = None) -> None
 
     Give `attempt` if the test must be deterministic, so that the remedy is one that works.
     """
-    horizon, (alpha, beta) = wanted.horizon, wanted.targets
+    horizon, (alpha, beta) = wanted.longest, wanted.targets
     if horizon is None or _overlap(wanted.walk, horizon) <= math.sqrt(alpha * beta):
         return
     found = fixed_sample(wanted, True)
@@ -37,7 +36,7 @@ def check_horizon(wanted: Specification, attempt: Attempt | None = None) -> None
     if found.size is None:
         remedy = f"nor does any within {found.searched:,}, so loosen the targets"
     elif attempt is None or not wanted.walk.discrete:
-        remedy = f"{found.size} is the least horizon that does"
+        remedy = f"{found.size} is the least {_end(wanted)} that does"
     else:
         remedy = _longer_horizon(wanted, found.size, True, attempt)
         if not remedy.startswith(f"{found.size} "):
@@ -49,17 +48,21 @@ def no_deterministic_test(wanted: Specification, verdict: Verdict, attempt: Atte
     """The error for targets that a randomised test meets, but no deterministic one was found to."""
     proven = verdict == "infeasible"
     claim = "with thresholds on the LLR reaches" if proven else "was found that reaches"
-    if wanted.horizon is None:
+    if wanted.longest is None:
         return InputError(f"No deterministic test {claim} {_goal(wanted)}. Pass randomize=True.")
-    remedy = _longer_horizon(wanted, wanted.horizon + 1, proven, attempt)
+    remedy = _longer_horizon(wanted, wanted.longest + 1, proven, attempt)
     return InputError(
         f"No deterministic test {claim} {_goal(wanted)}; {remedy} "
-        f"({wanted.horizon} is enough with randomize=True)."
+        f"({wanted.longest} is enough with randomize=True)."
     )
 
 
+def _end(wanted: Specification) -> str:
+    return "last look" if wanted.walk.looks.grouped else "horizon"
+
+
 def _goal(wanted: Specification) -> str:
-    within = "" if wanted.horizon is None else f" within {wanted.horizon} observations"
+    within = "" if wanted.horizon is None else f" within {wanted.longest} observations"
     return "alpha={:g}, beta={:g}".format(*wanted.targets) + within
 
 
@@ -70,18 +73,18 @@ def _longer_horizon(wanted: Specification, first: int, least: bool, attempt: Att
     """
 
     def named(horizon: int) -> str:
-        return f"{horizon} is {'the least' if least else 'a'} horizon that does"
+        return f"{horizon} is {'the least' if least else 'a'} {_end(wanted)} that does"
 
     fixed = fixed_sample(wanted, False).size
     for horizon in range(first, first + tuning.MAX_ATTEMPTS):
-        verdict = "found" if horizon == fixed else attempt(replace(wanted, horizon=horizon))
+        verdict = "found" if horizon == fixed else attempt(wanted.ending_at(horizon))
         if verdict == "found":
             return named(horizon)
         least = least and verdict == "infeasible"
         if verdict == "not tried":
             break
     least = least and fixed == horizon + 1
-    return named(fixed) if fixed is not None and fixed >= first else "try a longer horizon"
+    return named(fixed) if fixed is not None and fixed >= first else f"try a later {_end(wanted)}"
 
 
 def _overlap(walk: Walk, n: int) -> float:
@@ -91,7 +94,7 @@ def _overlap(walk: Walk, n: int) -> float:
     states = walk.states.typical
     matrix = np.zeros((len(states), len(states)))
     for row, step in zip(
-        matrix, (walk.step(state, tuning.FIRST_PANELS) for state in states), strict=True
+        matrix, (walk.observation(state, tuning.FIRST_PANELS) for state in states), strict=True
     ):
         roots = np.exp(np.log(step.mass) + step.llr / 2)
         np.add.at(row, np.searchsorted(states, step.state), roots)

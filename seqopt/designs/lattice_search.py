@@ -87,6 +87,7 @@ def _chain(space: StateSpace) -> Chain:
         must_stop=~problem.allowed[GO],
         layer=space.rows,
         llr=llr,
+        first_cost=problem.first,
     )
 
 

@@ -125,7 +125,9 @@ def breaking_ties(best: Optimum) -> Optimum:
     if sorted(walk.measure.weights) != [0, 1]:
         return best
     w0, w1 = (weight or tuning.TIE_BREAKER for weight in walk.measure.weights)
-    tilted = replace(span, walk=DesignWalk(walk.model, Measure((w0, w1)), walk.limits))
+    tilted = replace(
+        span, walk=DesignWalk(walk.model, Measure((w0, w1)), walk.limits).with_looks(walk.looks)
+    )
     rival = by_mixing(
         Evaluator(Resolution(tilted)), test.rules[0][1], test.multipliers, best.targets
     )

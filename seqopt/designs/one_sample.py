@@ -1,4 +1,4 @@
-"""The test that stops at once, where one observation meets both targets."""
+"""The test that stops at once, where the first look meets both targets."""
 
 import numpy as np
 
@@ -16,11 +16,11 @@ from seqopt.runtime.rule import Rule
 def one_sample_test(wanted: Specification, randomize: bool) -> Calibrated | None:
     """The Neyman–Pearson test that is equally far within both targets, if there is one."""
     walk, targets = wanted.walk, np.array(wanted.targets)
-    rough = walk.step(walk.start, tuning.FIRST_PANELS)
+    rough = walk.step(walk.start, tuning.FIRST_PANELS, 1)
     rough = rough[rough.finite]
     if best_cut(rough.llr, rough.mass, targets).mixed_ratio > 1 + tuning.ROUGH_CUT:
         return None
-    step = walk.step(walk.start, tuning.ONE_SAMPLE_PANELS)
+    step = walk.step(walk.start, tuning.ONE_SAMPLE_PANELS, 1)
     cut = best_cut(step.llr[step.finite], step.mass[step.finite], targets)
     between = (step.llr > cut.below) & (step.llr < cut.above)
     if (
@@ -39,9 +39,10 @@ def one_sample_test(wanted: Specification, randomize: bool) -> Calibrated | None
     rules = [(weight, rule.clipped(-tuning.MAX_LLR, tuning.MAX_LLR)) for weight, rule in rules]
     figures, coarse = (
         np.sum([weight * _figures(outcomes, rule) for weight, rule in rules], axis=0)
-        for outcomes in (step, walk.step(walk.start, tuning.ONE_SAMPLE_PANELS // 4))
+        for outcomes in (step, walk.step(walk.start, tuning.ONE_SAMPLE_PANELS // 4, 1))
     )
     error = np.max(np.abs(figures - coarse) / figures.clip(tuning.LEAST_FIGURE))
+    figures[0] = walk.first_cost
     return Calibrated(
         rules, figures, np.zeros(2), float(error) + tuning.LEAST_ERROR * (not step.atomic.all())
     )
@@ -50,5 +51,5 @@ def one_sample_test(wanted: Specification, randomize: bool) -> Calibrated | None
 def _figures(step: Step, rule: Rule) -> Array:
     """(run length, α, β), from the first step under H0."""
     taken = actions(step, rule)
-    under_h1 = np.exp(np.log(step.mass) + step.llr.clip(max=tuning.MAX_EXPONENT))
+    under_h1 = step.mass * np.exp(step.llr.clip(max=tuning.MAX_EXPONENT))
     return np.array([1, taken[H1] @ step.mass, taken[H0] @ under_h1])

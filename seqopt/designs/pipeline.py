@@ -23,6 +23,7 @@ from seqopt.designs.one_sample import one_sample_test
 from seqopt.designs.posing import Start, default_start, solve_lp, start_from
 from seqopt.designs.report import Design
 from seqopt.designs.results import Calibrated
+from seqopt.designs.specifying import specify
 from seqopt.discretization.span import Specification
 from seqopt.discretization.user_grid import as_grid
 from seqopt.models.hypotheses import Hypotheses, Measure
@@ -53,6 +54,7 @@ def design(
     beta: float,
     under: Any = "h0",
     horizon: int | None = None,
+    looks: Any = None,
     solver: str = "auto",
     grid: Any = None,
     calibrate: bool = True,
@@ -74,6 +76,8 @@ def design(
         The measure whose run length is minimised.
     horizon : int, optional
         The observation by which the test must decide.
+    looks : list of n, or Looks, optional
+        When the test may stop. It must at the last n of a list.
     solver, method, options
         What solves the LP, as in `solve`.
     grid : int, pair, Grid or Warp, optional
@@ -95,14 +99,16 @@ def design(
     grid = as_grid(grid)
     given = grid.llr is not None or grid.states is not None
     with budget(math.inf if time_limit or given else tuning.MAX_WORK, request.remaining):
-        wanted = Specification.of(model, alpha, beta, under, horizon)
+        wanted = specify(model, alpha, beta, under, horizon, looks, randomize)
         check_horizon(wanted, None if randomize else Rounder(request).verdict)
         span, solution = solve_lp(wanted, grid, solver, request, regularize)
         progress("Calibrating", 0, None)
         start = start_from(wanted, span, solution)
         if test := one_sample_test(wanted, randomize):
             note = "One observation meets both targets, so this is the one-sample test."
-            found = _Found(test, 1.0, replace(start, multipliers=np.zeros(2)), [note])
+            if (first := wanted.walk.first_cost) > 1:
+                note = "The first look meets both targets, so this is a test on a fixed sample."
+            found = _Found(test, first, replace(start, multipliers=np.zeros(2)), [note])
         elif not calibrate:
             found = _uncalibrated(wanted, solution, start)
         else:
@@ -195,7 +201,7 @@ def _deliver(wanted: Specification, found: _Found, solution: Solution, calibrate
     procedure, (run_length, alpha, beta) = test.procedure(wanted.walk), test.figures.tolist()
     optimum = found.optimum if calibrated else None
     claim = Claim(
-        alpha, beta, run_length, test.error, measure, wanted.targets, wanted.horizon, optimum
+        alpha, beta, run_length, test.error, measure, wanted.targets, wanted.longest, optimum
     )
     verified = verify_design(procedure, claim)
     log.info("Verified %s", verified)
@@ -212,7 +218,7 @@ def _deliver(wanted: Specification, found: _Found, solution: Solution, calibrate
         "target_alpha": wanted.targets[0],
         "target_beta": wanted.targets[1],
         "under": str(measure),
-        "horizon": wanted.horizon,
+        "horizon": wanted.longest,
         "alpha": alpha,
         "beta": beta,
         "run_length": run_length,

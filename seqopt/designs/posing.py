@@ -57,7 +57,7 @@ def _is_cramped(wanted: Specification, span: Span, solution: Solution) -> bool:
     found = solution.diagnostics
     if wanted.walk.beyond:  # its test goes on at one end however far that lies
         return False
-    last = found.visits[solution.kernel.n == span.stages].sum()
+    last = found.visits[solution.kernel.n == span.walk.looks.n(span.stages)].sum()
     if span.stages not in (0, wanted.horizon) and last > tuning.UNFINISHED:
         return True
     return found.edge_mass > tuning.EDGE_MASS[span.walk.states.continuous or bool(span.walk.clock)]

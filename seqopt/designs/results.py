@@ -35,7 +35,8 @@ class Calibrated:
         """The test as it is run on data. `walk` is the one that it was designed on."""
         rules = tuple(rule.trimmed() for _, rule in self.rules)
         clock = walk.clock if len(rules[0].clocks) > 1 else None
-        return Procedure(walk.model, rules, tuple(share for share, _ in self.rules), clock=clock)
+        weights = tuple(share for share, _ in self.rules)
+        return Procedure(walk.model, rules, weights, clock=clock, looks=walk.looks)
 
     def measured(self, walk: Walk, measure: Measure) -> "Calibrated":
         """The test with its run length evaluated afresh, by following `measure` itself."""

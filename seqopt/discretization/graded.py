@@ -26,7 +26,7 @@ from seqopt.stopping import Matrix
 def graded_space(walk: Walk, layers: Layers, rule: Rule, density: float, panels: int) -> StateSpace:
     """The mesh for a rule that does not vary with n, with `density` nodes to a step."""
     states, clocks = layers.coordinates
-    steps = [walk.step(state, panels) for state in states]
+    steps = [walk.step(state, panels, 2, layers) for state in states]
     lower, upper = (np.broadcast_to(side, len(layers)) for side in rule.at(1, states, clocks))
     pieces, owners = [], []
     for own, step in enumerate(steps):
@@ -59,7 +59,7 @@ def graded_space(walk: Walk, layers: Layers, rule: Rule, density: float, panels:
     middles = np.where(np.diff(layer) == 0, (llr[1:] + llr[:-1]) / 2, np.nan)
     left, right = np.fmin(np.append(np.nan, middles), llr), np.fmax(np.append(middles, np.nan), llr)
     nodes = Nodes(llr, layer, (left + right) / 2, right - left, order=1)
-    opening = Opening.of(walk, panels, landing)
+    opening = Opening.of(walk, panels, landing, layers)
     return StateSpace(walk, layers, 0, Lattice(), nodes, moves, opening, np.zeros(0))
 
 

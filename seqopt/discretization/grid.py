@@ -4,6 +4,7 @@ It serves any rule, so it is what the LP is posed on.
 """
 
 import math
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,7 @@ class _Assembly:
                 sparse.csr_array((size, size)), stages=np.array([0, size]) if self.stages else None
             )
         else:
-            moves = Stages(self._body(), self.stages) if self.stages else self._body()
+            moves = self._stages() if self.stages else self._body(2)
         leak = np.zeros(len(lattice))
         if len(lattice):
             rows, leak = self._lattice_rows()
@@ -81,9 +82,7 @@ class _Assembly:
             moves = Prefixed(among, rows[:, len(lattice) :], moves)
         # The LP, which shares among two nodes, has no rule to judge a second step by.
         second = walk.states.continuous and self.order > 2 and self.stages not in (1, 2)
-        opening = Opening.of(
-            walk, self.panels, self._landing, self.layers.states if second else None
-        )
+        opening = Opening.of(walk, self.panels, self._landing, self.layers, second)
         return StateSpace(walk, self.layers, self.stages, lattice, self.nodes, moves, opening, leak)
 
     def _landing(self, step: Step, n: int) -> sparse.csr_array:
@@ -110,11 +109,16 @@ class _Assembly:
 
     def _lattice_rows(self) -> tuple[sparse.csr_array, Array]:
         """H's rows at the lattice's points, and the part of each that misses it inside the ends."""
-        lattice, parts, leak = self.lattice, [], np.zeros(len(self.lattice))
+        lattice, leak = self.lattice, np.zeros(len(self.lattice))
+        parts: list[Entries] = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
         after = lattice.n + (self.stages > 0)
-        for index, state in enumerate(self.layers.states.nodes):
-            points = np.flatnonzero((lattice.state == index) & (after <= self.stages))
-            step = self.walk.step(state, self.panels)
+        sizes = self.walk.looks.size(after.clip(2)) * (after <= self.stages)
+        for (index, state), size in product(
+            enumerate(self.layers.states.nodes), self.walk.looks.sizes
+        ):
+            if not len(points := np.flatnonzero((lattice.state == index) & (sizes == size))):
+                continue
+            step = self.walk.step(state, self.panels, max(after[points[0]], 2), self.layers)
             atoms, diffuse = step[step.atomic], step[~step.atomic]
             for chunk in np.array_split(points, 1 + 8 * len(points) * len(atoms) // tuning.CHUNK):
                 row, at = (
@@ -138,19 +142,28 @@ class _Assembly:
         log_cost = self.walk.log_cost(llr, clock, n)
         return self._pruned(rows, log_cost[: len(lattice)], log_cost), leak
 
-    def _body(self) -> TransitionOperator:
-        """The moves from one stage's nodes to the next one's."""
+    def _stages(self) -> Stages:
+        """Groups of one size share a body. The last stage, which leads nowhere, takes any."""
+        looks = np.arange(2, self.stages + 2).clip(max=max(self.stages, 2))
+        _, firsts, kinds = np.unique(
+            self.walk.looks.size(looks), return_index=True, return_inverse=True
+        )
+        bodies = [self._body(int(look)) for look in looks[firsts]]
+        return Stages([bodies[kind] for kind in kinds])
+
+    def _body(self, look: int) -> TransitionOperator:
+        """The moves from the nodes of one stage to those of the next, which is `look`."""
         count, position = len(self.llr), np.tile(self.llr, len(self.layers))
         if np.ptp(np.diff(self.llr)) > tuning.SAME_LLR:
             check_size(
                 self.stage_size * min(self.stage_size, 1000), tuning.MAX_NONZEROS, "nonzeros"
             )
-            matrix = self._rows(self.llr, self.cells, [0.0])
+            matrix = self._rows(self.llr, self.cells, [0.0], look)
         else:
             shifts = np.arange(-count, count + 1) * self.spacing
             cells = EvenCells(self.walk, shifts, len(self.layers), self.order)
             # The cost's ratio depends on where a move starts, and is largest at one of the ends.
-            stencil = self._rows(np.zeros(1), cells, [-tuning.MAX_LLR, tuning.MAX_LLR])
+            stencil = self._rows(np.zeros(1), cells, [-tuning.MAX_LLR, tuning.MAX_LLR], look)
             decay, growth = self.walk.decay * self.spacing, self.walk.tilt / 2 * self.spacing
             moves = Convolution(
                 stencil, count, decay, min(max(growth, -self.spacing), self.spacing)
@@ -161,19 +174,19 @@ class _Assembly:
                 return moves
             check_size(moves.nonzeros, tuning.MAX_NONZEROS, "nonzeros")
             clock = self.layers.coordinates[1].repeat(count)
-            before, after = (self.walk.log_cost(position, clock, n) for n in (0, 1))
+            before, after = (self.walk.log_cost(position, clock, n) for n in (look - 1, look))
             matrix = self._pruned(moves.to_sparse(), before, after)
         return Matrix(matrix, position, self._balance(position))
 
-    def _rows(self, llr: Array, cells: Any, origins: list[float]) -> sparse.csr_array:
+    def _rows(self, llr: Array, cells: Any, origins: list[float], look: int) -> sparse.csr_array:
         """The rows from `llr` in each layer. A move is kept if it matters from any of `origins`."""
         walk, blocks, (states, clocks) = self.walk, [], self.layers.coordinates
         clock = clocks.repeat(len(cells.llr) // len(clocks))
         starts = np.array(origins)[:, None]
-        after = walk.log_cost(starts + cells.llr, clock, 1)
+        after = walk.log_cost(starts + cells.llr, clock, look)
         nonzeros = 0
         for state, now in zip(states, clocks, strict=True):
-            step = walk.step(state, self.panels)
+            step = walk.step(state, self.panels, look, self.layers)
             layers, shares = self.layers.share(step.state, now + step.clock)
             # Rows come a few at a time, so that memory and the wait for the clock stay small.
             reached = min(np.ptp(step.llr) / np.ptp(cells.llr), 1) * len(cells.llr) + len(step)
@@ -181,7 +194,7 @@ class _Assembly:
             parts = math.ceil(tuning.TEMPORARIES * len(llr) * reached / tuning.CHUNK)
             for own in np.array_split(llr, min(parts, len(llr))):
                 entries = cells.rows(own, step, layers, shares, cut=False)
-                before = walk.log_cost(starts + own, now, 0)
+                before = walk.log_cost(starts + own, now, look - 1)
                 block = _matrix(entries, len(own), len(cells.llr))
                 blocks.append(self._pruned(block, before, after))
                 nonzeros += blocks[-1].nnz

@@ -104,7 +104,9 @@ class Kernel:
         kernel.start[kernel.start <= cut] = 0
         kernel.moves, kernel.must_stop = space.transitions, ~problem.allowed[0]
         kernel.space, kernel.cut = space, cut
-        kernel.n = n if space.stages else None
+        if (looks := space.walk.looks).grouped:
+            kernel.first, kernel.cost = problem.first, looks.size(n.clip(1) + 1).astype(float)
+        kernel.n = looks.n(n) if space.stages else None
         kernel.state = None if space.walk.states.ignored else state
         kernel.clock = clock if space.walk.clock else None
         return kernel

@@ -14,7 +14,9 @@ import numpy as np
 from seqopt.base import tuning
 from seqopt.base.budget import spend
 from seqopt.base.checks import Array, Pair
-from seqopt.discretization.walk import Step, Walk
+from seqopt.discretization.step import Step, common_unit
+from seqopt.discretization.walk import Walk
+from seqopt.runtime.looks import EVERY_OBSERVATION
 
 
 def _none() -> Array:
@@ -25,8 +27,8 @@ def _none() -> Array:
 class Lattice:
     """Points in an order in which moves lead forward, as far as there is one.
 
-    `n` is 0 where time plays no part, and `state` counts the finite states. A `complete` lattice
-    needs no grid: what it leaves out is negligible, and is counted in a figure's `error`.
+    `n` counts looks, and is 0 where time plays no part, and `state` counts the finite states. A
+    `complete` lattice needs no grid: what it leaves out is negligible, and is counted in `error`.
     """
 
     llr: Array = field(default_factory=_none)
@@ -70,7 +72,8 @@ def lattice_of(walk: Walk, limits: Pair, clocks: Pair, stages: int) -> Lattice:
         return Lattice(complete=walk.discrete and not walk.clock and not walk.states.continuous)
     possible = walk.discrete
     if walk.discrete and not walk.clock:
-        outcomes = max(len(walk.step(state)) for state in walk.states.typical)
+        largest = int(walk.looks.size(np.arange(2, max(stages, 2) + 1)).argmax()) + 2
+        outcomes = max(len(walk.step(state, look=largest)) for state in walk.states.typical)
         most = min(tuning.MAX_LATTICE[stages > 0], tuning.MAX_LATTICE_ENTRIES // outcomes)
         laid_out, possible = _laid_out(walk, limits, stages, most)
         if laid_out is not None:
@@ -92,7 +95,8 @@ def _moving(step: Step, state: float, stages: int) -> Step:
 
 def _laid_out(walk: Walk, limits: Pair, stages: int, most: int) -> tuple[Lattice | None, bool]:
     """The lattice of counts, if it has at most `most` points; and whether a search might do."""
-    increments, states = np.unique(walk.atoms.llr), len(walk.states.typical)
+    atoms, looks = walk.typical[walk.typical.atomic & walk.typical.finite], walk.looks
+    increments, states = np.unique(atoms.llr), len(walk.states.typical)
     if not stages and (unit := common_unit(np.append(increments, 0))):
         totals = np.arange(math.floor(limits[0] / unit), math.ceil(limits[1] / unit) + 1)
         if len(totals) * states <= most:
@@ -103,14 +107,18 @@ def _laid_out(walk: Walk, limits: Pair, stages: int, most: int) -> tuple[Lattice
     pace = 1.0
     if not stages:  # a draw leaves the walk where it is, so only wins and losses need be counted
         increments = increments[np.abs(increments) > tuning.SAME_LLR]
-        pace -= walk.atoms.mass[np.abs(walk.atoms.llr) <= tuning.SAME_LLR].sum()
+        pace -= atoms.mass[np.abs(atoms.llr) <= tuning.SAME_LLR].sum()
     drift, unit = increments[0], common_unit(increments)
     if unit is None:
         return None, True
-    count = stages or walk.longest(limits) * pace + tuning.SPARE_STAGES
+    count = stages or walk.longest(limits) + tuning.SPARE_STAGES
+    if pace < 1:  # any number of wins and losses can come between looks, and a first draw leaves 0
+        most_seen = looks.size(1) - 1 + (count - tuning.SPARE_STAGES) * looks.usual
+        count, looks = most_seen * pace + tuning.SPARE_STAGES * looks.usual, EVERY_OBSERVATION
     if count > tuning.MAX_POINTS:
         return None, False
-    n = np.arange(int(pace == 1), math.ceil(count) + 1)  # a first draw leads to n = 0
+    look = np.arange(int(pace == 1), math.ceil(count) + 1)
+    n = looks.n(look)
     firsts = np.floor((limits[0] - n * drift) / unit + 1).clip(0)
     lasts = np.minimum((limits[1] - n * drift) // unit, n * round(np.ptp(increments) / unit))
     sizes = (lasts - firsts + 1).clip(0).astype(int)
@@ -118,7 +126,9 @@ def _laid_out(walk: Walk, limits: Pair, stages: int, most: int) -> tuple[Lattice
         return None, sizes.sum() * states < tuning.SPARSE_LATTICE * most and len(increments) > 2
     n = n.repeat(sizes)
     totals = np.arange(len(n)) + (firsts - sizes.cumsum() + sizes).repeat(sizes)
-    return _complete(n * drift + totals * unit, n * (stages > 0), states, limits), True
+    return _complete(
+        n * drift + totals * unit, look.repeat(sizes) * (stages > 0), states, limits
+    ), True
 
 
 def _complete(llr: Array, n: Array, states: int, limits: Pair) -> Lattice:
@@ -128,37 +138,21 @@ def _complete(llr: Array, n: Array, states: int, limits: Pair) -> Lattice:
     return Lattice(llr, np.arange(len(llr)) % states, np.zeros(len(llr)), n, complete=True)
 
 
-def common_unit(values: Array) -> float | None:
-    """The largest unit of which all differences between the values are multiples, if any."""
-    offsets = np.sort(values) - values.min()
-    gaps = np.diff(offsets)
-    if not (gaps > tuning.SAME_LLR).any():
-        return 1.0
-    for parts in range(1, tuning.MAX_DENOMINATOR):
-        multiples = np.round(offsets * parts / gaps[gaps > tuning.SAME_LLR].min())
-        unit = float(offsets[-1] / multiples[-1])
-        if np.abs(offsets - multiples * unit).max() < tuning.COMMENSURATE * offsets[-1]:
-            return unit
-    return None
-
-
 def _followed(walk: Walk, limits: Pair, clocks: Pair, stages: int, whole: bool) -> Lattice:
     """Push the mass forward: all that matters if `whole`, and else the heaviest of each step."""
     floor = tuning.LATTICE_FLOOR if whole else tuning.PARTIAL_LATTICE_FLOOR
     most_points, most_moves = tuning.MAX_SEARCHED[bool(walk.clock)] if whole else tuning.MAX_PARTIAL
     states = walk.states.typical
-    steps = [_moving(walk.step(state), state, stages) for state in states]
-    table = np.zeros((4, len(states), max(1, *map(len, steps))))
-    for index, step in enumerate(steps):
-        columns = step.mass, step.llr, step.clock, np.searchsorted(states, step.state)
-        table[:, index, : len(step)] = columns
+    tables = {walk.looks.usual: _table(walk, None, stages)}
     start = 0 if walk.states.ignored else np.searchsorted(states, walk.start or 0)
     mass: Array = np.ones(1)
     points = np.array([[0.0], [start], [0.0], [0]])  # llr, state, clock, n
     found, lost = [points[:, : int(not stages)]], 0.0  # the first step may stay at the start
-    room = min(most_points, most_moves // table.shape[2])
+    room = min(most_points, most_moves // tables[walk.looks.usual].shape[2])
     for n in range(1, min(stages or tuning.MAX_SEARCH_STEPS, tuning.MAX_SEARCH_STEPS) + 1):
-        masses, llrs, ticks, after = table[:, points[1].astype(np.intp)]
+        if (size := int(walk.looks.size(n)) if walk.looks.grouped else 1) not in tables:
+            tables[size] = _table(walk, n, stages)
+        masses, llrs, ticks, after = tables[size][:, points[1].astype(np.intp)]
         spend(tuning.LANDING_WORK * masses.size + 30 * tuning.CALL_OVERHEAD)
         clock = (points[2, :, None] + ticks).clip(*clocks)
         points = np.array([points[0, :, None] + llrs, after, clock, 0 * after + n * (stages > 0)])
@@ -180,6 +174,17 @@ def _followed(walk: Walk, limits: Pair, clocks: Pair, stages: int, whole: bool) 
     llr, state, clock, times = np.hstack(found) if stages else _once(found)
     complete = bool(lost < tuning.NEGLIGIBLE_LEAK)
     return Lattice(llr, state.astype(int), clock, times.astype(int), complete)
+
+
+def _table(walk: Walk, look: int | None, stages: int) -> Array:
+    """The mass, LLR, clock and next state's index of each atom of a step, as [4, state, atom]."""
+    states = walk.states.typical
+    steps = [_moving(walk.step(state, look=look), state, stages) for state in states]
+    table = np.zeros((4, len(states), max(1, *map(len, steps))))
+    for index, step in enumerate(steps):
+        columns = step.mass, step.llr, step.clock, np.searchsorted(states, step.state)
+        table[:, index, : len(step)] = columns
+    return table
 
 
 def _once(found: list[Array]) -> Array:

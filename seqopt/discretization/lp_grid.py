@@ -1,7 +1,6 @@
 """The grid of the LP: the user's, or one chosen from the model and the targets."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -15,36 +14,7 @@ from seqopt.discretization.kernel import Kernel
 from seqopt.discretization.lattice import Lattice
 from seqopt.discretization.resolution import Resolution
 from seqopt.discretization.span import Span, Specification
-from seqopt.discretization.user_grid import Grid, as_grid
-from seqopt.models.hypotheses import Hypotheses
-
-
-def discretize(
-    model: Hypotheses,
-    *,
-    under: Any = "h0",
-    horizon: int | None = None,
-    grid: Any = None,
-    alpha: float = 0.01,
-    beta: float = 0.01,
-) -> Kernel:
-    """The model as a finite chain.
-
-    Parameters
-    ----------
-    model : Hypotheses
-    under : "h0", "h1", weights (w0, w1) or a process
-        The measure whose run length counts.
-    horizon : int, optional
-        The observation by which a test must decide.
-    grid : int, pair, Grid or Warp, optional
-        The LLR and state points. By default they are chosen from the model.
-    alpha, beta : float
-        The smallest errors that the grid must reach far enough for.
-    """
-    grid = as_grid(grid)
-    wanted = Specification.of(model, alpha, beta, under, horizon)
-    return kernel_of(wanted, wanted.span(), grid)
+from seqopt.discretization.user_grid import Grid
 
 
 def kernel_of(wanted: Specification, span: Span, grid: Grid, bounded: bool = False) -> Kernel:

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from seqopt.base import tuning
 from seqopt.base.checks import Array
-from seqopt.discretization.axes import Axis
+from seqopt.discretization.axes import Layers
 from seqopt.discretization.thresholds import GO
 from seqopt.discretization.walk import Step, Walk
 from seqopt.runtime.rule import TIE, Rule
@@ -35,21 +35,22 @@ class Opening:
         walk: Walk,
         panels: int,
         land: Callable[[Step, int], sparse.csr_array],
-        states: Axis | None = None,
+        layers: Layers,
+        second: bool = False,
     ) -> "Opening":
-        """`land(step, n)` makes a landing. Given `states`, a silent first step gets a second."""
+        """`land(step, n)` makes a landing. A silent first step may get a `second`."""
         # Where steps are large the first one decides, and its errors do not average out.
         finer = round(np.clip(walk.scale**2, 1, tuning.FIRST_FINER))
-        first = walk.step(walk.start, max(panels * finer, tuning.FIRST_PANELS))
-        if states is None or np.abs([first.llr, first.clock]).max() > tuning.FLAT_LLR:
+        first = walk.step(walk.start, max(panels * finer, tuning.FIRST_PANELS), 1, layers)
+        if not second or np.abs([first.llr, first.clock]).max() > tuning.FLAT_LLR:
             return cls(first, land(first, 1))
         # The state alone now decides, by where a threshold passes 0, and that can be abrupt.
-        first = walk.step(walk.start, tuning.SILENT_PANELS)
+        first = walk.step(walk.start, tuning.SILENT_PANELS, 1, layers)
         # The second step's fate changes with the state faster than the grid's axis could follow.
-        most, enough = tuning.SECOND_NODES
+        (most, enough), states = tuning.SECOND_NODES, layers.states
         parts = int(np.clip(enough // len(states), 1, most))
-        states = replace(states, nodes=states.subdivided(parts))
-        steps = [walk.step(state, panels) for state in states.nodes]
+        states = replace(states, nodes=states.subdivided(parts if walk.looks.size(2) == 1 else 1))
+        steps = [walk.step(state, panels, 2, layers) for state in states.nodes]
         nodes, shares = states.share(first.state)
         pointers = np.arange(len(first) + 1) * nodes.shape[1]
         onto = sparse.csr_array(

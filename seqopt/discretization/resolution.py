@@ -121,8 +121,8 @@ class Resolution:
         """The error that refinement does not show, as all resolutions share it."""
         if self.graded and not self.smooth:
             return self.atom / 2  # a threshold is uncertain by half a step of a lattice
-        if self.span.walk.discrete:
-            return tuning.DISCRETE_FLOOR
+        if self.span.walk.discrete or self.span.walk.grainy:
+            return tuning.DISCRETE_FLOOR if self.span.walk.discrete else tuning.GRAINY_FLOOR
         return tuning.STATE_FLOOR if self.span.walk.states.continuous else tuning.LEAST_ERROR
 
     @property

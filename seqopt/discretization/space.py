@@ -66,7 +66,7 @@ class StateSpace:
 
     @cached_property
     def positions(self) -> tuple[Array, Array, Array, Array]:
-        """(n, state, clock, llr) of every point."""
+        """(look, state, clock, llr) of every point."""
         return positions(self.layers, self.stages, self.lattice, self.nodes)
 
     @cached_property
@@ -76,14 +76,16 @@ class StateSpace:
         Under a plain `Walk` the last two are the probabilities of the two decisions.
         """
         n, _, clock, llr = self.positions
-        cost = np.exp(self.walk.log_cost(llr, clock, n))
+        cost = self.walk.cost(llr, clock, n)
         if self.stages:
             cost[n == self.stages] = np.inf
         if self.lattice.complete:
             cost[len(self.lattice) :] = np.inf
         losses = (1, 0), (0, np.exp(self.walk.decay * llr))
         start = self.opening.step.mass @ self.opening.landing
-        problem = StoppingProblem.of(start, [(self.transitions, cost)], losses)
+        problem = StoppingProblem.of(
+            start, [(self.transitions, cost)], losses, self.walk.first_cost
+        )
         if self.walk.postponed is not None:
             problem.allowed[self.walk.postponed] &= np.isinf(cost) | np.isin(
                 llr, [llr.min(), llr.max()]

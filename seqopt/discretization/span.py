@@ -13,7 +13,8 @@ from seqopt.base.errors import InputError
 from seqopt.discretization.axes import Axis
 from seqopt.discretization.lattice import Lattice, lattice_of
 from seqopt.discretization.walk import DesignWalk, Walk
-from seqopt.models.hypotheses import as_measure, as_model
+from seqopt.models.hypotheses import Measure, as_measure, as_model
+from seqopt.runtime.looks import EVERY_OBSERVATION, Schedule
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +60,7 @@ class Span:
 
 @dataclass(frozen=True)
 class Specification:
-    """What a user asks of a design, checked."""
+    """What a user asks of a design, checked. `horizon` counts looks."""
 
     walk: DesignWalk
     targets: Pair
@@ -81,6 +82,25 @@ class Specification:
             )
         return cls(walk, (alpha, beta), horizon)
 
+    def with_looks(self, looks: Schedule) -> "Specification":
+        """The same targets with other looks, whose last one is the horizon."""
+        walk = self.walk.with_looks(looks if looks.grouped else EVERY_OBSERVATION)
+        return replace(self, walk=walk, horizon=looks.count)
+
+    def under(self, measure: Measure) -> "Specification":
+        """The same design, for the run length under another measure."""
+        walk = DesignWalk(self.walk.model, measure, self.walk.limits)
+        return replace(self, walk=walk.with_looks(self.walk.looks))
+
+    @property
+    def longest(self) -> int | None:
+        """The horizon in observations."""
+        return None if self.horizon is None else int(self.walk.looks.n(self.horizon))
+
+    def ending_at(self, n: int | None) -> "Specification":
+        """The same design with its last look moved to n, or with looks that never end."""
+        return self.with_looks(self.walk.looks.moved(n))
+
     def span(self, widenings: int = 0) -> Span:
         """Wald's thresholds and a margin, which is wide where the optimal ones can pass them."""
         walk, depths = self.walk, -np.log(self.targets)
@@ -93,7 +113,7 @@ class Specification:
             enough = walk.longest((-depths[1], depths[0])) * tuning.STAGE_GROWTH**widenings
             if walk.pace and walk.pace > 0:
                 most = walk.longest(llr) * tuning.STAGE_GROWTH ** (1 + widenings)
-                enough = min(ceiling / walk.pace + 2, most)
+                enough = min(walk.looks.taken(int(min(ceiling / walk.pace, 1e15))) + 2, most)
             stages = int(min(self.horizon or math.inf, enough, 1e9))
         return Span(walk, llr, (walk.clock_floor(), ceiling) if walk.clock else (0.0, 0.0), stages)
 

@@ -3,13 +3,14 @@
 A design follows the walk under P0. With s the LLR and u the clock, deciding H1 then adds 1 to α,
 deciding H0 adds e^s to β, and an observation costs c = f/f0: that is w0 + w1·e^s under a mixture,
 and e^(κs + u) under a third process. The paper's likelihood ratios are z0 = 1/c and z1 = e^s/c.
+
+A step leads from one look to the next. It costs c for each of its observations.
 """
 
+import copy
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.optimize import brentq
@@ -18,63 +19,18 @@ from seqopt.base import tuning
 from seqopt.base.budget import spend
 from seqopt.base.checks import Array, Pair
 from seqopt.base.errors import InputError
-from seqopt.discretization.axes import Axis
+from seqopt.discretization.axes import Axis, Layers
+from seqopt.discretization.groups import Groups
 from seqopt.discretization.quadrature import quadrature
 from seqopt.discretization.states import state_range
+from seqopt.discretization.step import Step
 from seqopt.models.hypotheses import Hypotheses, Measure, carrier_of
 from seqopt.models.records import describe
 from seqopt.models.sources import Source
+from seqopt.runtime.looks import EVERY_OBSERVATION, Schedule
 from seqopt.runtime.procedure import Clock
 
-
-@dataclass(frozen=True, eq=False)
-class Step:
-    """One step from one state, as weighted outcomes in the order of the observation.
-
-    `llr` and `clock` are increments, and `state` is the next one. An `atomic` outcome has positive
-    probability; any other is a quadrature node, which stands for a short stretch around it.
-    """
-
-    mass: Array
-    llr: Array
-    clock: Array
-    state: Array
-    atomic: Array
-
-    def __getitem__(self, index: Any) -> "Step":
-        return Step(*(values[index] for values in vars(self).values()))
-
-    def __len__(self) -> int:
-        return len(self.mass)
-
-    @staticmethod
-    def joined(steps: Sequence["Step"]) -> "Step":
-        return Step(*map(np.concatenate, zip(*(vars(s).values() for s in steps), strict=True)))
-
-    @property
-    def finite(self) -> Array:
-        """Which outcomes leave both hypotheses possible."""
-        return np.abs(self.llr) < tuning.INFINITE_LLR
-
-    def merged(self) -> "Step":
-        """The same step, with equal atoms as one outcome."""
-        atoms = self[self.atomic]
-        key = atoms.llr + tuning.FOLD * atoms.clock
-        order = np.lexsort((key, atoms.state))
-        new = (np.diff(key[order], prepend=-np.inf) > tuning.SAME_LLR) | (
-            np.diff(atoms.state[order], prepend=np.nan) != 0
-        )
-        distinct = atoms[order[new]]
-        distinct.mass[:] = np.bincount(new.cumsum() - 1, atoms.mass[order])
-        return Step.joined([distinct, self[~self.atomic]])
-
-    def stretches(self, values: Array) -> tuple[Array, Array]:
-        """Where a quantity with `values` at the outcomes begins and ends on each one's stretch."""
-        rises = np.diff(values) * ~(self.atomic[1:] | self.atomic[:-1])
-        sizes = np.pad(np.abs(rises), 1)
-        rises[sizes[1:-1] > tuning.JUMP_RATIO * np.maximum(sizes[:-2], sizes[2:])] = 0
-        share = self.mass[:-1] / (self.mass[:-1] + self.mass[1:])
-        return values - np.append(0, rises * (1 - share)), values + np.append(rises * share, 0)
+AnyWalk = TypeVar("AnyWalk", bound="Walk")
 
 
 class Walk:
@@ -96,31 +52,78 @@ class Walk:
         limits: Pair,
         clock: Clock | None = None,
         strict: bool = True,
+        looks: Schedule = EVERY_OBSERVATION,
     ) -> None:
         self.model, self.driver, self.clock, self.strict = model, driver, clock, strict
-        self.limits = limits
+        self.limits, self.looks = limits, looks
         third = [clock.third] if clock else []
         self.sources = list(dict.fromkeys([*model.sources, driver, *third]))
         self.carrier = carrier_of(self.sources)
         self.states = state_range(model, self.sources, self.carrier, limits)
         self.start = None if self.carrier is None else self.carrier.start
         self._steps: dict[tuple[Any, int], Step] = {}
+        self._ruled_out: set[float] = set()  # the infinite LLRs that an observation can have
 
-    def step(self, state: Any, panels: int = tuning.ROUGH_PANELS) -> Step:
-        """The step from `state`, by a quadrature with `panels` panels between quantiles."""
+    def with_looks(self: "AnyWalk", looks: Schedule) -> "AnyWalk":
+        """The same observations, in other groups."""
+        walk = copy.copy(self)
+        walk.looks = looks
+        for name in "scale", "spread", "atoms", "discrete":
+            vars(walk).pop(name, None)
+        return walk
+
+    def step(
+        self,
+        state: Any,
+        panels: int = tuning.ROUGH_PANELS,
+        look: int | None = None,
+        layers: Layers | None = None,
+    ) -> Step:
+        """The step from `state` that ends at `look`, or else the usual one.
+
+        Within a group, the state and the clock are followed on `layers`.
+        """
+        size = self.looks.usual if look is None else int(self.looks.size(look))
+        if size == 1:
+            return self.observation(state, panels)
+        step = self._groups.step(state, size, self.looks.usual, panels, layers)
+        if self.strict and len(self._ruled_out) > 1:
+            raise InputError(
+                f"Within one group, {describe(self.driver)} can rule out both hypotheses, on which "
+                "the test raises. Choose a process with the support of one of them."
+            )
+        return step
+
+    @cached_property
+    def _groups(self) -> Groups:
+        return Groups(self.observation, self.typical, self.states, self.limits, bool(self.clock))
+
+    def observation(self, state: Any, panels: int = tuning.ROUGH_PANELS) -> Step:
+        """One observation from `state`, by a quadrature with `panels` panels between quantiles."""
         key = self.start if self.states.ignored else float(state), panels
         if key not in self._steps:
             self._steps[key] = self._derive(*key)
         return self._steps[key]
 
-    def log_cost(self, llr: Any, clock: Any, n: Any) -> Any:
+    def log_cost(self, llr: Any, clock: Any, look: Any) -> Any:
         """log c, where c is the cost of an observation."""
         return np.zeros(np.shape(llr))
 
+    def cost(self, llr: Any, clock: Any, look: Any) -> Any:
+        """The cost of going on to the next look. Look 0 is any, where time plays no part."""
+        cost = np.exp(self.log_cost(llr, clock, look))
+        return cost * self.looks.size(np.maximum(look, 1) + 1) if self.looks.grouped else cost
+
+    @property
+    def first_cost(self) -> float:
+        return float(self.looks.size(1))
+
     @cached_property
     def typical(self) -> Step:
-        """The steps from all states as one, weighted by roughly how common each state is."""
-        steps = [self.step(state) for state in self.states.typical]
+        """One observation from all states, weighted by roughly how common each state is."""
+        return self._pooled([self.observation(state) for state in self.states.typical])
+
+    def _pooled(self, steps: list[Step]) -> Step:
         pooled = Step.joined(steps)
         pooled.mass[:] *= np.repeat(self.states.weights, list(map(len, steps)))
         return pooled
@@ -131,25 +134,42 @@ class Walk:
         step = self.typical
         if not step.finite.all() and np.abs(step.llr[step.finite]).max(initial=0) < tuning.FLAT_LLR:
             return 1.0  # the LLR stays at 0 until it decides, so any size will do
-        return step_size(step)
+        return self._of_group(step_size(step), tuning.LARGE_STEP / tuning.MEAN_OVER_SD)
 
     @cached_property
     def spread(self) -> float:
         """The root mean square of an increment. Unlike `scale`, it counts rare large ones."""
         step = self.typical[self.typical.finite]
         sizes = np.minimum(np.abs(step.llr), tuning.LARGE_STEP)
-        return max(math.sqrt(step.mass @ sizes**2), self.scale * tuning.MEAN_OVER_SD)
+        spread = self._of_group(math.sqrt(step.mass @ sizes**2), tuning.LARGE_STEP)
+        return max(spread, self.scale * tuning.MEAN_OVER_SD)
+
+    def _of_group(self, size: float, most: float) -> float:
+        """The size of a usual group's increment, from that of one observation's."""
+        return min(size * math.sqrt(self.looks.usual), max(most, size))
 
     @cached_property
     def atoms(self) -> Step:
         """The finite increments that have positive probability."""
-        return self.typical[self.typical.atomic & self.typical.finite]
+        step = self.typical[self.typical.atomic & self.typical.finite]
+        if self.looks.usual > 1 and len(step):
+            step = self._pooled([self.step(state) for state in self.states.typical])
+        return step[step.atomic & step.finite]
 
     @cached_property
     def discrete(self) -> bool:
         """Whether all increments are atoms."""
         diffuse = self.typical.finite & ~self.typical.atomic
-        return bool(self.typical.mass[diffuse].sum() < tuning.NEGLIGIBLE_MASS)
+        if self.typical.mass[diffuse].sum() >= tuning.NEGLIGIBLE_MASS:
+            return False
+        return not self.looks.grouped or self._groups.listable(self.looks.sizes)
+
+    @property
+    def grainy(self) -> bool:
+        """Whether a group of discrete observations has too many atoms, and is taken as diffuse."""
+        return (
+            self.looks.grouped and not self.discrete and self.with_looks(EVERY_OBSERVATION).discrete
+        )
 
     @cached_property
     def symmetric(self) -> bool:
@@ -157,7 +177,7 @@ class Walk:
 
         def transform(state: float) -> Array:
             """The step's characteristic function, at a few frequencies."""
-            step = self.step(state)
+            step = self.observation(state)
             parts = [step.llr / self.scale, step.clock, np.abs(step.state) / self.states.width]
             return np.exp(1j * (np.eye(3) + tuning.FOLD) @ parts) @ step.mass
 
@@ -179,8 +199,7 @@ class Walk:
         """
         if self.driver in self.model.sources:
             return 1.0 if self.driver is self.model.sources[0] else -1.0
-        least = tuning.LEAST_TILT / min(self.spread, 1) ** (2 / 3)
-        most = max(tuning.MAX_STEP_TILT / self.spread, 1)
+        least, most = self.least_tilt, max(tuning.MAX_STEP_TILT / self.spread, 1)
         for sign in 1, -1:
             if self.growth(sign * least) < 0:
                 if self.growth(sign * most) < 0:
@@ -188,12 +207,17 @@ class Walk:
                 return brentq(self.growth, sign * least, sign * most, rtol=tuning.TILT_TOLERANCE)
         return least
 
+    @property
+    def least_tilt(self) -> float:
+        """The tilt of a walk whose drift is too small to tell."""
+        return tuning.LEAST_TILT / min(self.spread, 1) ** (2 / 3)
+
     def growth(self, exponent: float) -> float:
-        """The rate at which the mean of e^(exponent·LLR) grows per step, in the long run."""
+        """The rate at which the mean of e^(exponent·LLR) grows per observation, in the long run."""
         axis = Axis(self.states.typical, 4 if self.states.continuous else 1)
         reach = max(self.limits[1] - self.limits[0], 1)
         matrix = np.zeros((len(axis), len(axis)))
-        for row, step in zip(matrix, map(self.step, axis.nodes), strict=True):
+        for row, step in zip(matrix, map(self.observation, axis.nodes), strict=True):
             logs = (exponent * step.llr.clip(-reach, reach)).clip(max=tuning.MAX_EXPONENT)
             nodes, shares = axis.share(step.state)
             np.add.at(row, nodes, shares * (step.mass * np.exp(logs))[:, None])
@@ -209,10 +233,11 @@ class Walk:
         sizes = np.abs(step.llr).clip(max=limits[1] - limits[0])
         weights = step.mass * np.exp((half * step.llr).clip(max=0)) * sizes**2
         overshoots = tuning.OVERSHOOTS * (weights @ sizes) / max(weights.sum(), tuning.TINY)
+        overshoots += tuning.OVERSHOOTS * math.sqrt(weights.sum() * (self.looks.usual - 1))
         rate = weights.sum() * (math.pi / (limits[1] - limits[0] + overshoots)) ** 2 / 2
         rate -= min(self.growth(half), 0)
         depth = max(-half * limits[0], -half * limits[1]) - math.log(tuning.NEGLIGIBLE_SURVIVAL)
-        return depth / max(rate, tuning.TINY) + tuning.SPARE_STAGES
+        return depth / max(rate * self.looks.usual, tuning.TINY) + tuning.SPARE_STAGES
 
     def _derive(self, state: Any, panels: int) -> Step:
         h0, h1 = self.model.sources
@@ -231,6 +256,7 @@ class Walk:
             )
         keep = (mass > 0) & ~np.isnan(llr)
         x, mass, llr = x[keep], mass[keep] / mass[keep].sum(), llr[keep]
+        self._ruled_out.update(llr[np.isinf(llr) & (mass > tuning.NEGLIGIBLE_SURVIVAL)])
         clock = self.clock.tick(h0, state, x, llr) if self.clock else np.zeros(len(x))
         after = np.zeros(len(x))
         if self.carrier is not None and not self.states.ignored:
@@ -261,8 +287,9 @@ class DesignWalk(Walk):
         if measure.third is not None:
             self._fit_clock(measure.third)
 
-    def log_cost(self, llr: Any, clock: Any, n: Any) -> Any:
+    def log_cost(self, llr: Any, clock: Any, look: Any) -> Any:
         if self.measure.third is not None:
+            n = self.looks.n(look)
             cost = self.kappa * llr + (clock if self.pace is None else self.pace * n)
             return np.clip(cost, -tuning.MAX_LLR, 2 * tuning.MAX_LLR)  # free, and prohibitive
         w0, w1 = self.measure.weights

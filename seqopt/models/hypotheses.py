@@ -46,21 +46,32 @@ class Hypotheses:
 
 @dataclass(frozen=True)
 class Measure:
-    """The paper's P: the mixture w0·P0 + w1·P1, or else a third process."""
+    """The paper's P: a mixture of P0 and P1, by `weights`, and of `others`, each after its weight.
+
+    One of its processes holds throughout a run.
+    """
 
     weights: Pair = (0.0, 0.0)
-    third: Source | None = None
+    others: tuple[tuple[float, Source], ...] = ()
+
+    @classmethod
+    def of(cls, third: Source) -> "Measure":
+        return cls(others=((1.0, third),))
+
+    @property
+    def third(self) -> Source | None:
+        """The likeliest process that is neither hypothesis, if there is one."""
+        return max(self.others, key=lambda part: part[0], default=(0, None))[1]
 
     def parts(self, model: Hypotheses) -> list[tuple[float, Source]]:
-        if self.third is not None:
-            return [(1.0, self.third)]
-        return [pair for pair in zip(self.weights, model.sources, strict=True) if pair[0] > 0]
+        own = [pair for pair in zip(self.weights, model.sources, strict=True) if pair[0] > 0]
+        return [*own, *self.others]
 
     def __str__(self) -> str:
-        if self.third is not None:
-            return describe(self.third)
-        names = {(1.0, 0.0): "H0", (0.0, 1.0): "H1"}
-        return names.get(self.weights, "{:g}·H0 + {:g}·H1".format(*self.weights))
+        named = [*zip(self.weights, ("H0", "H1"), strict=True)]
+        named += [(weight, describe(source)) for weight, source in self.others]
+        named = [(weight, name) for weight, name in named if weight]
+        return named[0][1] if len(named) == 1 else " + ".join("{:g}·{}".format(*p) for p in named)
 
 
 def as_model(model: Any) -> Hypotheses:
@@ -91,7 +102,7 @@ def as_measure(under: Any, model: Hypotheses) -> Measure:
         if alike and agree(source, third):
             return measure
     keep_intact(third)
-    return Measure(third=third)
+    return Measure.of(third)
 
 
 def same_observations(sources: Sequence[Source]) -> None:

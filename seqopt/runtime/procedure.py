@@ -1,15 +1,19 @@
-"""Everything that decides on data: the hypotheses, the rules, and how a rule is drawn."""
+"""Everything that decides on data: the hypotheses, the looks, the rules, and how one is drawn."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from seqopt.base.checks import Array
+from seqopt.base.checks import Array, Pair
 from seqopt.base.errors import InputError
 from seqopt.models.hypotheses import Hypotheses, carrier_of
 from seqopt.models.sources import Source
+from seqopt.models.totals import Total, total_of
+from seqopt.runtime.looks import EVERY_OBSERVATION, Schedule
 from seqopt.runtime.rule import Rule
 
 
@@ -18,7 +22,7 @@ class Clock:
     """The second statistic of a test under a third process f: Σ log f / (f0^(1−κ) f1^κ).
 
     Within an exponential family it is a multiple of n, hence the name. It is clamped to the
-    range of the rule's table after each step.
+    range of the rule's table at each look.
     """
 
     third: Source
@@ -40,6 +44,7 @@ class Procedure:
     weights: tuple[float, ...] = (1.0,)
     draws_from_data: bool = False
     clock: Clock | None = None
+    looks: Schedule = EVERY_OBSERVATION
 
     @property
     def hypotheses(self) -> Hypotheses:
@@ -55,6 +60,53 @@ class Procedure:
         if self.clock is None:
             return self.hypotheses.carrier
         return carrier_of([*self.hypotheses.sources, self.clock.third])
+
+    @cached_property
+    def total(self) -> Total | None:
+        """The total that, with n, decides the test, if there is one."""
+        return None if self.clock or self.draws_from_data else total_of(self.hypotheses)
+
+    @cached_property
+    def count(self) -> int | None:
+        """The number of looks by which every run has ended, if there is one."""
+        horizons = [rule.horizon or 0 for rule in self.rules]
+        return max(horizons) if all(horizons) else self.looks.count
+
+    @property
+    def horizon(self) -> int | None:
+        """The same in observations."""
+        return None if self.count is None else int(self.looks.n(self.count))
+
+    @cached_property
+    def open_ended(self) -> bool:
+        """Whether a run can stay undecided: at the last look, or for want of a threshold."""
+        unclosed = [rule for rule in self.rules if rule.horizon is None]
+        return any(self.looks.last is not None or not rule.bounded for rule in unclosed)
+
+    def barriers(self, rule: Rule, n: Any, state: Any, clock: Any) -> tuple[Any, Any]:
+        """The rule's thresholds after n observations. NaN, which no LLR meets, stands for none."""
+        if rule.bounded and not self.looks.grouped:
+            return rule.at(n, state, clock)
+        due, sides = self.looks.has(n), rule.at(np.maximum(self.looks.taken(n), 1), state, clock)
+        lower, upper = (np.where(due & np.isfinite(side), side, np.nan) for side in sides)
+        return lower, upper
+
+    def lookup(self, rule: Rule) -> Callable[[int, Any, float], Pair]:
+        """`barriers` for one position at a time, in plain Python."""
+        at, looks = rule.lookup(), self.looks
+        if rule.bounded and not looks.grouped:
+            return at
+        group = [0, 0]  # the looks on either side of the latest n
+
+        def barriers(n: int, state: Any, clock: float) -> Pair:
+            if not group[0] < n <= group[1]:
+                group[:] = n - 1, looks.after(n - 1)
+            if n < group[1]:
+                return math.nan, math.nan
+            lower, upper = at(int(looks.taken(n)), state, clock)
+            return lower if lower > -math.inf else math.nan, upper if upper < math.inf else math.nan
+
+        return barriers
 
     def pick(self, uniform: Any) -> Any:
         """The index of the rule that a uniform draw selects."""

@@ -1,6 +1,7 @@
 """A deterministic stopping rule: tables of LLR thresholds.
 
-Decide H1 if llr ≥ upper − TIE, else H0 if llr ≤ lower + TIE, else go on.
+At a look, decide H1 if llr ≥ upper − TIE, else H0 if llr ≤ lower + TIE, else go on. An infinite
+threshold is never met.
 """
 
 from bisect import bisect_right
@@ -16,11 +17,12 @@ from seqopt.base.errors import InputError
 
 # Discrete data land exactly on thresholds, and rounding must not decide what happens there.
 TIE = 1e-9
+_ROW: dict[str, Any] = {"axis": (1, 2), "keepdims": True}
 
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """`lower` and `upper` are indexed [n − 1, state, clock].
+    """`lower` and `upper` are indexed [look − 1, state, clock].
 
     They are interpolated linearly in state and clock, and held constant past each axis's end.
     """
@@ -36,6 +38,12 @@ class Rule:
             raise InputError("Give one lower and one upper threshold for each state.")
         if (self.lower > self.upper).any():
             raise InputError("A lower threshold lies above its upper one. Swap them.")
+        for table, never in (self.lower, -np.inf), (self.upper, np.inf):
+            if np.isinf(table).any() and (np.isinf(table) != (table == never).all(**_ROW)).any():
+                raise InputError(
+                    "A lower threshold may be -inf and an upper one inf, which means never. That "
+                    "must then hold for every state at that look."
+                )
 
     @classmethod
     def constant(cls, lower: float, upper: float) -> "Rule":
@@ -47,18 +55,25 @@ class Rule:
 
     @property
     def horizon(self) -> int | None:
-        """The first observation at which the rule is sure to stop."""
+        """The first look at which the rule is sure to stop."""
         closed = (self.lower == self.upper).all(axis=(1, 2))
         return int(closed.argmax()) + 1 if closed.any() else None
 
-    def at(self, n: Any, state: Any, clock: Any) -> tuple[Any, Any]:
+    @cached_property
+    def bounded(self) -> bool:
+        """Whether all thresholds are finite."""
+        return bool(np.isfinite(self.lower).all() and np.isfinite(self.upper).all())
+
+    def at(self, look: Any, state: Any, clock: Any) -> tuple[Any, Any]:
         """The thresholds for arrays of positions. An axis of length 1 ignores its argument."""
-        stage = np.minimum(n, self.stages) - 1 if self.stages > 1 else 0
+        stage = np.minimum(look, self.stages) - 1 if self.stages > 1 else 0
         corners = [
             ((stage, row, column), row_share * column_share)
             for row, row_share in _neighbours(self.states, state)
             for column, column_share in _neighbours(self.clocks, clock)
         ]
+        if not self.bounded:  # or else a share of 0 would make NaN of an infinite threshold
+            corners = [(index, np.maximum(share, np.finfo(float).tiny)) for index, share in corners]
         lower, upper = (
             sum(table[index] * share for index, share in corners)
             for table in (self.lower, self.upper)
@@ -71,13 +86,13 @@ class Rule:
 
     def lookup(self) -> Callable[[int, Any, float], Pair]:
         """`at` for one position, in plain Python where that is faster than NumPy."""
-        if len(self.clocks) > 1:
+        if len(self.clocks) > 1 or not (self.bounded or len(self.states) == 1):
             return self.at
         states, lowers, uppers = self._lists
         stages, last = self.stages, len(states) - 1
 
-        def at(n: int, state: Any, clock: float) -> Pair:
-            stage = n - 1 if n < stages else -1
+        def at(look: int, state: Any, clock: float) -> Pair:
+            stage = look - 1 if look < stages else -1
             lower, upper = lowers[stage], uppers[stage]
             if not last or state <= states[0]:
                 return lower[0], upper[0]

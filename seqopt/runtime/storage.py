@@ -3,22 +3,25 @@
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from seqopt.base import checks
+from seqopt.base.checks import Array
 from seqopt.base.errors import InputError
 from seqopt.base.files import PathLike, as_path, atomic
 from seqopt.models.custom import as_source
 from seqopt.models.hypotheses import Hypotheses, as_model, rehearsal
 from seqopt.models.literal import is_literal, reads_differently
 from seqopt.models.records import from_record, is_custom, to_record
+from seqopt.runtime.looks import EVERY_OBSERVATION, MAX_OBSERVATIONS, Schedule
 from seqopt.runtime.procedure import Clock, Procedure
 from seqopt.runtime.rule import Rule
 
 FORMAT = "seqopt-test"
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 128 * 2**20
 
 
@@ -29,19 +32,22 @@ def write(
     position: Mapping[str, Any] | None = None,
 ) -> None:
     h0, h1 = procedure.hypotheses.sources
-    clock = procedure.clock
+    clock, looks = procedure.clock, procedure.looks
+    # The oldest version that holds the test, so that more readers can open it.
+    plain = looks == EVERY_OBSERVATION and all(rule.bounded for rule in procedure.rules)
     document = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": 1 if plain else 2,
         "h0": to_record(h0),
         "h1": to_record(h1),
         "design": dict(figures),
         "clock": clock and {"process": to_record(clock.third), "kappa": clock.kappa},
         "draw": "data" if procedure.draws_from_data else "seed",
         "match": "literal" if is_literal(h0) or is_literal(h1) else "near",
+        **({} if plain else {"looks": asdict(looks)}),
         "rules": [
             {"weight": weight}
-            | {key: getattr(rule, key).tolist() for key in ("states", "clocks", "lower", "upper")}
+            | {key: _spelled(getattr(rule, key)) for key in ("states", "clocks", "lower", "upper")}
             for weight, rule in zip(procedure.weights, procedure.rules, strict=True)
         ],
         "probes": _probes(procedure),
@@ -87,10 +93,11 @@ def read(
             clock = Clock(third.literal() if literal else third, kappa)
         procedure = Procedure(
             Hypotheses(h0.literal(), h1.literal()) if literal else given or Hypotheses(h0, h1),
-            tuple(map(_rule, document["rules"])),
+            tuple(_rule(rule, infinite=document["version"] > 1) for rule in document["rules"]),
             tuple(checks.positive("weight", rule["weight"]) for rule in document["rules"]),
             {"data": True, "seed": False}[document["draw"]],
             clock,
+            _schedule(document["looks"]) if document["version"] > 1 else EVERY_OBSERVATION,
         )
         if abs(sum(procedure.weights) - 1) > 1e-9:
             raise InputError("The rules' weights do not sum to 1.")
@@ -99,6 +106,8 @@ def read(
                 raise InputError("Its thresholds depend on a state that its model lacks.")
             if (len(rule.clocks) > 1) != (clock is not None):
                 raise InputError("Its thresholds and its clock do not go together.")
+            if rule.stages > (procedure.looks.count or rule.stages):
+                raise InputError("It has more thresholds than looks.")
         figures, position = {**document["design"]}, document["monitor"]
         matches = _matches(procedure, document["probes"])
     if not matches:
@@ -150,10 +159,25 @@ def _shallow(content: bytes) -> bool:
     return content.count(b"[") + content.count(b"{") <= 2 * checks.MAX_POINTS
 
 
-def _rule(record: Mapping[str, Any]) -> Rule:
+def _spelled(values: Array) -> Any:
+    """JSON has no infinity, so that is a string."""
+    if np.isfinite(values).all():
+        return values.tolist()
+    return np.where(np.isinf(values), values.astype(str), values.astype(object)).tolist()
+
+
+def _schedule(record: Mapping[str, Any]) -> Schedule:
+    listed, last = Schedule.of(list(record["listed"])).listed, record["last"]
+    every = checks.whole("every", record["every"], 1, MAX_OBSERVATIONS)
+    if last is None and len(listed) > 1:
+        raise InputError("Its looks are listed, but have no last one.")
+    return Schedule(listed, every, None if last is None else checks.whole("last", last, 1))
+
+
+def _rule(record: Mapping[str, Any], infinite: bool) -> Rule:
     return Rule(
-        checks.floats("lower", record["lower"]),
-        checks.floats("upper", record["upper"]),
+        checks.floats("lower", record["lower"], infinite),
+        checks.floats("upper", record["upper"], infinite),
         checks.increasing("states", record["states"]),
         checks.increasing("clocks", record["clocks"]),
     )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,31 +13,61 @@ from seqopt.base.files import PathLike
 from seqopt.base.table import listing
 from seqopt.models.hypotheses import Hypotheses, as_model
 from seqopt.runtime import storage
+from seqopt.runtime.looks import EVERY_OBSERVATION, MAX_OBSERVATIONS, Looks, Schedule
 from seqopt.runtime.monitor import Monitor, Outcome
+from seqopt.runtime.plans import own_rule
 from seqopt.runtime.procedure import Procedure
 from seqopt.runtime.rule import Rule
+
+if TYPE_CHECKING:
+    from seqopt.analysis.plan import Plan
 
 
 class Test:
     """Observe while the LLR stays between two thresholds.
 
-    `design`, `wald` and `load` make tests. To set thresholds yourself, pass two numbers, or two
-    arrays with the `states` at which they hold.
+    `design`, `wald` and `load` make tests. This makes one from a plan of your own.
+
+    Parameters
+    ----------
+    hypotheses : Hypotheses
+    lower, upper : numbers or arrays
+        One pair of thresholds for all looks, or one for each. -inf and inf mean never.
+    states : array, optional
+        The states at which thresholds hold, along their last axis.
+    looks : list of n, or Looks, optional
+        When the test may stop. A run that is still open at the last look is undecided.
+    scale : "llr", "total" or "z"
+        What the thresholds bound. On any scale, a look stops the test where the value is at most
+        `lower` or at least `upper`.
+
+    Examples
+    --------
+    >>> from scipy.stats import bernoulli
+    >>> from seqopt import Hypotheses
+    >>> model = Hypotheses(bernoulli(0.2), bernoulli(0.4))
+    >>> simon = Test(model, [3, 12], [float("inf"), 13], looks=[13, 43], scale="total")
+    >>> simon.start().update_total(13, 3).decision
+    'h0'
     """
 
     __test__ = False  # not a pytest class
 
     def __init__(
-        self, hypotheses: Hypotheses, lower: Any, upper: Any, *, states: Any = None
+        self,
+        hypotheses: Hypotheses,
+        lower: Any,
+        upper: Any,
+        *,
+        states: Any = None,
+        looks: Any = None,
+        scale: str = "llr",
     ) -> None:
-        if states is not None and as_model(hypotheses).carrier is None:
-            raise InputError("These hypotheses have no state. Leave states out.")
-        rule = Rule(
-            checks.floats("lower", lower).reshape(1, -1, 1),
-            checks.floats("upper", upper).reshape(1, -1, 1),
-            np.zeros(1) if states is None else checks.increasing("states", states),
-        )
-        self.procedure = Procedure(as_model(hypotheses), (rule,))
+        if isinstance(looks, Looks) and looks.inflation is not None:
+            raise InputError("inflation needs a design's targets. List the looks of your plan.")
+        schedule = EVERY_OBSERVATION if looks is None else Schedule.of(looks)
+        rule = own_rule(as_model(hypotheses), lower, upper, states, schedule, scale)
+        self.procedure = Procedure(hypotheses, (rule,), looks=schedule)
         self.recorded: Mapping[str, Any] = {}
 
     @classmethod
@@ -59,9 +89,13 @@ class Test:
 
     @property
     def horizon(self) -> int | None:
-        """An observation by which the test always decides, or None."""
-        horizons = [rule.horizon or 0 for rule in self.procedure.rules]
-        return max(horizons) if all(horizons) else None
+        """An observation by which every run has ended, or None."""
+        return self.procedure.horizon
+
+    @property
+    def looks(self) -> "tuple[int, ...] | Looks | None":
+        """The n of each look if they end, else their pattern; None if no looks were given."""
+        return self.procedure.looks.given_as()
 
     @property
     def randomized(self) -> bool:
@@ -71,9 +105,10 @@ class Test:
     def thresholds(self, state: Any = None, n: Any = None, *, clock: Any = None) -> tuple[Any, Any]:
         """(lower, upper) for the LLR after observation `n`, which led to `state`.
 
-        Arguments may be arrays. A test that draws among rules gives its likeliest rule's.
+        Arguments may be arrays. Between looks the thresholds are infinite. A test that draws among
+        rules gives its likeliest rule's.
         """
-        rule = self.procedure.rules[0]
+        rule, looks = self.procedure.rules[0], self.procedure.looks
         given = {}
         for name, value, size in zip(
             ("n", "state", "clock"), (n, state, clock), rule.lower.shape, strict=True
@@ -91,9 +126,27 @@ class Test:
             stage, states, clocks = np.broadcast_arrays(*given.values())
         except ValueError:
             raise InputError("state, n and clock must have shapes that broadcast.") from None
-        pair = rule.at(np.minimum(stage, rule.stages).astype(int), states, clocks)
+        stage = np.minimum(stage, looks.last or MAX_OBSERVATIONS).astype(np.int64)
+        pair = rule.at(np.maximum(looks.taken(stage), 1), states, clocks)
+        if n is not None:
+            pair = (
+                np.where(looks.has(stage), pair[0], -np.inf),
+                np.where(looks.has(stage), pair[1], np.inf),
+            )
         lower, upper = (np.full(stage.shape, side) if stage.ndim else float(side) for side in pair)
         return lower, upper
+
+    def table(self, last: int | None = None) -> "Plan":
+        """The plan look by look: its bounds, and the chances of stopping under each hypothesis.
+
+        Parameters
+        ----------
+        last : int, optional
+            The last n to list. By default, all looks; or if they never end, those that runs reach.
+        """
+        from seqopt.analysis.plan import plan_of  # running a test needs none of the numerics
+
+        return plan_of(self.procedure, last)
 
     def start(self, seed: Any = None) -> Monitor:
         """A monitor that takes observations one at a time."""
@@ -115,10 +168,12 @@ class Test:
         return "({:.6g}, {:.6g})".format(*self.thresholds())
 
     def __repr__(self) -> str:
-        return f"Test({self.procedure.model}, thresholds {self.outline()})"
+        looks = "" if self.looks is None else f", looks at {self.procedure.looks}"
+        return f"Test({self.procedure.model}, thresholds {self.outline()}{looks})"
 
     def _repr_html_(self) -> str:
         head = {"model": repr(self.procedure.model), "thresholds": self.outline()}
+        head |= {} if self.looks is None else {"looks": str(self.procedure.looks)}
         return listing(head | self.figures)._repr_html_()
 
 

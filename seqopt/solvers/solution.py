@@ -15,6 +15,7 @@ from seqopt.discretization.kernel import Kernel
 from seqopt.lp.contract import CONTRACT
 from seqopt.lp.posed import Posed
 from seqopt.models.hypotheses import Hypotheses, as_model
+from seqopt.runtime.looks import EVERY_OBSERVATION
 from seqopt.runtime.procedure import Procedure
 from seqopt.runtime.rule import Rule
 from seqopt.runtime.test import Test
@@ -63,7 +64,8 @@ class BlockSolution:
         if model is None and space is not None and self.diagnostics.posed.moves_as_source:
             model = space.walk.model
         clock = None if space is None else space.walk.clock
-        return Test.from_procedure(Procedure(model, rules, weights, clock=clock))
+        looks = EVERY_OBSERVATION if space is None else space.walk.looks
+        return Test.from_procedure(Procedure(model, rules, weights, clock=clock, looks=looks))
 
     def costs(self) -> Array:
         """The cost [action, point] of each way on and each decision; infinite where forbidden."""

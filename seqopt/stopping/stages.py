@@ -1,5 +1,7 @@
 """Operators made of others, in blocks that never lead back."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 
@@ -11,47 +13,53 @@ from seqopt.stopping.operators import TransitionOperator
 
 
 class Stages(TransitionOperator):
-    """`count` copies of `body`'s points. Each moves to the next copy, and the last to none."""
+    """Stages with the same points. Each moves by its body to the next, and the last to none."""
 
     staged = True
 
-    def __init__(self, body: TransitionOperator, count: int) -> None:
-        self.body, self.count = body, count
-        self.size, self.nonzeros = body.size * count, body.nonzeros * (count - 1)
-        self.work = (body.work + tuning.CALL_OVERHEAD) * count
+    def __init__(self, bodies: Sequence[TransitionOperator]) -> None:
+        self.bodies, self.width = bodies, bodies[0].size
+        self.size, self.nonzeros = self.width * len(bodies), sum(b.nonzeros for b in bodies[:-1])
+        self.work = sum(body.work + tuning.CALL_OVERHEAD for body in bodies)
 
     def by_stage(self, values: Array) -> Array:
         """A view of `values` with the stage as its first index."""
-        return values.reshape(self.count, self.body.size, *values.shape[1:])
+        return values.reshape(len(self.bodies), self.width, *values.shape[1:])
 
     def apply(self, values: Array) -> Array:
         moved = np.zeros(values.shape)
-        for ahead, later in zip(self.by_stage(moved), self.by_stage(values)[1:], strict=False):
-            spend(self.body.work)
-            ahead[:] = self.body.apply(later)
+        stages = self.bodies, self.by_stage(moved), self.by_stage(values)[1:]
+        for body, ahead, later in zip(*stages, strict=False):
+            spend(body.work)
+            ahead[:] = body.apply(later)
         return moved
 
     def adjoint(self, mass: Array) -> Array:
         moved = np.zeros(mass.shape)
-        for arrived, now in zip(self.by_stage(moved)[1:], self.by_stage(mass), strict=False):
+        stages = self.bodies, self.by_stage(moved)[1:], self.by_stage(mass)
+        for body, arrived, now in zip(*stages, strict=False):
             if now.any():
-                spend(self.body.work)
-                arrived[:] = self.body.adjoint(now)
+                spend(body.work)
+                arrived[:] = body.adjoint(now)
         return moved
 
     def to_sparse(self) -> sparse.csr_array:
-        shift = sparse.eye_array(self.count, k=1)
-        return sparse.csr_array(sparse.kron(shift, self.body.to_sparse(), format="csr"))
+        parts = []
+        for body in dict.fromkeys(self.bodies):
+            own = np.flatnonzero([other is body for other in self.bodies[:-1]]).astype(np.int32)
+            shift = sparse.csr_array((np.ones(len(own)), (own, own + 1)), (len(self.bodies),) * 2)
+            parts.append(sparse.csr_array(sparse.kron(shift, body.to_sparse(), format="csr")))
+        return sum(parts[1:], parts[0])
 
     def resolvent(self, go: Array, warm: Resolvent | None = None) -> Resolvent:
         return _Sweeps(self, go)
 
     def induct(self, stop: Array, cost: Array) -> Array:
         rho = stop.copy()
-        later = np.zeros(self.body.size)
-        for now, price in zip(self.by_stage(rho)[::-1], self.by_stage(cost)[::-1], strict=True):
-            spend(self.body.work + tuning.CALL_OVERHEAD)
-            later = np.minimum(now, price + self.body.apply(later), out=now)
+        later, stages = np.zeros(self.width), (self.bodies, self.by_stage(rho), self.by_stage(cost))
+        for body, now, price in zip(*(values[::-1] for values in stages), strict=True):
+            spend(body.work + tuning.CALL_OVERHEAD)
+            later = np.minimum(now, price + body.apply(later), out=now)
         return rho
 
 
@@ -62,18 +70,19 @@ class _Sweeps(Resolvent):
         self.stages, self.go = stages, stages.by_stage(go)
 
     def backward(self, now: Array, tolerance: float) -> tuple[Array, Array]:
-        values, onward, body = now.copy(), np.zeros(now.shape), self.stages.body
+        values, onward = now.copy(), np.zeros(now.shape)
         staged, ahead = self.stages.by_stage(values), self.stages.by_stage(onward)
         for n in range(len(staged) - 2, -1, -1):
+            body = self.stages.bodies[n]
             spend(2 * body.work + tuning.CALL_OVERHEAD)
             ahead[n] = body.apply(staged[n + 1])
             staged[n] += self.go[n, :, None] * ahead[n]
         return values, onward
 
     def forward(self, leaving: Array, tolerance: float) -> Array:
-        arrivals, body = np.zeros(len(leaving)), self.stages.body
+        arrivals = np.zeros(len(leaving))
         staged, sources = self.stages.by_stage(arrivals), self.stages.by_stage(leaving)
-        for n in range(len(staged) - 1):
+        for n, body in enumerate(self.stages.bodies[:-1]):
             spend(body.work + tuning.CALL_OVERHEAD)
             staged[n + 1] = body.adjoint(sources[n] + self.go[n] * staged[n])
         return arrivals

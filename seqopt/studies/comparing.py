@@ -11,7 +11,7 @@ from seqopt.base.budget import budget
 from seqopt.base.checks import Pair, Progress, quiet
 from seqopt.base.errors import SeqoptError
 from seqopt.base.table import Table
-from seqopt.designs.building import kernel_for
+from seqopt.designs.kernels import kernel_for
 from seqopt.discretization.kernel import Kernel
 from seqopt.discretization.user_grid import as_grid
 from seqopt.solvers.registry import BACKENDS, checked_request
@@ -34,6 +34,7 @@ def compare(
     methods: Any = None,
     under: Any = "h0",
     horizon: int | None = None,
+    looks: Any = None,
     time_limit: float | None = None,
     progress: Progress = quiet,
 ) -> Table:
@@ -59,7 +60,7 @@ def compare(
         if not hasattr(model, "component"):
             try:
                 with budget(math.inf, request.remaining):
-                    model = kernel_for(model, *targets, under, horizon, grid)
+                    model = kernel_for(model, *targets, under, horizon, looks, grid)
                 head["points"] = len(model)
             except SeqoptError as error:
                 failure = _failure(error, request.began)

@@ -24,6 +24,7 @@ from seqopt.base.files import PathLike, writable
 from seqopt.base.table import Table
 from seqopt.designs.pipeline import design
 from seqopt.models.hypotheses import Hypotheses, Measure, as_measure, as_model
+from seqopt.runtime.looks import Looks, Schedule
 from seqopt.studies.cases import labelled, several
 from seqopt.studies.fingerprint import Fingerprint
 
@@ -89,6 +90,7 @@ def sweep(
     solvers: Any = "auto",
     under: Any = "h0",
     horizon: int | None = None,
+    looks: Any = None,
     randomize: bool = False,
     time_limit: float | None = None,
     executor: Executor | None = None,
@@ -110,14 +112,16 @@ def sweep(
     workers = checks.whole("workers", loky.cpu_count() if workers is None else workers, 1)
     pairs = [_pair(target) for target in several("targets", targets)]
     solvers = several("solvers", solvers)
+    looks = looks if looks is None or isinstance(looks, Looks) else Schedule.of(looks).listed
     cases = []
     for label, model in labelled(models):
         measure = as_measure(under, as_model(model))
         parcel = _Parcel((model, measure), Fingerprint.of(model, measure))
         digest = parcel.fingerprint.digest()
         for (alpha, beta), solver in itertools.product(pairs, solvers):
-            identity = label, digest, alpha, beta, solver, horizon, randomize
-            settings = {"alpha": alpha, "beta": beta, "solver": solver}
+            identity: Any = label, digest, alpha, beta, solver, horizon, randomize
+            identity += () if looks is None else (looks,)
+            settings = {"alpha": alpha, "beta": beta, "solver": solver, "looks": looks}
             settings |= {"horizon": horizon, "randomize": randomize, "time_limit": time_limit}
             key = "c" + hashlib.sha256(repr(identity).encode()).hexdigest()[:15]
             cases.append(_Case(key, label, parcel, settings))

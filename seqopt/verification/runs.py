@@ -10,6 +10,7 @@ from seqopt.base.budget import check_clock
 from seqopt.base.checks import Array
 from seqopt.models.custom import Custom
 from seqopt.models.sources import Source
+from seqopt.models.totals import group_sampler
 from seqopt.runtime.procedure import Procedure
 from seqopt.runtime.rule import TIE
 from seqopt.verification.prices import call_price, draw_price
@@ -60,7 +61,19 @@ class Simulator:
         # Discrete i.i.d. data need not be drawn at all: their table gives the steps directly.
         direct = not self.stateful and procedure.clock is None
         self.table = steps if direct and steps is not None and steps.exact else None
+        # Nor need a large group's observations be drawn one by one. A step is then a whole group.
+        found = (
+            group_sampler(procedure.hypotheses, source)
+            if direct and procedure.looks.grouped
+            else None
+        )
+        self.sampler = found[0] if found and found[1] < length else None
         self.draw_price, self.step_price, self.block_price = self._prices()
+        if found and self.sampler:
+            self.draw_price, self.length = (
+                2 + found[1],
+                float(procedure.looks.taken(int(length)) + 1),
+            )
 
     @property
     def continuous_state(self) -> bool:
@@ -104,24 +117,26 @@ class Simulator:
             check_clock()
             length = self._block_length(len(going), n)
             with np.errstate(all="ignore"):  # what follows the end of a run is never read
-                llrs, ticks, states, truth = self._draw(length, len(going), truth, state, rng)
+                steps = n + 1 + np.arange(length)
+                counts = procedure.looks.n(steps) if self.sampler else steps
+                llrs, ticks, states, truth = self._draw(steps, len(going), truth, state, rng)
                 llrs[0] += llr
                 llrs.cumsum(axis=0, out=llrs)
-                clocks = None if ticks is None else self._clocks(clock, ticks)
-                lower, upper = self._thresholds(n + 1 + np.arange(length), states, clocks, drawn)
+                clocks = None if ticks is None else self._clocks(clock, ticks, counts)
+                lower, upper = self._thresholds(counts, states, clocks, drawn)
             for_h1 = llrs >= upper - TIE
             stops = for_h1 | (llrs <= lower + TIE)
             stopped = stops.any(axis=0)
             ended, kept = np.flatnonzero(stopped), np.flatnonzero(~stopped)
             last, which = stops[:, ended].argmax(axis=0), going[ended]
-            runs.n[which], runs.llr[which] = n + 1 + last, llrs[last, ended]
+            runs.n[which], runs.llr[which] = counts[last], llrs[last, ended]
             runs.h1[which], runs.h0[which] = for_h1[last, ended], ~for_h1[last, ended]
             work += length * (len(going) * self.draw_price + self.step_price) + self.block_price
             n, going, drawn, llr = n + length, going[kept], drawn[kept], llrs[-1, kept]
             truth = None if truth is None else truth[kept]
             state = None if states is None else states[-1, kept]
             clock = None if clocks is None else clocks[-1, kept]
-        runs.n[going] = n
+        runs.n[going] = procedure.looks.n(n) if self.sampler else n
         return runs, work
 
     def _block_length(self, count: int, n: int) -> int:
@@ -131,10 +146,13 @@ class Simulator:
         return math.ceil(min(length, _MAX_STATEFUL_STEPS) if self.stateful else length)
 
     def _draw(
-        self, length: int, count: int, truth: Any, state: Any, rng: np.random.Generator
+        self, times: Array, count: int, truth: Any, state: Any, rng: np.random.Generator
     ) -> tuple[Array, Any, Any, Any]:
         """LLR steps, clock steps and states after them, as [time, run]; then the data's state."""
-        procedure, source, shape = self.procedure, self.source, (length, count)
+        procedure, source, length = self.procedure, self.source, len(times)
+        shape = length, count
+        if self.sampler is not None:
+            return self.sampler(procedure.looks.size(times)[:, None], shape, rng), None, None, None
         if self.table is not None:
             edges = self.table.mass[0, :-1].cumsum()
             return self.table.llr[0, edges.searchsorted(rng.random(shape))], None, None, None
@@ -160,18 +178,20 @@ class Simulator:
         ticks = procedure.clock and procedure.clock.tick(h0, before, x, steps).reshape(shape)
         return steps.reshape(shape), ticks, after, truth
 
-    def _clocks(self, clock: Array, ticks: Array) -> Array:
-        """The clock is clamped after each step, so a cumulative sum will not do."""
+    def _clocks(self, clock: Array, ticks: Array, n: Array) -> Array:
+        """The clock is clamped at each look, so a cumulative sum will not do."""
         least, most = self.procedure.rules[0].clocks[[0, -1]]
-        for row in ticks:
-            row[:] = clock = np.minimum(np.maximum(clock + row, least), most)
+        for row, due in zip(ticks, self.procedure.looks.has(n), strict=True):
+            row[:] = clock = (
+                np.minimum(np.maximum(clock + row, least), most) if due else clock + row
+            )
         return ticks
 
     def _thresholds(self, n: Array, states: Any, clocks: Any, drawn: Array) -> tuple[Any, Any]:
         first, *others = self.procedure.rules
-        lower, upper = first.at(n[:, None], states, clocks)
+        lower, upper = self.procedure.barriers(first, n[:, None], states, clocks)
         for index, rule in enumerate(others, 1):
-            own_lower, own_upper = rule.at(n[:, None], states, clocks)
+            own_lower, own_upper = self.procedure.barriers(rule, n[:, None], states, clocks)
             lower = np.where(drawn == index, own_lower, lower)
             upper = np.where(drawn == index, own_upper, upper)
         return lower, upper

@@ -9,6 +9,7 @@ from seqopt.base.checks import Pair
 from seqopt.base.errors import AccuracyError
 from seqopt.models.hypotheses import Measure
 from seqopt.models.sources import Source
+from seqopt.runtime.looks import MAX_OBSERVATIONS
 from seqopt.runtime.procedure import Procedure
 from seqopt.verification import laws
 from seqopt.verification.estimates import Estimate, error_estimate, length_estimate
@@ -107,15 +108,18 @@ def verify_evaluation(
     accept_h1: float,
     run_length: float,
     error: float,
+    undecided: float = 0.0,
 ) -> None:
     """Check the laws on a test's figures under one process, each computed on its own."""
     judge, region = _Judge(error, _EVALUATION_REMEDY), Region.of(procedure)
     names = "the probability of deciding for H0", "the probability of deciding for H1"
-    judge.check(_DEFINITION, "the run length", run_length, (1, _horizon(procedure)))
+    judge.check(_DEFINITION, "the run length", run_length, _lengths(procedure))
     negligible = _NEGLIGIBLE_IN_EVALUATION * run_length
     for name, value in zip(names, (accept_h0, accept_h1), strict=True):
         judge.check(_DEFINITION, name, value, (0, 1), negligible)
-    judge.check(_DEFINITION, "the probability of any decision", accept_h0 + accept_h1, (1, 1))
+    judge.check(
+        _DEFINITION, "the probability of any outcome", accept_h0 + accept_h1 + undecided, (1, 1)
+    )
     h0, h1 = procedure.hypotheses.sources
     if source is h0:
         limits = 0, laws.most_error(region, 1)
@@ -123,6 +127,8 @@ def verify_evaluation(
     if source is h1:
         limits = 0, laws.most_error(region.mirrored(), 1)
         judge.check(_CHANGE_OF_MEASURE, names[0], accept_h0, limits, negligible)
+    if not _has_identities(procedure):
+        return
     if (steps := steps_of(procedure.hypotheses, source, region.width)) is None:
         return
     identities = Identities(steps, region)
@@ -139,7 +145,7 @@ def verify_design(procedure: Procedure, claim: Claim) -> str:
     """Check a design by the laws and, if that is affordable, by simulation. Say what was done."""
     judge, region = _Judge(claim.error, _DESIGN_REMEDY), Region.of(procedure)
     model = procedure.hypotheses
-    sources = [*model.sources, *([claim.measure.third] if claim.measure.third else [])]
+    sources = [*model.sources, *(source for _, source in claim.measure.others)]
     steps = {source: steps_of(model, source, region.width) for source in sources}
     lengths = _check_laws(procedure, claim, steps, judge)
     _check_optimum(procedure, claim, steps, judge)
@@ -166,7 +172,7 @@ def _check_laws(
 ) -> dict[Source, float]:
     """Returns a lower limit on the run length under each process."""
     region, (h0, h1) = Region.of(procedure), procedure.hypotheses.sources
-    judge.check(_DEFINITION, "the run length", claim.run_length, (1, _horizon(procedure)))
+    judge.check(_DEFINITION, "the run length", claim.run_length, _lengths(procedure))
     negligible = _NEGLIGIBLE * claim.run_length
     for name, value in ("alpha", claim.alpha), ("beta", claim.beta):
         judge.check(_DEFINITION, name, value, (0, 1), negligible)
@@ -181,13 +187,15 @@ def _check_laws(
         most = laws.most_error(side, 1 - other[0])
         judge.check(_CHANGE_OF_MEASURE, name, value, (0, most), negligible)
         if (table := steps[source]) is not None:
+            by_inequality[source] = laws.least_run_length(table, own[1], other[1]), math.inf
+        if table is not None and _has_identities(procedure):
             identities = Identities(table if source is h0 else table.mirrored(), side)
             judge.check(_IDENTITIES, name, value, identities.decisions()[1], negligible)
-            by_inequality[source] = laws.least_run_length(table, own[1], other[1]), math.inf
             by_identities[source] = identities.run_length(own)
-    if (third := claim.measure.third) and (table := steps[third]) is not None:
-        identities = Identities(table, region)
-        by_identities[third] = identities.run_length(identities.decisions()[1])
+    for _, third in claim.measure.others:
+        if (table := steps[third]) is not None and _has_identities(procedure):
+            identities = Identities(table, region)
+            by_identities[third] = identities.run_length(identities.decisions()[1])
     parts = claim.measure.parts(procedure.hypotheses)
     for law, known in (_INEQUALITY, by_inequality), (_IDENTITIES, by_identities):
         if all(source in known for _, source in parts):
@@ -203,10 +211,11 @@ def _check_optimum(
     if claim.optimum is None:
         return
     (alpha, beta), model = claim.targets, procedure.hypotheses
-    rivals = []
+    rivals: list[float] = []
     if (table := steps[model.sources[0]]) is not None:
-        rivals.append(laws.enough_observations(table, alpha, beta))
-    if claim.horizon is None:
+        enough = min(laws.enough_observations(table, alpha, beta), MAX_OBSERVATIONS)
+        rivals += [procedure.looks.after(int(enough) - 1)] * (enough < MAX_OBSERVATIONS)
+    if claim.horizon is None and _has_identities(procedure):
         lower, upper = math.log(beta), -math.log(alpha)  # Wald's conservative thresholds
         region, length = Region((lower, lower), (upper, upper)), 0.0
         for share, source in claim.measure.parts(model):
@@ -271,4 +280,13 @@ def _precision(estimate: Estimate, value: float) -> str:
 
 
 def _horizon(procedure: Procedure) -> float:
-    return max(rule.horizon or math.inf for rule in procedure.rules)
+    return procedure.horizon or math.inf
+
+
+def _lengths(procedure: Procedure) -> Pair:
+    return float(procedure.looks.n(1)), _horizon(procedure)
+
+
+def _has_identities(procedure: Procedure) -> bool:
+    """Wald's identities need every run to end within one observation of a threshold."""
+    return not (procedure.looks.grouped or procedure.open_ended)

@@ -72,7 +72,7 @@ def large_convolved(rng):
 
 def staged(rng, body=dense):
     operator, H = body(rng)
-    return Stages(operator, 4), np.kron(np.eye(4, k=1), H)
+    return Stages([operator] * 4), np.kron(np.eye(4, k=1), H)
 
 
 def staged_convolved(rng):

@@ -28,7 +28,7 @@ class Case:
         bodies *= rng.choice([1, 0.9], (ways, width, 1))
         operators = [Matrix(sparse.csr_array(body)) for body in bodies]
         self.H = np.kron(np.eye(4, k=1), bodies) if staged else bodies
-        operators = [Stages(operators[0], 4)] if staged else operators
+        operators = [Stages(operators[:1] * 4)] if staged else operators
         self.start = rng.dirichlet(np.ones(size))
         self.cost = (
             rng.uniform(0.2, 2, (ways, size)) if rng.random() < 0.7 else np.ones((ways, size))

@@ -1,0 +1,229 @@
+"""How a test ends under one process: in all, and look by look.
+
+No grid reaches an infinite threshold. A *stand-in* takes its place, so far out that a run which
+gets there all but never returns. Such a run ends at the next look that has a threshold on its side,
+or else stays undecided.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from seqopt.analysis.fredholm import Evaluator, Rules, RuleValue
+from seqopt.base import tuning
+from seqopt.base.checks import Array
+from seqopt.base.errors import AccuracyError, InputError
+from seqopt.discretization.opening import actions
+from seqopt.discretization.resolution import Resolution
+from seqopt.discretization.span import Span
+from seqopt.discretization.thresholds import GO, H0, H1
+from seqopt.discretization.walk import Walk
+from seqopt.models.records import describe
+from seqopt.models.sources import Source
+from seqopt.runtime.procedure import Procedure
+from seqopt.verification import verify_evaluation
+
+
+@dataclass(frozen=True, eq=False)
+class Ending:
+    """`chances` are those of staying undecided, deciding H1 and deciding H0."""
+
+    chances: Array
+    run_length: float
+    error: float
+
+
+class Stops:
+    """Unless `strict`, an observation that neither hypothesis allows ends the run, as in the LP."""
+
+    def __init__(self, procedure: Procedure, source: Source, strict: bool = True) -> None:
+        self.procedure, self.source, self.strict = procedure, source, strict
+        if procedure.count is None and any(rule.stages > 1 for rule in procedure.rules):
+            raise InputError(
+                "Thresholds that vary with n but never meet cannot be evaluated. Simulate."
+            )
+        tables = np.concatenate(
+            [[r.lower.ravel(), r.upper.ravel()] for r in procedure.rules], axis=1
+        )
+        finite = tables[np.isfinite(tables)]
+        if np.abs(finite).max(initial=0) > tuning.MAX_THRESHOLD:
+            raise InputError(
+                f"Thresholds beyond an LLR of ±{tuning.MAX_THRESHOLD} cannot be evaluated. "
+                "Give inf for one that is never met, or simulate."
+            )
+        self.missing = np.isinf(tables).any(axis=1)  # whether a lower, and an upper, threshold is
+        self.distance = 0.0  # of the stand-ins
+        if not self.missing.any():
+            self.walk = self._walk(finite.min(), finite.max())
+            return
+        ends = np.array([finite.min(initial=0), finite.max(initial=0)])
+        self.distance = _far(self._walk(*ends + self.missing * [-1, 1] * tuning.STAND_IN[0]))
+        self.walk = self._walk(*ends + self.missing * [-1, 1] * self.distance)
+
+    def ending(self) -> Ending:
+        """The figures in all, verified."""
+        (evaluator, error), looks = self._refined, self.procedure.looks
+        run_length, h1, h0 = evaluator.figures(self._rules).tolist()
+        staged = self.procedure.count is not None and self.procedure.open_ended
+        left = sum(w * _staged(evaluator.value(r))[-1, GO] for w, r in self._rules) if staged else 0
+        verify_evaluation(
+            replace(self.procedure, rules=tuple(rule for _, rule in self._rules)),
+            self.source,
+            accept_h0=h0,
+            accept_h1=h1,
+            run_length=run_length,
+            error=error,
+            undecided=left,
+        )
+        chances = np.array([left, h1, h0])
+        if self.missing.any() and self.procedure.count is None:
+            return self._one_sided(Ending(chances, run_length, error))
+        if self.missing.any():
+            stops = self.by_look()
+            chances = np.append(stops[-1, GO], stops[:, 1:].sum(axis=0))
+            error += self._returns() if self.distance >= tuning.STAND_IN[1] else tuning.LEAST_ERROR
+            run_length = np.append(1, stops[:-1, GO]) @ looks.size(np.arange(1, len(stops) + 1))
+        return Ending(chances, float(run_length), self._checked(error))
+
+    def by_look(self, most: int | None = None) -> Array:
+        """[look, action]: the chances of going on and of each decision.
+
+        Looks that never end are followed until hardly a run is left, or for the `most` looks.
+        """
+        evaluator, count, parts = self._refined[0], self.procedure.count, []
+        for (weight, rule), given in zip(self._rules, self.procedure.rules, strict=True):
+            value = evaluator.value(rule)
+            stops = _staged(value) if value.space.stages else _followed(value, most)
+            stops = np.pad(stops, ((0, max((count or 0) - len(stops), 0)), (0, 0)))
+            for action, table in (H0, given.lower), (H1, given.upper):
+                _postpone(stops, action, np.isinf(table[:, 0, 0]))
+            parts.append(weight * stops)
+        return padded(parts).sum(axis=0).clip(0, 1)
+
+    def _walk(self, least: float, most: float) -> Walk:
+        given, limits = self.procedure, (float(least), float(most))
+        return Walk(given.hypotheses, self.source, limits, given.clock, self.strict, given.looks)
+
+    @cached_property
+    def _rules(self) -> Rules:
+        rules = (rule.clipped(*self.walk.limits) for rule in self.procedure.rules)
+        return list(zip(self.procedure.weights, rules, strict=True))
+
+    @cached_property
+    def _refined(self) -> tuple[Evaluator, float]:
+        walk, procedure, rules = self.walk, self.procedure, [rule for _, rule in self._rules]
+        if walk.states.ignored and len(rules[0].states) > 1:
+            raise InputError("The thresholds depend on a state that no density does. Use simulate.")
+        stages = max(rule.stages for rule in rules)
+        if procedure.looks.last is not None:  # no run lasts for all of very many looks
+            stages = int(min(procedure.count or 0, max(stages, walk.longest(walk.limits))))
+        elif stages == 1:
+            stages = 0
+        clocks = float(rules[0].clocks[0]), float(rules[0].clocks[-1])
+        llr = walk.limits[0] - 10 * tuning.CLEARANCE, walk.limits[1] + 10 * tuning.CLEARANCE
+        folded = walk.symmetric and all(rule.is_even() for rule in rules)
+        span = Span(walk, llr, clocks, stages, folded)
+        evaluator, error = Evaluator(Resolution.first(span)).refined(self._rules)
+        return evaluator, self._checked(error)
+
+    def _returns(self) -> float:
+        """A bound on the chance of going as far as a stand-in and coming back, in either order."""
+        depth = abs(self.walk.tilt) * self.distance
+        return (1 + depth) * math.exp(-depth)
+
+    def _one_sided(self, found: Ending) -> Ending:
+        """The figures of a test with one threshold, and no last look."""
+        walk, outward = self.walk, -1 if self.missing[0] else 1
+        (reached, decided), step = (H0, H1)[::-outward], walk.typical
+        chances, drift = np.zeros(3), step.mass @ step.llr / (step.mass @ np.abs(step.llr))
+        if walk.states.ignored and abs(drift) < tuning.NO_DRIFT:  # it ends, but in no mean time
+            chances[decided] = 1
+            return Ending(chances, math.inf, found.error)
+        if self._returns() > tuning.MAX_EVALUATION_ERROR:
+            raise AccuracyError(
+                f"Under {describe(self.source)} the LLR has almost no drift, so a test with one "
+                "threshold is very slow, if it ends at all. Give it a last look."
+            )
+        ruled_out = (
+            step.mass[~step.finite & (step.llr * outward > 0)].sum() > tuning.NEGLIGIBLE_MASS
+        )
+        if walk.tilt * outward > 0 and not ruled_out:  # the drift leads to the one threshold
+            chances[decided] = 1
+            return Ending(chances, found.run_length, found.error + self._returns())
+        chances[[GO, decided]] = found.chances[[reached, decided]]
+        return Ending(chances, math.inf, found.error + self._returns())
+
+    @staticmethod
+    def _checked(error: float) -> float:
+        if error > tuning.MAX_EVALUATION_ERROR:
+            raise AccuracyError(
+                f"The finest grid that fits leaves these figures uncertain by {error:.0%}. "
+                "Use simulate for this test and process."
+            )
+        return error
+
+
+def padded(tables: list[Array]) -> Array:
+    """Tables by look, made equally long. What goes on at the end of one does so for good."""
+    longer = np.zeros((len(tables), max(map(len, tables)), 3))
+    for own, table in zip(longer, tables, strict=True):
+        own[: len(table)], own[len(table) :, GO] = table, table[-1, GO]
+    return longer
+
+
+def _far(walk: Walk) -> float:
+    """How far out a stand-in lies: against the drift, or beyond the reach of the last look."""
+    depth, most = tuning.STAND_IN
+    distance = min(max(depth / abs(walk.tilt), walk.spread), most)
+    if walk.looks.last is None or walk.states.continuous:
+        return distance
+    step = walk.typical[walk.typical.finite & (walk.typical.mass > tuning.NEGLIGIBLE_SURVIVAL)]
+    sd = math.sqrt(step.mass @ step.llr**2 * walk.looks.last)
+    jump = np.abs(step.llr).max(initial=1)
+    drift = abs(step.mass @ step.llr) * walk.looks.last
+    return min(distance, max(depth / 2 * (sd + jump) + drift, 1))
+
+
+def _postpone(stops: Array, action: int, never: Array) -> None:
+    """Move the stops at a stand-in to the next look with a threshold. `never` marks the former."""
+    if not never.any():
+        return
+    look = np.arange(len(stops))
+    real = ~never[look.clip(max=len(never) - 1)]
+    so_far = np.append(0, stops[:, action].cumsum())
+    made = so_far[np.maximum.accumulate(np.where(real, look + 1, 0))]
+    stops[:, GO] += so_far[1:] - made
+    stops[:, action] = np.diff(made, prepend=0)
+
+
+def _staged(current: RuleValue) -> Array:
+    stage = current.space.positions[0] - 1
+    stops = np.column_stack([np.bincount(stage, visits) for visits in current.value.visits])
+    stops[0, GO] += current.waiting
+    return stops
+
+
+def _followed(current: RuleValue, most: int | None) -> Array:
+    """Push the mass forward, where time plays no part."""
+    value, moves, opening = current.value, current.space.transitions, current.space.opening
+    rows, mass = [value.opening.sum(axis=1)], value.opening[GO]
+    if opening.second is not None:  # which holds the first two looks
+        first = actions(opening.step, current.rule) @ opening.step.mass
+        rows = [first, rows[0] - first * (np.arange(3) != GO)]
+    for look in range(1, int(tuning.SURVIVAL_WORK / (moves.work + 5 * tuning.CALL_OVERHEAD))):
+        if rows[-1][GO] < tuning.SURVIVAL_FLOOR or len(rows) >= (most or math.inf):
+            return np.array(rows)
+        before, arrivals = mass, moves.adjoint(mass)
+        mass = arrivals * value.policy[GO]
+        rows.append(value.policy @ arrivals)
+        if look % 32 == 0 and most is None:  # once the survivors' law has settled, it is geometric
+            rate = rows[-1][GO] / rows[-2][GO]
+            change = np.abs(mass - rate * before).sum()
+            if 0 < rate < 1 and change < tuning.SETTLED * (1 - rate) * rows[-2][GO]:
+                count = np.log(tuning.SURVIVAL_FLOOR / rows[-1][GO]) / np.log(rate)
+                if count < tuning.MAX_SURVIVAL:
+                    return np.vstack([rows, np.outer(rate ** np.arange(1, count + 1), rows[-1])])
+                break
+    raise AccuracyError("The test runs too long for its distribution to be computed. Simulate it.")

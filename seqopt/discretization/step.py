@@ -1,0 +1,76 @@
+"""The law of one step of the walk, as weighted outcomes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from seqopt.base import tuning
+from seqopt.base.checks import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One step from one state, as weighted outcomes in the order of the observation.
+
+    `llr` and `clock` are increments, and `state` is the next one. An `atomic` outcome has positive
+    probability; any other is a quadrature node, which stands for a short stretch around it.
+    """
+
+    mass: Array
+    llr: Array
+    clock: Array
+    state: Array
+    atomic: Array
+
+    def __getitem__(self, index: Any) -> "Step":
+        return Step(*(values[index] for values in vars(self).values()))
+
+    def __len__(self) -> int:
+        return len(self.mass)
+
+    @staticmethod
+    def joined(steps: Sequence["Step"]) -> "Step":
+        return Step(*map(np.concatenate, zip(*(vars(s).values() for s in steps), strict=True)))
+
+    @property
+    def finite(self) -> Array:
+        """Which outcomes leave both hypotheses possible."""
+        return np.abs(self.llr) < tuning.INFINITE_LLR
+
+    def merged(self) -> "Step":
+        """The same step, with equal atoms as one outcome."""
+        atoms = self[self.atomic]
+        key = atoms.llr + tuning.FOLD * atoms.clock
+        order = np.lexsort((key, atoms.state))
+        new = (np.diff(key[order], prepend=-np.inf) > tuning.SAME_LLR) | (
+            np.diff(atoms.state[order], prepend=np.nan) != 0
+        )
+        distinct = atoms[order[new]]
+        distinct.mass[:] = np.bincount(new.cumsum() - 1, atoms.mass[order])
+        return Step.joined([distinct, self[~self.atomic]])
+
+    def stretches(self, values: Array) -> tuple[Array, Array]:
+        """Where a quantity with `values` at the outcomes begins and ends on each one's stretch."""
+        rises = np.diff(values) * ~(self.atomic[1:] | self.atomic[:-1])
+        sizes = np.pad(np.abs(rises), 1)
+        rises[sizes[1:-1] > tuning.JUMP_RATIO * np.maximum(sizes[:-2], sizes[2:])] = 0
+        mass, gaps = np.abs(self.mass), np.diff(self.llr, prepend=np.nan)
+        even = np.abs(np.diff(gaps)) < tuning.EVEN_GAPS * np.abs(gaps[1:])  # as a group's nodes are
+        share = np.where(even, 0.5, mass[:-1] / (mass[:-1] + mass[1:]))
+        return values - np.append(0, rises * (1 - share)), values + np.append(rises * share, 0)
+
+
+def common_unit(values: Array) -> float | None:
+    """The largest unit of which all differences between the values are multiples, if any."""
+    offsets = np.sort(values) - values.min()
+    gaps = np.diff(offsets)
+    if not (gaps > tuning.SAME_LLR).any():
+        return 1.0
+    for parts in range(1, tuning.MAX_DENOMINATOR):
+        multiples = np.round(offsets * parts / gaps[gaps > tuning.SAME_LLR].min())
+        unit = float(offsets[-1] / multiples[-1])
+        if np.abs(offsets - multiples * unit).max() < tuning.COMMENSURATE * offsets[-1]:
+            return unit
+    return None
