@@ -57,7 +57,13 @@ class ThresholdReader:
                 lower > upper
             )
         else:  # a region may be narrower than one cell
-            closed = (last == ends) | (first == starts) | (lower >= centre) | (upper <= centre)
+            goes = costs[GO] < np.minimum(costs[H0], costs[H1]) * (1 - tuning.TIE_BREAK / 2)
+            sizes = ends - starts + 1
+            between = (index > last.repeat(sizes)) & (index < first.repeat(sizes))
+            narrow = ~np.logical_or.reduceat(goes & between, starts)
+            closed = (last == ends) | (first == starts)
+            closed |= narrow & ((lower >= centre) | (upper <= centre))
+            lower, upper = np.minimum(lower, centre), np.maximum(upper, centre)
         tables = np.full((2, int(np.prod(self.shape))), centre)
         tables[:, self.rows[~closed]] = lower[~closed], upper[~closed]
         if self.exact:

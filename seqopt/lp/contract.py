@@ -72,7 +72,7 @@ def _view(program: Program, block: Any) -> BlockView | None:
     figures = [0, *(1 + rank for rank in ranks), *range(1 + len(lam), 1 + len(lam) + len(weight))]
     table = _Table(program, rho, match, figures, ways, decisions)
     rho, lam, z = rho[match.order], lam[ranks], z[:, match.order]
-    start, targets, source, kernel = gains[rho], -gains[lam], match.kernel, None
+    start, targets, source, kernel = gains[rho], 0 - gains[lam], match.kernel, None
     if sides:
         known = np.where(np.isnan(z), 1 if source is None else [source.z0, source.z1], z)
         kernel = Kernel.spelled(table.matrices[0], known, start, table.rows[0] < 0, source)

@@ -45,7 +45,7 @@ def match_kernel(block: Any, ways: list[Action], z: Array, start: Array) -> tupl
 def _best_match(
     kernel: Kernel, keys: list[Any], ways: list[Action], llr: Array, start: Array, built: bool
 ) -> Match | None:
-    """Points in different states have the same z, so only the moves can tell them apart.
+    """Points in different states have the same z, so only moves or keys can tell them apart.
 
     A block that was `built` from the kernel is in its order.
     """
@@ -56,7 +56,8 @@ def _best_match(
         same_start = _close(start[order], kernel.start)
         way = next((way for way in ways if _moves_alike(way, order, kernel)), None)
         if way is None:
-            fits = built or (same_llr and list(kernel.coordinates) == ["llr"])
+            by_key = [keys[point] for point in order] == list(range(len(keys)))
+            fits = built or (same_llr and (by_key or list(kernel.coordinates) == ["llr"]))
         else:
             fits = built or same_llr or same_start or not known.any()
         score = way is not None, same_llr, same_start

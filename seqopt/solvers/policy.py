@@ -65,7 +65,7 @@ def run_policy(program: Program, views: list[BlockView], request: Request) -> An
     view, lp, began = views[0], program.lp, time.perf_counter()
     weight = lp.cost[view.rho].sum() or 1.0  # the start row must be a law
     bounds = np.array([lp.lower[view.lam].clip(0), lp.upper[view.lam]])
-    start, targets = lp.cost[view.rho] / weight, -lp.cost[view.lam] / weight
+    start, targets = lp.cost[view.rho] / weight, (0 - lp.cost[view.lam]) / weight
     posed = replace(view.posed, problem=replace(view.posed.problem, start=start), targets=targets)
     found = solve_by_policies(posed, request, bounds)
     x, y = np.zeros(len(lp.cost)), np.zeros(len(program.constraints))

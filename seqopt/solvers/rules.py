@@ -16,7 +16,7 @@ from seqopt.discretization.neyman_pearson import best_cut
 from seqopt.discretization.thresholds import GO, H0, H1
 from seqopt.lp.posed import Posed
 from seqopt.runtime.rule import TIE, Rule
-from seqopt.solvers.diagnostics import Diagnostics, likeliest
+from seqopt.solvers.diagnostics import EDGE_TOLERANCE, EDGE_WARNING, Diagnostics, likeliest
 from seqopt.stopping import EndlessError, deterministic
 
 
@@ -40,44 +40,50 @@ def checked_rules(
     they do so on a point that data hit exactly, it takes a draw among rules, if that matters.
     """
     _check_expressible(found)
-    kernel, problem = found.kernel, found.posed.problem
     rule = _rule_for(found, costs, found.duals)
     policy = _policy(found, rule)
-    tossed = found.randomized[(policy * found.duals)[:, found.randomized].any(axis=0)]
-    sharing = policy.copy()
-    sharing[:, tossed] = found.duals[:, tossed] / found.visits[tossed]
+    visits = _follow(found, policy)
     if not any(found.multipliers):  # any decisions that meet the targets are as good
-        _follow(found, policy)
         return (1.0,), (rule,)
-    _check_figures(found, _follow(found, sharing), policy)
-    if not (may_draw and kernel.reader.exact and len(tossed)):
-        return (1.0,), (rule,)
-    if _misses(found, problem.figures(_follow(found, policy))).max() <= tuning.TEST_TOLERANCE:
-        return (1.0,), (rule,)
-    return _drawn(found, costs)
+    tossed = found.randomized[_exact(found.kernel)[found.randomized]]
+    if len(tossed) and _misses(found, visits).max() > tuning.DRAW_WORTHY:
+        if may_draw:
+            return _drawn(found, costs, tossed)
+        tossed = tossed[(policy * found.duals)[:, tossed].any(axis=0)]
+        policy[:, tossed] = found.duals[:, tossed] / found.visits[tossed]
+        visits = _follow(found, policy)
+    _check_figures(found, visits, policy)
+    return (1.0,), (rule,)
 
 
-def _drawn(found: Diagnostics, costs: Array) -> tuple[tuple[float, ...], tuple[Rule, ...]]:
+def _drawn(
+    found: Diagnostics, costs: Array, tossed: Array
+) -> tuple[tuple[float, ...], tuple[Rule, ...]]:
     """The duals as a mixture of rules. Each takes all that it can of the visits still left."""
-    left, tossed, parts = found.duals.copy(), found.randomized, []
-    unspent, total = 1.0, np.zeros(left.shape)
+    left, total, unspent, parts = found.duals, np.zeros(found.duals.shape), 1.0, []
     for _ in range(tuning.MAX_DRAWN_RULES):
-        rule = _rule_for(found, costs, np.where(left.any(axis=0), left, found.duals))
+        wanted = found.duals.copy()
+        wanted[:, tossed] = left[:, tossed] + tuning.LEAST_SHARE * wanted[:, tossed]
+        rule = _rule_for(found, costs, wanted)
         policy = _policy(found, rule)
         visits = _follow(found, policy)
-        used = visits[:, tossed] > 0
-        share = (left[:, tossed][used] / visits[:, tossed][used]).min(initial=unspent)
+        room, taken = left[:, tossed], visits[:, tossed]
+        limiting = (taken > 0) & (room > tuning.LEAST_SHARE * found.visits[tossed])
+        share = float((room[limiting] / taken[limiting]).min(initial=unspent))
         parts.append((share, rule))
         left, total = (left - share * visits).clip(0), total + share * visits
-        if (unspent := unspent - share) < tuning.LEAST_SHARE or not share:
+        if (unspent := unspent - share) < tuning.LEAST_SHARE:
             break
-    spent = max(1 - unspent, tuning.TINY)
-    _check_figures(found, total / spent, policy)
+    _check_figures(found, total / (1 - unspent), policy)
     parts.sort(key=lambda part: -round(part[0] / tuning.LEAST_SHARE))
-    shares, rules = zip(
-        *[(float(share / spent), rule) for share, rule in parts if share], strict=True
-    )
-    return shares, rules
+    return tuple(share / (1 - unspent) for share, _ in parts), tuple(rule for _, rule in parts)
+
+
+def _exact(kernel: Kernel) -> Array:
+    """The points that data hit exactly. The others are a grid's nodes, which stand for cells."""
+    exact = np.ones(len(kernel), bool)
+    exact[kernel.reader.points] = kernel.reader.exact
+    return exact
 
 
 def _actions(posed: Posed) -> list[int]:
@@ -144,32 +150,32 @@ def _check_ratios(posed: Posed, kernel: Kernel) -> None:
 
 def _rule_for(found: Diagnostics, costs: Array, visits: Array) -> Rule:
     """The rule that, where costs are tied, takes the action with the most `visits`."""
-    kernel, least = found.kernel, costs.min(axis=0)
-    tied = costs <= least + tuning.TIED_COSTS * (least + found.posed.problem.unit_cost)
+    if not any(found.multipliers):
+        return _with_bans(found, read_rule(found, costs))
     reached = visits.sum(axis=0) * found.posed.units > tuning.SURPLUS_VISITS
-    choice = np.where(reached, likeliest(visits), found.choice)
-    if not kernel.reader.exact or not any(found.multipliers):
-        return _with_bans(found, read_rule(found, costs)).trimmed()
-    chosen = deterministic(choice, len(costs)) > 0
-    above = least + tuning.TIED_COSTS * (least + found.posed.problem.unit_cost)
-    costs = np.where(tied, np.where(chosen, least, above), costs)
-    rule = _with_bans(found, read_rule(found, costs))
-    return _with_ties(
-        found, rule, np.flatnonzero(reached & (choice == _actions(found.posed)[H0]))
-    ).trimmed()
+    choice, least = np.where(reached, likeliest(visits), found.choice), costs.min(axis=0)
+    size = least + found.posed.problem.unit_cost
+    tied = costs <= least + tuning.TIED_COSTS * size
+    others = 1 - deterministic(choice, len(costs))
+    rule = read_rule(found, np.where(tied, least + tuning.TIE_BREAK * size * others, costs))
+    rule = _sided(found, rule, np.flatnonzero(reached & _exact(found.kernel)), choice)
+    return _with_bans(found, rule).trimmed()
 
 
-def _with_ties(found: Diagnostics, rule: Rule, for_h0: Array) -> Rule:
-    """Where the thresholds meet just under one of the points `for_h0`, they move just over it."""
-    kernel, reader = found.kernel, found.kernel.reader
-    row = np.empty(len(kernel), int)
-    row[reader.points] = reader.rows.repeat(reader.ends - reader.starts + 1)
-    lower, upper = rule.lower.flatten(), rule.upper.flatten()
-    gap = kernel.llr[for_h0] - upper[row[for_h0]]
-    rows = row[for_h0[(gap >= 0) & (gap < tuning.TIED_COSTS)]]
-    rows = rows[lower[rows] == upper[rows]]
-    lower[rows] = upper[rows] = upper[rows] + tuning.TIED_COSTS
-    return replace(rule, lower=lower.reshape(reader.shape), upper=upper.reshape(reader.shape))
+def _sided(found: Diagnostics, rule: Rule, points: Array, choice: Array) -> Rule:
+    """The nearest thresholds that leave each of these points on the side of its `choice`."""
+    kernel, (_, h1, h0) = found.kernel, _actions(found.posed)
+    if rule.lower.shape != kernel.reader.shape or kernel.clock is not None:
+        return rule
+    points = points[np.isfinite(kernel.llr[points])]
+    state = 0 if kernel.state is None else np.searchsorted(rule.states, kernel.state[points])
+    rows = (kernel.stage[points] - 1) * len(rule.states) + state
+    llr, tables = kernel.llr[points], [rule.lower.flatten(), rule.upper.flatten()]
+    for table, under in zip(tables, (choice[points] == h0, choice[points] != h1), strict=True):
+        np.maximum.at(table, rows[under], llr[under] + tuning.CLEARANCE)
+        np.minimum.at(table, rows[~under], llr[~under] - tuning.CLEARANCE)
+    lower, upper = np.reshape([np.minimum(*tables), tables[1]], (2, *rule.lower.shape))
+    return replace(rule, lower=lower, upper=upper)
 
 
 def _with_bans(found: Diagnostics, rule: Rule) -> Rule:
@@ -184,14 +190,19 @@ def _with_bans(found: Diagnostics, rule: Rule) -> Rule:
 
 
 def _policy(found: Diagnostics, rule: Rule) -> Array:
-    """What a rule does at each point."""
+    """What a rule does at each point. It splits a node that a threshold meets as the duals do."""
     kernel = found.kernel
     with np.errstate(invalid="ignore"):
         lower, upper = rule.at(kernel.stage, kernel.state, kernel.clock)
     if np.isnan(lower).any() or np.isnan(upper).any():
         raise _refusal("it needs infinite thresholds, and ones that depend on the state.")
     actions = np.where(kernel.llr >= upper - TIE, H1, np.where(kernel.llr <= lower + TIE, H0, GO))
-    return deterministic(np.array(_actions(found.posed))[actions], len(found.duals))
+    policy = deterministic(np.array(_actions(found.posed))[actions], len(found.duals))
+    with np.errstate(invalid="ignore"):
+        met = np.minimum(abs(kernel.llr - lower), abs(kernel.llr - upper)) < tuning.ON_THRESHOLD
+    split = met & ~_exact(kernel) & (found.visits > 0)
+    policy[:, split] = found.duals[:, split] / found.visits[split]
+    return policy
 
 
 def _follow(found: Diagnostics, policy: Array) -> Array:
@@ -206,24 +217,23 @@ def _follow(found: Diagnostics, policy: Array) -> Array:
         action, point = np.unravel_index(forbidden.argmax(), forbidden.shape)
         raise _refusal(
             f"thresholds would take {problem.actions[action]!r} at point {posed.keys[point]!r}, "
-            f"where it is forbidden.{_advice(posed)}"
+            f"where it is forbidden.{_advice(found)}"
         )
     return visits
 
 
-def _misses(found: Diagnostics, figures: Array) -> Array:
+def _misses(found: Diagnostics, visits: Array) -> Array:
     """How far each figure lies from the duals', relative to that or to its target."""
     problem = found.posed.problem
     claimed = problem.figures(found.duals)
     sizes = np.full(len(claimed), abs(found.cost))
     sizes[problem.losses] = np.maximum(claimed[problem.losses], found.posed.targets)
-    return np.abs(figures - claimed) / sizes.clip(tuning.TINY)
+    return np.abs(problem.figures(visits) - claimed) / sizes.clip(tuning.TINY)
 
 
 def _check_figures(found: Diagnostics, visits: Array, policy: Array) -> None:
     posed, problem = found.posed, found.posed.problem
-    figures = problem.figures(visits)
-    misses = _misses(found, figures)
+    figures, misses = problem.figures(visits), _misses(found, visits)
     if misses.max() <= tuning.TEST_TOLERANCE:
         return
     worst, names = misses.argmax(), ["cost", "alpha", "beta", *problem.constraints[2:]]
@@ -232,13 +242,13 @@ def _check_figures(found: Diagnostics, visits: Array, policy: Array) -> None:
     raise _refusal(
         f"those that fit it best give {name} = {figures[worst]:.4g} on the block's chain, where "
         f"the duals say {problem.figures(found.duals)[worst]:.4g}. They differ most at point "
-        f"{posed.keys[point]!r}.{_advice(posed)}"
+        f"{posed.keys[point]!r}.{_advice(found)}"
     )
 
 
-def _advice(posed: Posed) -> str:
-    if posed.source is not None and posed.source.space is not None:
-        return ""
+def _advice(found: Diagnostics) -> str:
+    if found.kernel.space is not None:
+        return f" {EDGE_WARNING}" if found.edge_mass > EDGE_TOLERANCE else ""
     return (
         " If the points differ in state or time, say so: Kernel(…, state=…, n=…), kept as the "
         "block's `kernel`."

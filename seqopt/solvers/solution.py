@@ -154,8 +154,11 @@ def block_solution(
     """
     problem, count = posed.problem, len(posed.targets)
     prices, visits, unit = prices.clip(0), visits.clip(0), problem.unit_cost
-    worth = prices[:count] * np.where(posed.targets > 0, posed.targets, 1)
-    if worth.max() < tuning.NO_PRICE * unit and rho.max() < tuning.NO_RHO * unit:
+    # A price is 0 if it adds nothing that could be told from rounding, to ρ or to the objective.
+    largest = np.maximum(problem.payments[..., problem.losses].max(axis=(0, 1)), posed.targets)
+    prices[:count] *= prices[:count] * largest > tuning.NO_PRICE * unit
+    worth = prices[:count] @ np.where(posed.targets > 0, posed.targets, posed.loss_sizes)
+    if worth < tuning.NO_PRICE * unit and rho.max() < tuning.NO_RHO * unit:
         prices[:count] = 0
     cured, held = rho, False
     if not tight:
