@@ -9,6 +9,8 @@ from seqopt.analysis.performance import Performance
 from seqopt.base.checks import Array, real, shown
 from seqopt.base.errors import InputError
 from seqopt.base.table import Table
+from seqopt.models.totals import Total
+from seqopt.runtime.plans import deciding_totals, on_scale, total_for
 from seqopt.runtime.test import Test, as_test, wald
 from seqopt.runtime.trace import Trace
 
@@ -27,6 +29,9 @@ __all__ = [
 
 _H0, _H1, _GO = "tab:blue", "tab:red", "tab:green"
 _LLR = "log-likelihood ratio"
+_SCALES = {"llr": _LLR, "total": "total of the observations", "z": "z score"}
+_LOOKS, _MAX_LOOKS = 20, 5000  # drawn of constant thresholds: if they never end, and at most
+_FEW_MARKS = 60  # more would run together
 
 
 def costs(solution: Any, *, state: Any = None, n: int = 1, ax: "Axes | None" = None) -> "Axes":
@@ -70,63 +75,106 @@ def visits(solution: Any, *, ax: "Axes | None" = None) -> "Axes":
     return _finish(ax)
 
 
-def thresholds(test: Any, *, ax: "Axes | None" = None) -> "Axes":
-    """The thresholds of a `Test` or a `Design` by n, clock or state, beside Wald's."""
+def thresholds(test: Any, *, scale: str = "llr", ax: "Axes | None" = None) -> "Axes":
+    """The thresholds of a `Test` or a `Design` by n, clock or state, beside Wald's.
+
+    `scale` is "llr", "total" or "z", as in `test.table()`.
+    """
     test = _test(test)
-    rule = test.procedure.rules[0]
+    rule, looks, total = test.procedure.rules[0], test.procedure.looks, _total(test, scale)
+    count = rule.stages if rule.stages > 1 else min(test.procedure.count or _LOOKS, _MAX_LOOKS)
     axes: dict[str, Array] = {
-        "n": np.arange(1, rule.stages + 1),
+        "n": looks.n(np.arange(1, count + 1)),
         "clock": rule.clocks,
         "state": rule.states,
     }
-    varying = [name for name, values in axes.items() if len(values) > 1] or ["n"]
+    sizes = zip(axes, (rule.stages, len(rule.clocks), len(rule.states)), strict=True)
+    varying = [name for name, size in sizes if size > 1] or ["n"]
     along = varying[0]
-    x = axes[along] if len(axes[along]) > 1 else np.arange(1, 21)
-    ax = _axes(ax, {"n": "observation n"}.get(along, along), _LLR)
+    x = axes[along]
+    ax = _axes(ax, {"n": "observation n"}.get(along, along), _SCALES[scale])
     places: list[dict[str, Any]] = [dict.fromkeys(varying[1:], 0.0)]
     if "state" in varying[1:]:
         few = rule.states if len(rule.states) <= 3 else np.quantile(rule.states, [0.5, 0.7, 0.85])
         places = [places[0] | {"state": state} for state in few]
     dots = along == "state" and len(x) <= 12
+    mark = "o" * (along == "n" and looks.grouped and len(x) < _FEW_MARKS)
     for place, style in zip(places, ("-", "-.", ":"), strict=False):
         where = "".join(f", {name} {value:.2g}" for name, value in place.items())
-        lower, upper = test.thresholds(**place, **{along: x})
-        ax.plot(x, upper, "o" if dots else style, color=_H1, label="upper: decide H1" + where)
-        ax.plot(x, lower, "o" if dots else style, color=_H0, label="lower: decide H0" + where)
+        sides = test.thresholds(**place, **{along: x})
+        _draw_bounds(ax, x, _bounds(total, scale, x, *sides), "o" if dots else mark + style, where)
     alpha, beta = (test.figures.get(key) for key in ("target_alpha", "target_beta"))
     if isinstance(alpha, float) and isinstance(beta, float) and alpha + beta < 1:
         sides = wald(test.hypotheses, alpha=alpha, beta=beta).thresholds()
         for side, label in zip(sides, ("Wald", None), strict=True):
-            ax.axhline(side, color="grey", linestyle="--", label=label)
+            if total is None:
+                ax.axhline(side, color="grey", linestyle="--", label=label)
+            else:
+                ax.plot(x, on_scale(total, scale, x, side), "--", color="grey", label=label)
     if dots or along == "n":
         ax.locator_params(axis="x", integer=True)
     return _finish(ax)
 
 
 def path(
-    test: Any, observations: Iterable[Any], *, seed: Any = None, ax: "Axes | None" = None
+    test: Any,
+    observations: Iterable[Any],
+    *,
+    seed: Any = None,
+    scale: str = "llr",
+    ax: "Axes | None" = None,
 ) -> "Axes":
-    """The LLR of one run between its thresholds."""
-    trace = Trace(_test(test).start(seed))
+    """One run between its thresholds, on the `scale` "llr", "total" or "z"."""
+    trace = Trace(_test(test), _test(test).start(seed))
     for x in observations:
-        if trace.update(x).decision:
+        trace.update(x)
+        if trace.monitor.next_look is None:
             break
-    return draw_trace(trace, ax)
+    return draw_trace(trace, ax, scale)
 
 
-def draw_trace(trace: Trace, ax: "Axes | None") -> "Axes":
-    n, llr, lower, upper = trace.points()
-    outcome = trace.monitor.outcome
-    ax = _axes(ax, "observation n", _LLR)
-    mark = "." if len(n) < 60 else ""
-    ax.plot(n, upper, mark + "-", color=_H1, label="upper: decide H1")
-    ax.plot(n, lower, mark + "-", color=_H0, label="lower: decide H0")
-    llr = np.nan_to_num(llr, posinf=upper.max(initial=0) + 1, neginf=lower.min(initial=0) - 1)
-    ax.plot(np.append(0, n), np.append(0, llr), mark + "-", color="black", label="the data")
+def draw_trace(trace: Trace, ax: "Axes | None", scale: str = "llr") -> "Axes":
+    (n, llr), (looks, *sides), total = trace.path(), trace.looks(), _total(trace.test, scale)
+    outcome, grouped = trace.monitor.outcome, trace.test.procedure.looks.grouped
+    ax = _axes(ax, "observation n", _SCALES[scale])
+    mark = ("o" if grouped else ".") * (len(looks) < _FEW_MARKS)
+    _draw_bounds(ax, looks, _bounds(total, scale, looks, *sides), mark + (":" if grouped else "-"))
+    finite = np.append(sides, llr)[np.isfinite(np.append(sides, llr))]
+    llr = np.nan_to_num(llr, posinf=finite.max(initial=0) + 1, neginf=finite.min(initial=0) - 1)
+    if scale != "z":
+        n, llr = np.append(0, n), np.append(0, llr)
+    style = "." * (len(n) < _FEW_MARKS) + "-"
+    ax.plot(n, on_scale(total, scale, n, llr), style, color="black", label="the data")
     verdict = outcome.decision.upper() if outcome.decision else "No decision"
     ax.set_title(f"{verdict} after {outcome.n:,} observation{'s' * (outcome.n != 1)}")
     ax.locator_params(axis="x", integer=True)
     return _finish(ax)
+
+
+def _total(test: Test, scale: Any) -> Total | None:
+    total = total_for(scale, None if scale == "llr" else test.procedure.total)
+    if total and total.decisive:
+        raise InputError('One value rules a hypothesis out, so draw this test with scale="llr".')
+    return total
+
+
+def _bounds(
+    total: Total | None, scale: str, n: Array, lower: Array, upper: Array
+) -> dict[str, Any]:
+    """The bounds for H1 and for H0, by their labels."""
+    if total is None:
+        return {"upper: decide H1": upper, "lower: decide H0": lower}
+    accept, reject = (
+        total.z(n, side) if scale == "z" else side
+        for side in deciding_totals(total, n, lower, upper)
+    )
+    return {"reject: decide H1": reject, "accept: decide H0": accept}
+
+
+def _draw_bounds(ax: "Axes", x: Array, bounds: dict[str, Any], style: str, where: str = "") -> None:
+    for (label, y), colour in zip(bounds.items(), (_H1, _H0), strict=True):
+        if np.isfinite(y).any() or not len(y):
+            ax.plot(x, y, style, color=colour, label=label + where)
 
 
 def operating_characteristic(
@@ -150,10 +198,15 @@ def run_lengths(
     """The run-length distribution from `evaluate` or `simulate`, to its 99.9% quantile."""
     if not isinstance(result, Performance):
         raise InputError(f"Expected the result of evaluate or simulate, not {shown(result)}.")
-    last = result.quantile(0.999)
+    n, chances = result.ends()
+    shown_looks = np.searchsorted(chances.cumsum(), 0.999 * chances.sum() * (1 - 1e-12)) + 1
+    n, chances = n[:shown_looks], chances[:shown_looks]
     ax = _axes(ax, "run length", "probability")
     name = f"{label + ', ' if label else ''}mean {result.run_length:.3g}"
-    ax.stairs(result.pmf[1 : last + 1], np.arange(last + 1) + 0.5, fill=True, alpha=0.6, label=name)
+    if np.array_equal(n, np.arange(1, len(n) + 1)):
+        ax.stairs(chances, np.append(0, n) + 0.5, fill=True, alpha=0.6, label=name)
+    else:
+        ax.bar(n, chances, np.diff(n).min(initial=n[0]) * 0.8, alpha=0.6, label=name)
     ax.locator_params(axis="x", integer=True)
     return _finish(ax)
 

@@ -3,6 +3,7 @@
 import html
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ _RARE = 1e-6  # looks that never end are listed until no more than this share of
 _USUAL_LOOKS, _MAX_LOOKS = 20_000, 1_000_000  # or to this many; and the most that one may ask for
 _LISTED_STATES = 12  # more would make the table too long to use
 _LLR_DECIMALS = 8  # of a printed bound: one run in 10⁷ falls between it and the true one
+_PAGE = 79
 _PLACE = "n", "rule", "state"
 _CHANCES = "h0_under_h0", "h1_under_h0", "h0_under_h1", "h1_under_h1", "alpha_spent", "beta_spent"
 _SCORES = "z_accept", "z_reject", "p_accept", "p_reject"
@@ -43,7 +45,9 @@ class Plan(Table):
         bounds = [name for name in self.columns if name not in (*_SCORES, *_CHANCES)]
         parts = [self.part(bounds), self.part(["n", "rule", *_SCORES]), self.part(["n", *_CHANCES])]
         parts = [part for part in parts if set(part.columns) - set(_PLACE)]
-        return "\n\n".join([*map(Table.__repr__, parts), *self.notes])
+        return "\n\n".join(
+            [*map(Table.__repr__, parts), *(fill(note, _PAGE) for note in self.notes)]
+        )
 
     def _repr_html_(self) -> str:
         return super()._repr_html_() + "".join(f"<p>{html.escape(n)}</p>" for n in self.notes)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csgraph
 
 from seqopt.analysis.fredholm import Evaluator, Rules, RuleValue
 from seqopt.base import tuning
@@ -17,12 +18,15 @@ from seqopt.base.checks import Array
 from seqopt.base.errors import AccuracyError, InputError
 from seqopt.discretization.opening import actions
 from seqopt.discretization.resolution import Resolution
+from seqopt.discretization.space import StateSpace
 from seqopt.discretization.span import Span
 from seqopt.discretization.thresholds import GO, H0, H1
 from seqopt.discretization.walk import Walk
 from seqopt.models.records import describe
 from seqopt.models.sources import Source
 from seqopt.runtime.procedure import Procedure
+from seqopt.runtime.rule import Rule
+from seqopt.stopping import EndlessError
 from seqopt.verification import verify_evaluation
 
 
@@ -125,8 +129,29 @@ class Stops:
         llr = walk.limits[0] - 10 * tuning.CLEARANCE, walk.limits[1] + 10 * tuning.CLEARANCE
         folded = walk.symmetric and all(rule.is_even() for rule in rules)
         span = Span(walk, llr, clocks, stages, folded)
-        evaluator, error = Evaluator(Resolution.first(span)).refined(self._rules)
+        resolution = Resolution.first(span)
+        try:
+            evaluator, error = Evaluator(resolution).refined(self._rules)
+        except EndlessError:
+            raise self._endless(resolution.space(rules[0]), rules[0]) from None
         return evaluator, self._checked(error)
+
+    def _endless(self, space: StateSpace, rule: Rule) -> AccuracyError:
+        """The equations are singular if the walk can be trapped, and nearly so if it is slow."""
+        head, moves = f"Under {describe(self.source)}", space.transitions
+        stopping = space.policy(rule)[GO] < 1
+        if moves.nonzeros <= tuning.MAX_ENTRIES and stopping.any():
+            graph = (abs(moves.to_sparse()) > tuning.ROUNDING).T
+            steps = csgraph.dijkstra(graph, indices=np.flatnonzero(stopping), min_only=True)
+            if np.isinf(steps).any():
+                return AccuracyError(
+                    f"{head} the test may never end: the LLR can stop moving between the "
+                    "thresholds for good. Give the test a last look, or design it with a horizon."
+                )
+        return AccuracyError(
+            f"{head} the test is so slow that its equations cannot be solved: observations carry "
+            "almost no information. Give it a last look, or design it with a horizon."
+        )
 
     def _returns(self) -> float:
         """A bound on the chance of going as far as a stand-in and coming back, in either order."""
@@ -141,15 +166,17 @@ class Stops:
         if walk.states.ignored and abs(drift) < tuning.NO_DRIFT:  # it ends, but in no mean time
             chances[decided] = 1
             return Ending(chances, math.inf, found.error)
-        if self._returns() > tuning.MAX_EVALUATION_ERROR:
-            raise AccuracyError(
-                f"Under {describe(self.source)} the LLR has almost no drift, so a test with one "
-                "threshold is very slow, if it ends at all. Give it a last look."
-            )
         ruled_out = (
             step.mass[~step.finite & (step.llr * outward > 0)].sum() > tuning.NEGLIGIBLE_MASS
         )
-        if walk.tilt * outward > 0 and not ruled_out:  # the drift leads to the one threshold
+        ends = walk.tilt * outward > 0 and not ruled_out  # the drift leads to the one threshold
+        if self._returns() > tuning.MAX_EVALUATION_ERROR:
+            fate = "ends, but is very slow" if drift * outward < 0 else "may never end"
+            raise AccuracyError(
+                f"Under {describe(self.source)} the test {fate}, and the LLR has too little drift "
+                "for its figures to be computed. Give it a last look."
+            )
+        if ends:
             chances[decided] = 1
             return Ending(chances, found.run_length, found.error + self._returns())
         chances[[GO, decided]] = found.chances[[reached, decided]]

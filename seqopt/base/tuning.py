@@ -139,6 +139,7 @@ GROUP_ATOMS = 600  # of each half that are paired exactly: 40 ms. Lighter ones a
 FAINT_ATOM = 1e-18  # no target could notice all lighter ones together
 FINE_UNIT = 2e-4  # the totals of a group that lie closer than this are as good as continuous
 GRAINY_FLOOR = 5e-4  # the error that atoms leave by being spread
+FEW_LOOKS = 6000, 3.0  # so few points afford this fineness, which gives z bounds to 1e-3
 EVEN_GAPS = 1e-7  # relative; gaps that agree this well are equal
 
 # Quadrature
@@ -272,7 +273,7 @@ TABLE_SIZE, TABLE_PARTS = 40_000, (2, 16)  # a table is this dense between nodes
 # Calibration
 MAX_HALVINGS = 8  # of shifts, in all; with atoms, more only close in on a jump
 MAX_SHIFTS, MAX_RESHAPINGS = 60, 20  # five rounds are usual
-SHAPE_GAIN = 1e-5  # of the run length; a Bellman step that gains less is the last
+SHAPE_GAIN = 1e-5, 1e-8  # of the run length: a Bellman step that gains less is the last; few looks
 SHAPE_MISS = 0.2, 0.05  # in log error: from here a shape is improved, and from here it may be final
 NEARLY_CLOSED = 0.1  # of LLR: a region this near to 0 holds a first LLR of 0, or just does not
 TIE_SLOPE = 0.02  # of LLR across the tied states; it costs its square
@@ -327,6 +328,22 @@ BOUND_FINENESS = 2, 1.5, 1.5  # of the bounding grid's quadrature, states and cl
 BOUND_DENSITY = {True: 64, False: 12}  # nodes to a step: gaps of 4e-5 and 1e-3, by finite states
 BOUND_NODES, BOUND_SWEEP = {True: 40_000, False: 20_000}, 3e7  # the most in a stage, and in all
 SHARP_BOUND = 5e-5  # a grid would not improve on Wald's inequality where that comes this near
+
+# The worst case. A place in the family is 0 at H0 and 1 at H1
+PEAK_STEP, PEAK_NOISE = 0.03, 3  # between a parabola's points; or so many times √error
+PEAK_MOVE, PEAK_RANGE = 0.3, (-1, 2)  # the most that one parabola is trusted for; where to look
+PEAK_GAIN = 0.75  # of the first move, since a design's peak recedes by about a third of it
+PEAK_EXCESS, PEAK_SHARE = 3e-7, 0.02  # a peak this little above the optimum is it; or per `error`
+PEAK_BRACKET = 1e-3  # a narrower bracket that holds no such design holds a jump
+MAX_TRIALS, MAX_CLIMBS = 9, 8  # two or three of each are usual
+MAX_REDESIGNS, WORTH_REDESIGN = 2, 5e-3  # of a deterministic test that peaks this far above
+OTHER_PEAKS = (
+    0.0,
+    0.25,
+    0.75,
+    1.0,
+)  # tried outside an exponential family, where there may be several
+CANDIDATES = 41  # of the LP; its optimum then lies within 1e-4 of that over all places
 
 # Deterministic tests
 TARGET_SLACK = 1e-9  # targets copied from a table of exact error rates are rounded about here

@@ -22,6 +22,7 @@ app = typer.Typer(
 for command in (
     designing.design,
     running.run,
+    running.table,
     running.simulate,
     solving.compare,
     designing.sweep,

@@ -20,6 +20,11 @@ def design(
     beta: o.Beta = 0.05,
     under: o.Under = "h0",
     horizon: o.Horizon = None,
+    looks: o.LooksText = None,
+    every: o.Every = None,
+    first: o.First = None,
+    count: o.Count = None,
+    inflation: o.Inflation = None,
     randomize: o.Randomize = False,
     solver: Annotated[str, Option(help="auto, highs, glpk, cbc, gurobi, policy, ...")] = "auto",
     method: Annotated[str | None, Option(help="primal, dual or barrier.")] = None,
@@ -33,18 +38,25 @@ def design(
     ] = False,
     save: Annotated[Path | None, Option(help="Write the test to this JSON file.")] = None,
     plot: o.Plot = None,
+    scale: o.Scale = "llr",
     json: o.Json = False,
     verbose: o.Verbose = 0,
 ) -> None:
     """Design the optimal test and report on it."""
+    from seqopt.models.totals import total_of
+    from seqopt.runtime.plans import total_for
+
     check_outputs(save, plot=plot)
+    hypotheses = o.model_of(model, h0, h1)
+    total_for(scale, total_of(hypotheses) if scale != "llr" else None)
     with progress_bar() as progress:
         best = seqopt.design(
-            o.model_of(model, h0, h1),
+            hypotheses,
             alpha=alpha,
             beta=beta,
             under=o.under_of(under),
             horizon=horizon,
+            looks=o.looks_of(looks, every, first, count, inflation),
             randomize=randomize,
             solver=solver,
             method=method,
@@ -68,7 +80,7 @@ def design(
         print("\n\n".join([best.report(), *parts]))
     if plot:
         with figure(plot) as drawn:
-            seqopt.plots.thresholds(best, ax=drawn.subplots())
+            seqopt.plots.thresholds(best, scale=scale, ax=drawn.subplots())
 
 
 def sweep(
@@ -81,6 +93,11 @@ def sweep(
     solver: o.Solvers = None,
     under: o.Under = "h0",
     horizon: o.Horizon = None,
+    looks: o.LooksText = None,
+    every: o.Every = None,
+    first: o.First = None,
+    count: o.Count = None,
+    inflation: o.Inflation = None,
     randomize: o.Randomize = False,
     time_limit: o.TimeLimit = None,
     workers: Annotated[int | None, Option(help="Local processes; 1 runs serially.")] = None,
@@ -100,6 +117,7 @@ def sweep(
             solvers=o.listed(solver) or "auto",
             under=o.under_of(under),
             horizon=horizon,
+            looks=o.looks_of(looks, every, first, count, inflation),
             randomize=randomize,
             time_limit=time_limit,
             executor=stack.enter_context(_dask(scheduler)).get_executor(pure=False)

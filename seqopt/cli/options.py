@@ -16,7 +16,16 @@ H1 = Annotated[str | None, Option("--h1", help='The process under H1, such as "A
 H1s = Annotated[list[str] | None, Option("--h1", help="The process under H1. Repeatable.")]
 Alpha = Annotated[float, Option(help="Target for P(decide H1) under H0.")]
 Beta = Annotated[float, Option(help="Target for P(decide H0) under H1.")]
-Under = Annotated[str, Option(help='h0, h1, weights "0.5,0.5" or a process "norm(0.5,1)".')]
+_UNDER = (
+    'h0, h1, worst, weights "0.5,0.5", a process "norm(0.5,1)", '
+    'or a weighted list "[(0.5, h0), (0.5, norm(0.5,1))]".'
+)
+Under = Annotated[str, Option(help=_UNDER)]
+LooksText = Annotated[str | None, Option("--looks", help='Stop only at these n: "10,25,50".')]
+Every = Annotated[int | None, Option(help="Look once in so many observations.")]
+First = Annotated[int | None, Option(help="The first look, and so the least sample.")]
+Count = Annotated[int | None, Option(help="The number of looks, in near-equal groups.")]
+Inflation = Annotated[float | None, Option(help="The longest run over the best fixed sample.")]
 Horizon = Annotated[int | None, Option(help="Always decide by this observation.")]
 Randomize = Annotated[
     bool, Option("--randomize", help="Meet the targets exactly on discrete data.")
@@ -27,6 +36,7 @@ GridText = Annotated[str | None, Option("--grid", help=_GRID)]
 Grids = Annotated[list[str] | None, Option("--grid", help=_GRID + " Repeatable.")]
 Regularize = Annotated[float, Option(help="The paper's c, which rewards rho at every point.")]
 TimeLimit = Annotated[float | None, Option(help="Seconds for each solve.")]
+Scale = Annotated[str, Option(help="What the plot shows: llr, total or z.")]
 Seed = Annotated[int | None, Option(help="Fixes the random draws.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Csv = Annotated[bool, Option("--csv", help="Print CSV.")]
@@ -58,11 +68,31 @@ def model_of(name: str | None, h0: str | None, h1: str | None) -> Any:
 
 
 def under_of(text: str) -> Any:
-    from seqopt.models.parse import parse_process
+    from seqopt.models.parse import parse_process, parse_weighted
 
+    if re.match(r"\s*[\[(]\s*[\[(]|\s*\(.*\)\s*,", text):
+        return parse_weighted(text)
     if re.match(r"\s*[A-Za-z]\w*\s*\(", text):
         return parse_process(text)
     return numbers_of("--under", text.strip("()[] ")) if "," in text else text
+
+
+def looks_of(
+    text: str | None,
+    every: int | None,
+    first: int | None,
+    count: int | None,
+    inflation: float | None,
+) -> Any:
+    from seqopt.runtime.looks import Looks
+
+    if (every, first, count, inflation) == (None,) * 4:
+        return None if text is None else numbers_of("--looks", text.strip("()[] "))
+    if text is not None:
+        raise InputError(
+            "--looks lists every look. Drop it, or --every, --first, --count and --inflation."
+        )
+    return Looks(every=every, first=first, count=count, inflation=inflation)
 
 
 def numbers_of(name: str, text: str) -> list[float]:

@@ -1,4 +1,4 @@
-"""`seqopt run` and `seqopt simulate`."""
+"""`seqopt run`, `seqopt table` and `seqopt simulate`."""
 
 import math
 import os
@@ -27,14 +27,21 @@ def run(
     ] = "-",
     column: Annotated[str | None, Option(help="The column's name, or its number from 1.")] = None,
     state_column: Annotated[str | None, Option(help="MarkovSwitching's column of states.")] = None,
+    totals: Annotated[
+        bool, Option("--totals", help="Each row holds n so far and the total so far.")
+    ] = False,
+    n_column: Annotated[str | None, Option(help="With --totals, the column of n.")] = None,
     decimal: Annotated[str | None, Option(help='"." or ",", if the file leaves it open.')] = None,
     seed: o.Seed = None,
     plot: o.Plot = None,
+    scale: o.Scale = "llr",
     json: o.Json = False,
     verbose: o.Verbose = 0,
 ) -> None:
-    """Run a test on data. Exits with 0 on a decision, and with 3 if the data end first."""
+    """Run a test on data. Exits with 0 on a decision, and with 3 if there is none."""
+    from seqopt.cli.data.layout import find_layout, find_totals
     from seqopt.cli.data.reader import read_observations
+    from seqopt.runtime.plans import NO_TOTAL, total_for
     from seqopt.runtime.trace import Trace
 
     check_outputs(plot=plot, inputs=[test, data])
@@ -49,25 +56,37 @@ def run(
     columns = [column] if column else []
     if paired and (column or state_column):
         columns = [column or "y", state_column or "state"]
-    trace = Trace(monitor) if plot else None
+    if n_column and not totals:
+        raise InputError("--n-column goes with --totals. Add that, or drop --n-column.")
+    if totals and loaded.procedure.total is None:
+        raise InputError(f"{NO_TOTAL} Drop --totals, and give the observations one by one.")
+    if totals and (column or n_column):
+        columns = [n_column or "n", column or "total"]
+    total_for(scale, loaded.procedure.total if scale != "llr" else None)
+    trace = Trace(loaded, monitor) if plot else None
+    taker = trace or monitor
+    update = (lambda row: taker.update_total(*row)) if totals else taker.update
     try:
         with ExitStack() as stack:
             stream: Any = sys.stdin.buffer if data == "-" else stack.enter_context(open(data, "rb"))
             live = not stat.S_ISREG(os.fstat(stream.fileno()).st_mode)
-            rows = read_observations(stream, columns, 1 + paired, decimal, live, tell)
-            line = _feed(monitor, rows, 1 if live or trace else _BATCH, (trace or monitor).update)
+            find = find_totals if totals else find_layout
+            rows = read_observations(
+                stream, columns, 1 + (paired or totals), decimal, live, tell, find
+            )
+            line = _feed(monitor, rows, 1 if live or trace or totals else _BATCH, update)
     except OSError as error:
         raise InputError(f"Cannot read {data}: {error.strerror}. Check the path.") from None
     _report(monitor, line, json)
     if plot and trace:
         with figure(plot) as drawn:
-            seqopt.plots.draw_trace(trace, drawn.subplots())
+            seqopt.plots.draw_trace(trace, drawn.subplots(), scale)
     if monitor.decision is None:
         raise Exit(3)
 
 
 def _feed(monitor: Any, rows: Iterator[tuple[int, Any]], size: int, update: Any) -> int | None:
-    """Run to the decision, and give the line of the last observation that was used."""
+    """Run to the test's end, and give the line of the last observation that was used."""
     import numpy as np
 
     line = None
@@ -80,8 +99,8 @@ def _feed(monitor: Any, rows: Iterator[tuple[int, Any]], size: int, update: Any)
                 monitor.run(np.array([x for _, x in batch]))
         except InputError as error:
             raise InputError(f"Line {batch[monitor.n - before][0]}: {error}") from None
-        line = batch[monitor.n - before - 1][0]
-        if monitor.decision:
+        line = batch[min(monitor.n - before, len(batch)) - 1][0]
+        if monitor.next_look is None:
             break
     return line
 
@@ -104,30 +123,67 @@ def _batches(rows: Iterator[tuple[int, Any]], size: int) -> Iterator[list[tuple[
 
 
 def _report(monitor: Any, line: int | None, as_json: bool) -> None:
-    decision, n, llr = monitor.outcome
-    lower, upper = monitor.thresholds()
+    (decision, n, llr), (lower, upper) = monitor.outcome, monitor.thresholds()
+    ahead = monitor.next_look
     if as_json:
-        result = {"decision": decision, "n": n, "llr": llr if math.isfinite(llr) else str(llr)}
-        gaps = (None, None) if decision else (llr - lower, upper - llr)
-        result |= {"lower": lower, "upper": upper, "to_lower": gaps[0], "to_upper": gaps[1]}
-        print_json(result | {"line": line})
+        gaps = (llr - lower, upper - llr) if ahead else (None, None)
+        result = {"decision": decision, "n": n, "llr": llr, "lower": lower, "upper": upper}
+        result |= {"to_lower": gaps[0], "to_upper": gaps[1], "line": line, "next_look": ahead}
+        print_json({key: _spelled(value) for key, value in result.items()})
         return
     count = f"{n} observation{'s' * (n != 1)}"
-    print(
-        f"Decision: {decision.upper()} after {count} (line {line})."
-        if decision
-        else f"No decision yet after {count}."
-    )
-    print(f"LLR {llr:.6g}, thresholds {lower:.6g} and {upper:.6g}.")
-    if not decision and n:
-        print(f"It must fall by {llr - lower:.4g} for H0, or rise by {upper - llr:.4g} for H1.")
+    if decision:
+        print(f"Decision: {decision.upper()} after {count} (line {line}).")
+    else:
+        print(
+            f"No decision yet after {count}."
+            if ahead
+            else f"Undecided at the last look, after {count}."
+        )
+    looked = math.isfinite(lower) or math.isfinite(upper)
+    print(f"LLR {llr:.6g}" + f", thresholds {lower:.6g} and {upper:.6g}" * looked + ".")
+    if ahead and (ahead > n + 1 or not looked):
+        print(f"The next look is at observation {ahead}.")
+    elif ahead and n:
+        ways = f"fall by {llr - lower:.4g} for H0", f"rise by {upper - llr:.4g} for H1"
+        ways_open = [
+            way for way, side in zip(ways, (lower, upper), strict=True) if math.isfinite(side)
+        ]
+        print(f"It must {', or '.join(ways_open)}.")
+
+
+def _spelled(value: Any) -> Any:
+    """JSON has no infinity."""
+    if not isinstance(value, float) or math.isfinite(value):
+        return value
+    return None if math.isnan(value) else str(value)
+
+
+def table(
+    test: TestFile,
+    last: Annotated[int | None, Option(help="The last n to list.")] = None,
+    json: o.Json = False,
+    csv: o.Csv = False,
+    verbose: o.Verbose = 0,
+) -> None:
+    """List a test look by look, so that it can be run by hand."""
+    from textwrap import fill
+
+    plan = seqopt.load(test).table(last)
+    if json or csv:
+        print_table(plan, json, csv)
+        tell("\n".join(map(fill, plan.notes)))
+    else:
+        print(plan)
 
 
 def simulate(
     test: TestFile,
     under: Annotated[
         list[str] | None,
-        Option(help="h0, h1, weights or a process; both hypotheses if left out. Repeatable."),
+        Option(
+            help="h0, h1, weights, a process or a list; both hypotheses if left out. Repeatable."
+        ),
     ] = None,
     theta: Annotated[
         str | None, Option(help='Values "0,0.5,1" or "0:1:11" for --under "norm(theta,1)".')
@@ -162,6 +218,8 @@ def simulate(
             )
     table = seqopt.Table(rows)
     print_table(table, json, csv)
+    if None in table["run_length"]:
+        tell("A run length or a quantile that is left blank is infinite.")
     if plot and theta:
         with figure(plot, 9) as drawn:
             for ax, y in zip(drawn.subplots(1, 2), ("accept_h0", "run_length"), strict=True):

@@ -52,7 +52,7 @@ def lower_bound(wanted: Specification, near: Start, optimum: float, error: float
 
 def is_proven(wanted: Specification) -> bool:
     """Whether ρ is concave along every axis on which landings are shared."""
-    return not (wanted.walk.states.continuous or wanted.walk.clock or wanted.walk.beyond)
+    return wanted.walk.concave and not (wanted.walk.states.continuous or wanted.walk.clock)
 
 
 def bounding_space(span: Span, stages: int) -> StateSpace:

@@ -2,12 +2,19 @@
 
 from typing import Any
 
+import numpy as np
+
+from seqopt.base import tuning
 from seqopt.base.errors import InputError
 from seqopt.designs.horizons import check_horizon
 from seqopt.designs.specifying import specify
 from seqopt.discretization.kernel import Kernel
 from seqopt.discretization.lp_grid import kernel_of
-from seqopt.discretization.user_grid import as_grid
+from seqopt.discretization.span import Specification
+from seqopt.discretization.terms import Term
+from seqopt.discretization.user_grid import Grid, as_grid
+from seqopt.discretization.walk import DesignWalk
+from seqopt.models.family import Family, is_worst
 from seqopt.models.hypotheses import Hypotheses
 
 
@@ -35,8 +42,7 @@ def discretize(
         that an inflation multiplies.
     """
     grid = as_grid(grid)
-    wanted = specify(model, alpha, beta, under, horizon, looks)
-    return kernel_of(wanted, wanted.span(), grid)
+    return _kernel(specify(model, alpha, beta, under, horizon, looks), under, grid)
 
 
 def kernel_for(
@@ -53,4 +59,34 @@ def kernel_for(
     grid = as_grid(grid)
     wanted = specify(model, alpha, beta, under, horizon, looks)
     check_horizon(wanted)
-    return kernel_of(wanted, wanted.span(), grid)
+    return _kernel(wanted, under, grid)
+
+
+def _kernel(wanted: Specification, under: Any, grid: Grid) -> Kernel:
+    terms = _candidates(wanted.walk) if is_worst(under) else {}
+    kernel = kernel_of(wanted, wanted.span(), grid)
+    if terms:
+        place = (
+            kernel.llr,
+            *(0 if values is None else values for values in (kernel.clock, kernel.n)),
+        )
+        kernel.candidates = {
+            parameter: np.exp(term.log_ratio(*place).clip(max=2 * tuning.MAX_LLR)) / kernel.weight
+            for parameter, term in terms.items()
+        }
+    return kernel
+
+
+def _candidates(walk: DesignWalk) -> dict[float, Term]:
+    """Evenly spaced parameters from H0's to H1's, each with its likelihood ratio."""
+    family, terms = Family.of(walk.model), {}
+    for place in np.linspace(0, 1, tuning.CANDIDATES).tolist():
+        third = family.measure(place).third
+        if (term := Term(place) if third is None else walk.term(third)) is None:
+            raise InputError(
+                f"Each {family.name} needs a statistic of its own here, so no one LP holds the "
+                'worst case. design(…, under="worst") finds the least_favourable one; build the '
+                "LP under that process."
+            )
+        terms[float(f"{family.parameter(place):.12g}")] = term
+    return terms

@@ -22,10 +22,12 @@ from seqopt.designs.horizons import check_horizon, no_deterministic_test
 from seqopt.designs.one_sample import one_sample_test
 from seqopt.designs.posing import Start, default_start, solve_lp, start_from
 from seqopt.designs.report import Design
-from seqopt.designs.results import Calibrated
+from seqopt.designs.results import Calibrated, Optimum
 from seqopt.designs.specifying import specify
+from seqopt.designs.worst import Worst, first_guess, least_favourable, lowest_peak, with_its_peak
 from seqopt.discretization.span import Specification
 from seqopt.discretization.user_grid import as_grid
+from seqopt.models.family import Family, is_worst
 from seqopt.models.hypotheses import Hypotheses, Measure
 from seqopt.runtime.test import Test
 from seqopt.solvers.backend import Request
@@ -44,6 +46,7 @@ class _Found:
     optimum: float
     near: Start
     notes: list[str] = field(default_factory=list)
+    worst: Worst | None = None
 
 
 @one_thread()
@@ -72,8 +75,9 @@ def design(
     model : Hypotheses
     alpha, beta : float
         Targets for P0(decide H1) and P1(decide H0).
-    under : "h0", "h1", weights (w0, w1) or a process
-        The measure whose run length is minimised.
+    under : "h0", "h1", weights (w0, w1), a process, a list of (weight, process), or "worst"
+        The measure whose run length is minimised. "worst" minimises the longest over the one
+        parameter in which the hypotheses differ.
     horizon : int, optional
         The observation by which the test must decide.
     looks : list of n, or Looks, optional
@@ -101,22 +105,38 @@ def design(
     with budget(math.inf if time_limit or given else tuning.MAX_WORK, request.remaining):
         wanted = specify(model, alpha, beta, under, horizon, looks, randomize)
         check_horizon(wanted, None if randomize else Rounder(request).verdict)
+        test = one_sample_test(wanted, randomize)
+        family = Family.of(model) if is_worst(under) else None
+        trial = (
+            least_favourable(wanted, family, randomize, request) if family and not test else None
+        )
+        wanted = trial.wanted if trial else wanted
         span, solution = solve_lp(wanted, grid, solver, request, regularize)
         progress("Calibrating", 0, None)
         start = start_from(wanted, span, solution)
-        if test := one_sample_test(wanted, randomize):
-            note = "One observation meets both targets, so this is the one-sample test."
-            if (first := wanted.walk.first_cost) > 1:
-                note = "The first look meets both targets, so this is a test on a fixed sample."
-            found = _Found(test, first, replace(start, multipliers=np.zeros(2)), [note])
+        if test:
+            found = _at_once(test, start)
         elif not calibrate:
             found = _uncalibrated(wanted, solution, start)
+        elif trial:
+            found = _rounded(wanted, trial.best, randomize, request)
         else:
             if given or regularize:  # a user's grid may be too coarse or narrow to start from
                 start = default_start(wanted, request)
             found = _calibrated(wanted, start, randomize, request)
+        if family:
+            worst = Worst(family, trial.place if trial else first_guess(*wanted.targets))
+            rounded = bool(trial and calibrate and not randomize and wanted.walk.discrete)
+            found = _at_its_peak(wanted, found, worst, request if rounded else None)
         progress("Verifying", 0, None)
         return _deliver(wanted, found, solution, calibrate)
+
+
+def _at_once(test: Calibrated, start: Start) -> _Found:
+    note = "One observation meets both targets, so this is the one-sample test."
+    if (size := float(test.figures[0])) > 1:
+        note = "The first look meets both targets, so this is a test on a fixed sample."
+    return _Found(test, size, replace(start, multipliers=np.zeros(2)), [note])
 
 
 def _uncalibrated(wanted: Specification, solution: Solution, start: Start) -> _Found:
@@ -150,7 +170,11 @@ def _calibrated(wanted: Specification, start: Start, randomize: bool, request: R
         if wanted.walk.discrete and not randomize:
             note += " On discrete data, randomize=True may come nearer."
         return _Found(test, optimum, near, [note])
-    best, rounder = calibrate(start, np.array(wanted.targets)), Rounder(request)
+    return _rounded(wanted, calibrate(start, np.array(wanted.targets)), randomize, request)
+
+
+def _rounded(wanted: Specification, best: Optimum, randomize: bool, request: Request) -> _Found:
+    rounder = Rounder(request)
     test = best.test if randomize else rounder.test(wanted, best)
     if test is None:
         raise no_deterministic_test(wanted, rounder.failure(wanted, best), rounder.verdict)
@@ -167,8 +191,23 @@ def _calibrated(wanted: Specification, start: Start, randomize: bool, request: R
     return _Found(test, optimum, near, _rounding_notes(wanted, test, optimum, rounder))
 
 
+def _at_its_peak(
+    wanted: Specification, found: _Found, worst: Worst, request: Request | None
+) -> _Found:
+    """The test with its longest mean run length. Given a `request`, it is a deterministic test on
+    discrete data, and may give way to another one whose peak is lower."""
+    test, worst = with_its_peak(wanted, found.test, worst)
+    notes = found.notes
+    if request is not None:
+        test, worst = lowest_peak(wanted, test, worst, found.optimum, request)
+        test = replace(test, multipliers=found.test.multipliers)
+        notes = _rounding_notes(wanted, test, found.optimum, None)
+    optimum = min(found.optimum, float(test.figures[0]))
+    return replace(found, test=test, optimum=optimum, notes=notes, worst=worst)
+
+
 def _rounding_notes(
-    wanted: Specification, test: Calibrated, optimum: float, rounder: Rounder
+    wanted: Specification, test: Calibrated, optimum: float, rounder: Rounder | None
 ) -> list[str]:
     walk, excess = wanted.walk, test.figures[0] / optimum - 1
     if excess < tuning.NOTABLE_EXCESS:
@@ -180,7 +219,8 @@ def _rounding_notes(
         f"errors at or below the targets and is {excess:.2%} longer than the LP's optimum, "
         f"{optimum:.6g}. randomize=True reaches that."
     ]
-    if excess > tuning.WORTH_A_HORIZON and walk.discrete and test.rules[0][1].stages == 1:
+    constant = walk.discrete and test.rules[0][1].stages == 1 and walk.looks.last is None
+    if rounder and constant and excess > tuning.WORTH_A_HORIZON:
         horizon, length = rounder.with_a_horizon(wanted, optimum) or (None, math.inf)
         if length * (1 + tuning.WORTH_A_HORIZON) < test.figures[0]:
             notes.append(
@@ -197,7 +237,8 @@ def _rounding_notes(
 
 def _deliver(wanted: Specification, found: _Found, solution: Solution, calibrated: bool) -> Design:
     """Verify the test, and put its figures and notes beside it."""
-    test, notes, measure = found.test, found.notes, wanted.walk.measure
+    test, notes, worst = found.test, found.notes, found.worst
+    measure = worst.family.measure(worst.place) if worst else wanted.walk.measure
     procedure, (run_length, alpha, beta) = test.procedure(wanted.walk), test.figures.tolist()
     optimum = found.optimum if calibrated else None
     claim = Claim(
@@ -217,7 +258,7 @@ def _deliver(wanted: Specification, found: _Found, solution: Solution, calibrate
     figures = {
         "target_alpha": wanted.targets[0],
         "target_beta": wanted.targets[1],
-        "under": str(measure),
+        "under": "worst" if worst else str(measure),
         "horizon": wanted.longest,
         "alpha": alpha,
         "beta": beta,
@@ -225,6 +266,8 @@ def _deliver(wanted: Specification, found: _Found, solution: Solution, calibrate
         "lambda0": lam0,
         "lambda1": lam1,
     }
+    if worst:
+        figures["least_favourable"] = worst.family.parameter(worst.place)
     return Design(
         Test.from_procedure(procedure, figures),
         alpha,
@@ -239,4 +282,5 @@ def _deliver(wanted: Specification, found: _Found, solution: Solution, calibrate
         verified,
         found.near,
         calibrated,
+        worst,
     )

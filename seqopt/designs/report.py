@@ -9,6 +9,7 @@ import numpy as np
 
 from seqopt.analysis.evaluation import Evaluation, figures_under
 from seqopt.analysis.fixed import fixed_sample
+from seqopt.analysis.plan import plan_of
 from seqopt.base import tuning
 from seqopt.base.budget import budget
 from seqopt.base.checks import Pair
@@ -16,10 +17,17 @@ from seqopt.base.errors import SeqoptError
 from seqopt.base.table import Table, listing
 from seqopt.designs.bounds import is_proven, lower_bound
 from seqopt.designs.posing import Start
+from seqopt.designs.worst import RunLengths, Worst
 from seqopt.discretization.span import Specification
 from seqopt.models.hypotheses import Measure, as_measure
 from seqopt.runtime.test import Test, wald
 from seqopt.solvers.solution import Solution
+
+_SHORT_ROWS, _SHORT_REACH = (
+    13,
+    4,
+)  # of the plan in a report; and its mean run lengths, if it is endless
+_LONG_NAME = 24  # characters, past which a list of processes would push the figures off the page
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,6 +51,12 @@ class Design:
     _verified: str
     _near: Start
     _calibrated: bool
+    _worst: Worst | None
+
+    @property
+    def least_favourable(self) -> float | None:
+        """With `under="worst"`, the parameter at which the mean run length is `run_length`."""
+        return self.test.figures.get("least_favourable")
 
     @cached_property
     def lower_bound(self) -> float:
@@ -71,14 +85,18 @@ class Design:
         alpha, beta = wanted.targets
         summary = {"model": repr(model), **self.test.figures}
         summary |= {"optimum": self.optimum, "error": self.error, "longest_run": self.test.horizon}
+        if wanted.walk.looks.grouped:
+            summary["looks"] = str(wanted.walk.looks)
         summary |= {"lower_bound": self.lower_bound, "gap": self.gap}
         for name in "h0", "h1":
-            own = str(wanted.walk.measure).lower() == name
+            own = summary["under"].lower() == name
             summary[f"run_length_{name}"] = self.run_length if own else _run_length(self.test, name)
         rival = wald_alpha = wald_beta = None
         if alpha + beta < 1:
             walds = wald(model, alpha=alpha, beta=beta)
             rival, wald_alpha, wald_beta = _figures(walds, wanted.walk.measure)
+            if rival and (worst := self._worst):
+                rival = _longest(walds, worst)
         fixed = fixed_sample(wanted, self.test.randomized, tuning.FIXED_WORK[1]).size
         return summary | {
             "wald_run_length": rival,
@@ -97,8 +115,12 @@ class Design:
 
     def _thresholds(self) -> Table:
         """The thresholds, at a dozen places if there are more."""
-        rule = self.test.procedure.rules[0]
-        axes = {"n": np.arange(1, rule.stages + 1), "state": rule.states, "clock": rule.clocks}
+        rule, looks = self.test.procedure.rules[0], self.test.procedure.looks
+        axes = {
+            "n": looks.n(np.arange(1, rule.stages + 1)),
+            "state": rule.states,
+            "clock": rule.clocks,
+        }
         axes = {name: values for name, values in axes.items() if len(values) > 1}
         most = (13, 13, 5, 3)[len(axes)]
         places: list[dict[str, Any]] = [{}]
@@ -109,6 +131,25 @@ class Design:
             place | dict(zip(("lower", "upper"), self.test.thresholds(**place), strict=True))
             for place in places
         )
+
+    @cached_property
+    def _short_plan(self) -> Table | None:
+        """A few looks of `test.table()`, if it has thresholds and is quick to compute."""
+        procedure = self.test.procedure
+        if procedure.rules[0].lower[0].size > 1 or len(procedure.rules) > 1:
+            return None
+        typical = procedure.looks.after(int(_SHORT_REACH * self.run_length))
+        with suppress(SeqoptError), budget(tuning.REPORT_WORK):
+            plan = plan_of(procedure, None if procedure.count else typical, strict=False)
+            # Half of the rows lie where most runs end.
+            n = np.array(plan["n"])
+            places = np.linspace(0, 1, _SHORT_ROWS) ** (1 + (n[-1] > typical)) * (len(n) - 1)
+            chosen = n if len(n) <= _SHORT_ROWS else n[places.round().astype(int)]
+            totals = [name for name in plan.columns if name.startswith(("accept", "reject"))]
+            names = ["n", "lower", "upper", *totals, "alpha_spent", "beta_spent"]
+            rows = plan.part(names, chosen.tolist())
+            return Table({k: "never" if v is None else v for k, v in row.items()} for row in rows)
+        return None
 
     def _lines(self) -> dict[str, Any]:
         s = self._summary
@@ -122,19 +163,28 @@ class Design:
         lines = {
             "model": s["model"],
             "thresholds": self.test.outline(),
+            **({"looks": s["looks"]} if "looks" in s else {}),
             "alpha": f"{self.alpha:.6g} (target {s['target_alpha']:g})",
             "beta": f"{self.beta:.6g} (target {s['target_beta']:g})",
             "run length under H0": s["run_length_h0"] or "not known",
             "run length under H1": s["run_length_h1"] or "not known",
         }
-        lines[f"run length under {s['under']}"] = f"{self.run_length:.6g} (minimised)"
+        if worst := self._worst:
+            place = f"{worst.family.name} = {self.least_favourable:.4g}"
+            lines["run length at worst"] = f"{self.run_length:.6g} at {place} (minimised)"
+        else:
+            name = (
+                "the list" if len(s["under"]) > _LONG_NAME and " + " in s["under"] else s["under"]
+            )
+            lines[f"run length under {name}"] = f"{self.run_length:.6g} (minimised)"
         estimate = "" if is_proven(self._wanted) else "an estimate; "
         lines["lower bound"] = f"{self.lower_bound:.6g} ({estimate}gap {self.gap:.3%})"
         if s["longest_run"]:
             lines["longest run"] = s["longest_run"]
+        walds = "Wald's test" + ", at every n" * ("looks" in s)
         return lines | {
             "lambda0, lambda1": "{:.6g}, {:.6g}".format(*self.multipliers),
-            "Wald's test": saving(s["wald_run_length"], s["saving_against_wald"]),
+            walds: saving(s["wald_run_length"], s["saving_against_wald"]),
             "Wald's errors": self._wald_errors(),
             "best fixed sample": saving(s["fixed_sample_size"], s["saving_against_fixed"]),
             "LP": f"{s['lp_objective']:.6g} on {s['grid_points']:,} points, by {s['solver']}",
@@ -157,7 +207,9 @@ class Design:
     def report(self) -> str:
         """Thresholds, errors, run lengths, multipliers and savings, as text."""
         parts = [repr(listing(self._lines())).partition("\n")[2]]
-        if len(table := self._thresholds()) > 1:
+        if plan := self._short_plan:
+            parts.append(f"{plan}\nThe bounds for H0 are binding. test.table() has the whole plan.")
+        elif len(table := self._thresholds()) > 1:
             parts.append(repr(table))
         return "\n\n".join([*parts, *self._summary["notes"]])
 
@@ -188,6 +240,12 @@ def _figures(test: Test, measure: Measure) -> tuple[float | None, float | None, 
         elif weight:
             return None, *errors
     return run_length, *errors
+
+
+def _longest(test: Test, worst: Worst) -> float | None:
+    with suppress(SeqoptError), budget(tuning.REPORT_WORK):
+        return RunLengths(test.procedure, worst.family).peak(worst.place)[1].run_length
+    return None
 
 
 def _run_length(test: Test, under: Any) -> float | None:

@@ -70,7 +70,9 @@ def shift_to_targets(
         if shapings and distance < tuning.SHAPE_MISS[0]:
             base, change = _improved(current, multipliers, evaluator)
             gain = -(change @ [1, *multipliers]) / current.figures[0]
-            settled = gain < tuning.SHAPE_GAIN and distance < tuning.SHAPE_MISS[1]
+            settled = (
+                gain < tuning.SHAPE_GAIN[resolution.few_looks] and distance < tuning.SHAPE_MISS[1]
+            )
             shapings, distances = 0 if settled else shapings - 1, []
             miss = logit(errors + change[1:]) - logit(targets)
         shifts[:], before = -np.linalg.solve(elasticities, miss / trust), np.where(miss, miss, 1)

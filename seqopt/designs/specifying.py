@@ -4,16 +4,23 @@ import math
 from typing import Any
 
 from seqopt.analysis.fixed import fixed_sample
-from seqopt.base import tuning
+from seqopt.base import checks, tuning
 from seqopt.base.errors import InputError
+from seqopt.designs.worst import first_guess
 from seqopt.discretization.span import Specification
+from seqopt.models.family import Family, is_worst
 from seqopt.runtime.looks import Looks, Schedule
 
 
 def specify(
     model: Any, alpha: Any, beta: Any, under: Any, horizon: Any, looks: Any, randomize: bool = True
 ) -> Specification:
-    """An inflation multiplies the best fixed sample, which tosses a coin only if `randomize`."""
+    """An inflation multiplies the best fixed sample, which tosses a coin only if `randomize`.
+
+    For the worst case, the measure is a first guess at the least favourable process.
+    """
+    if is_worst(under):
+        under = Family.of(model).measure(first_guess(*checks.targets(alpha, beta)))
     wanted = Specification.of(model, alpha, beta, under, horizon)
     if looks is None:
         return wanted

@@ -39,6 +39,8 @@ class Resolution:
         usual = cls(span, *tuning.CLOCKED_FINENESS) if span.walk.clock else cls(span)
         if usual.rough_clock:
             usual = cls(span, *tuning.ROUGH_CLOCK_FINENESS)
+        if usual.few_looks:
+            return cls(span, tuning.FEW_LOOKS[1])
         if usual.exact or usual.graded or (load := usual.load()) <= 1:
             return usual
         fineness = load ** (-1 / len(usual.axes))
@@ -96,6 +98,14 @@ class Resolution:
         walk = self.span.walk
         alone = not (walk.discrete or walk.states.continuous or self.span.stages)
         return bool(walk.clock) and alone and not self.smooth
+
+    @property
+    def few_looks(self) -> bool:
+        """Whether the test has so few thresholds that each is worth finding to four digits."""
+        span = self.span
+        if not (span.stages and span.walk.looks.grouped and self.smooth and self.axes == ["llr"]):
+            return False
+        return Resolution(span).load() * tuning.MAX_WORKING_POINTS <= tuning.FEW_LOOKS[0]
 
     @property
     def goal(self) -> float:

@@ -107,7 +107,7 @@ class Specification:
         llr = self._llr_range(widenings + walk.beyond)  # whose thresholds move outwards with n
         # A generous bound on log λ: nothing goes on where one observation costs more than λ.
         ceiling = math.log(np.dot(tuning.PRICE_BOUND, [1, walk.scale**-2])) + 2 * widenings
-        ceiling += float(np.dot([1 - walk.kappa, walk.kappa], depths))
+        ceiling += float(np.dot([1 - walk.kappa, walk.kappa], depths)) - math.log(walk.rarest)
         stages = 0
         if self.horizon is not None or walk.pace is not None:
             enough = walk.longest((-depths[1], depths[0])) * tuning.STAGE_GROWTH**widenings

@@ -2,14 +2,16 @@
 
 A design follows the walk under P0. With s the LLR and u the clock, deciding H1 then adds 1 to α,
 deciding H0 adds e^s to β, and an observation costs c = f/f0: that is w0 + w1·e^s under a mixture,
-and e^(κs + u) under a third process. The paper's likelihood ratios are z0 = 1/c and z1 = e^s/c.
+and e^(κs + u) under a third process; see `terms` for several. The paper's likelihood ratios are
+z0 = 1/c and z1 = e^s/c.
 
 A step leads from one look to the next. It costs c for each of its observations.
 """
 
 import copy
 import math
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cached_property, reduce
 from typing import Any, TypeVar
 
 import numpy as np
@@ -24,6 +26,7 @@ from seqopt.discretization.groups import Groups
 from seqopt.discretization.quadrature import quadrature
 from seqopt.discretization.states import state_range
 from seqopt.discretization.step import Step
+from seqopt.discretization.terms import Term, term_of
 from seqopt.models.hypotheses import Hypotheses, Measure, carrier_of
 from seqopt.models.records import describe
 from seqopt.models.sources import Source
@@ -53,11 +56,12 @@ class Walk:
         clock: Clock | None = None,
         strict: bool = True,
         looks: Schedule = EVERY_OBSERVATION,
+        others: Sequence[Source] = (),
     ) -> None:
         self.model, self.driver, self.clock, self.strict = model, driver, clock, strict
         self.limits, self.looks = limits, looks
         third = [clock.third] if clock else []
-        self.sources = list(dict.fromkeys([*model.sources, driver, *third]))
+        self.sources = list(dict.fromkeys([*model.sources, driver, *third, *others]))
         self.carrier = carrier_of(self.sources)
         self.states = state_range(model, self.sources, self.carrier, limits)
         self.start = None if self.carrier is None else self.carrier.start
@@ -282,15 +286,19 @@ class DesignWalk(Walk):
         self.pace: float | None = None
         self.kappa = 0.0
         self.beyond = False  # a third process lies past one hypothesis, not between the two
-        clock = None if measure.third is None else Clock(measure.third, 0.0)
-        super().__init__(model, model.sources[0], limits, clock)
-        if measure.third is not None:
-            self._fit_clock(measure.third)
+        others = [source for _, source in measure.others]
+        super().__init__(model, model.sources[0], limits, others=others)
+        # The cost is the sum of these, each after its weight.
+        self.terms = [(w, Term(float(side))) for side, w in enumerate(measure.weights) if w]
+        self.rarest = 1.0  # the weight of the term that makes going on dear in the end
+        if others:
+            self._fit_terms()
 
     def log_cost(self, llr: Any, clock: Any, look: Any) -> Any:
         if self.measure.third is not None:
             n = self.looks.n(look)
-            cost = self.kappa * llr + (clock if self.pace is None else self.pace * n)
+            logs = (math.log(weight) + term.log_ratio(llr, clock, n) for weight, term in self.terms)
+            cost = reduce(np.logaddexp, logs)
             return np.clip(cost, -tuning.MAX_LLR, 2 * tuning.MAX_LLR)  # free, and prohibitive
         w0, w1 = self.measure.weights
         return np.log(w0 + w1 * np.exp(llr))
@@ -314,36 +322,73 @@ class DesignWalk(Walk):
                 return -tuning.CLOCK_DEPTH / power
         return -tuning.CLOCK_DEPTH
 
+    @property
+    def concave(self) -> bool:
+        """Whether the cost is concave in e^s, as it is for processes between the hypotheses."""
+        return all(abs(term.kappa - 0.5) <= 0.5 + tuning.STEADY_CLOCK for _, term in self.terms)
+
+    def term(self, source: Source) -> Term | None:
+        """Another process's likelihood ratio in this walk's statistic, if that determines it."""
+        return term_of(source, self.model, self._sampled_states, self.clock)
+
+    @property
+    def _sampled_states(self) -> Any:
+        return [self.start] if self.states.ignored else self.states.typical.tolist()
+
+    def _fit_terms(self) -> None:
+        """The likeliest process outside the hypotheses' family, if there is one, sets the clock."""
+        others = sorted(self.measure.others, key=lambda part: -part[0])
+        found = [self.term(source) for _, source in others]
+        if None in found:
+            self.rarest, third = others[lead := found.index(None)]
+            self.clock = Clock(third, 0.0)
+            self._fit_clock(third)
+            found = [
+                term or self.term(source) for term, (_, source) in zip(found, others, strict=True)
+            ]
+            found[lead] = Term(self.kappa, 1.0)
+        for term, (weight, source) in zip(found, others, strict=True):
+            if term is None:
+                raise InputError(
+                    f"A test can follow one statistic beside n and the LLR, but {describe(third)} "
+                    f"and {describe(source)} each need their own. Keep only one of them, or "
+                    "list members of an exponential family through the hypotheses."
+                )
+            self.terms.append((weight, term))
+        weight, fastest = max(self.terms[-len(others) :], key=lambda part: part[1].pace)
+        if not self.clock or any(term.pace for _, term in self.terms):
+            self.pace, self.rarest = fastest.pace, min(self.rarest, weight)
+        self.kappa = self.kappa if self.clock else fastest.kappa
+        kappas = np.array([term.kappa for _, term in self.terms])
+        past = kappas.min() > 1 + tuning.STEADY_CLOCK or kappas.max() < -tuning.STEADY_CLOCK
+        self.beyond = past or (self.beyond and len(self.terms) == 1)
+
     def _fit_clock(self, third: Source) -> None:
         """Choose κ so that the clock varies as little as it can."""
         step = self.typical
         step = step[step.finite & (np.abs(step.clock) < tuning.INFINITE_LLR)]
-        kappa, steady = 0.5, False
+        kappa = 0.5
         if len(step):
             weights = np.exp((np.log(step.mass) + step.clock).clip(-tuning.MAX_EXPONENT, 0))
             llr = step.llr - np.average(step.llr, weights=weights)
             if (variance := weights @ llr**2) > tuning.SAME_LLR**2:
                 kappa = float(weights @ (llr * step.clock) / variance)
-            paces = (step.clock - kappa * step.llr)[weights > tuning.ROUNDING]
-            steady = len(paces) > 0 and np.ptp(paces) < tuning.STEADY_CLOCK
-            steady = steady and abs(kappa) < tuning.MAX_KAPPA
         self.beyond = abs(kappa - 0.5) > 0.5 + tuning.STEADY_CLOCK
         # Only for κ in [0, 1] is the region at a fixed clock sure to be an interval.
-        self.kappa = kappa if steady else min(max(kappa, 0.0), 1.0)
-        self.pace = float(paces.mean()) if steady else None
-        self.clock = None if steady else Clock(third, self.kappa)
+        self.kappa = min(max(kappa, 0.0), 1.0)
+        self.clock = Clock(third, self.kappa)
         self._steps.clear()
         del self.typical
 
     def _inspect(self, laws: dict[Source, Any], x: Array, log_weights: Array) -> None:
-        if (third := self.measure.third) is None:
+        if any(self.measure.weights):
             return
-        excluded = laws[third].excludes(x)
+        excluded = np.all([laws[source].excludes(x) for _, source in self.measure.others], axis=0)
         for name, source in zip(("H0", "H1"), self.model.sources, strict=True):
             mass = np.exp(log_weights + laws[source].logpdf(x)) * excluded
             if mass.sum() > tuning.NEGLIGIBLE_MASS:
                 raise InputError(
-                    f"under={describe(third)} does not dominate the hypotheses: it cannot give "
+                    f"under={self.measure} does not dominate the hypotheses: it cannot give "
                     f"{x[mass.argmax()]}, which {name} can. After such an observation sampling "
                     "would be free, so no optimum exists. Choose a process with a wider support."
                 )

@@ -1,7 +1,9 @@
 """Two processes to tell apart, and the measure under which observations are counted."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -83,12 +85,19 @@ def as_model(model: Any) -> Hypotheses:
 def as_measure(under: Any, model: Hypotheses) -> Measure:
     if isinstance(under, Measure):
         return under
-    choices = 'under must be "h0", "h1", weights (w0, w1) or a process'
+    choices = 'under must be "h0", "h1", weights (w0, w1), a process or a list of (weight, process)'
     pure = {"h0": Measure((1.0, 0.0)), "h1": Measure((0.0, 1.0))}
     if isinstance(under, str) and under.lower() in pure:
         return pure[under.lower()]
+    if isinstance(under, str) and under.lower() == "worst":
+        raise InputError(
+            'Only a design can be for under="worst". Give a process, such as the one at the '
+            "design's least_favourable; operating_characteristic covers a whole family."
+        )
     if under is None or isinstance(under, str | int | float):
         raise InputError(f"{choices}, not {shown(under)}.")
+    if isinstance(under, Sequence) and not all(isinstance(item, Real) for item in under):
+        return _mixture(under, model, choices)
     if isinstance(under, Sequence | np.ndarray):
         weights = checks.floats("under", under)
         if weights.shape != (2,) or (weights < 0).any() or not weights.any():
@@ -103,6 +112,25 @@ def as_measure(under: Any, model: Hypotheses) -> Measure:
             return measure
     keep_intact(third)
     return Measure.of(third)
+
+
+def _mixture(parts: Sequence[Any], model: Hypotheses, choices: str) -> Measure:
+    """Weights need not sum to 1. A process may be "h0" or "h1"."""
+    weights, others = np.zeros(2), []
+    for part in parts:
+        if isinstance(part, str) or not isinstance(part, Sequence) or len(part) != 2:
+            raise InputError(f"{choices}; {shown(part)} is no such pair.")
+        if not isinstance(part[0], Real) or checks.real("A weight", part[0]) < 0:
+            raise InputError(f"{choices}. A weight comes first, and is ≥ 0: not {shown(part[0])}.")
+        if isinstance(part[1], Sequence) and not isinstance(part[1], str):
+            raise InputError(f"{choices}; {shown(part[1])} is no process.")
+        own, weight = as_measure(part[1], model), float(part[0])
+        weights += weight * np.array(own.weights)
+        others += [(weight, source) for _, source in own.others if weight]
+    if not 0 < (total := float(weights.sum()) + sum(weight for weight, _ in others)) < math.inf:
+        raise InputError(f"{choices}. The weights must not all be 0.")
+    w0, w1 = (weights / total).tolist()
+    return Measure((w0, w1), tuple((weight / total, source) for weight, source in others))
 
 
 def same_observations(sources: Sequence[Source]) -> None:

@@ -16,20 +16,32 @@ MAX_DEPTH = 12
 
 def parse_process(text: str, names: Mapping[str, float] | None = None) -> Any:
     """`names` gives the values of free parameters, as in "norm(theta, 1)"."""
+    if not isinstance(tree := _tree(text), ast.Call):
+        raise InputError(f'Cannot read {shown(text)} as a process. Write it like "norm(0, 1)".')
+    return _value(tree, names or {}, 0)
+
+
+def parse_weighted(text: str) -> Any:
+    """A list of (weight, process), in which h0 and h1 stand for the hypotheses."""
+    if not isinstance(tree := _tree(text), ast.List | ast.Tuple):
+        raise InputError(
+            f'Cannot read {shown(text)} as a list. Write it like "[(1, h0), (1, norm(0.5, 1))]".'
+        )
+    return _value(tree, {"h0": "h0", "h1": "h1"}, 0)
+
+
+def _tree(text: str) -> ast.expr | None:
     if len(text) > MAX_LENGTH:
         raise InputError(f"A model string may have {MAX_LENGTH:,} characters. Use Python instead.")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            tree: ast.expr | None = ast.parse(text.strip(), mode="eval").body
+            return ast.parse(text.strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
-        tree = None
-    if not isinstance(tree, ast.Call):
-        raise InputError(f'Cannot read {shown(text)} as a process. Write it like "norm(0, 1)".')
-    return _value(tree, names or {}, 0)
+        return None
 
 
-def _value(node: ast.expr, names: Mapping[str, float], depth: int) -> Any:
+def _value(node: ast.expr, names: Mapping[str, Any], depth: int) -> Any:
     def inner(child: ast.expr) -> Any:
         return _value(child, names, depth + 1)
 

@@ -55,6 +55,13 @@ def total_for(scale: Any, total: Total | None) -> Total | None:
     return None if scale == "llr" else total
 
 
+def on_scale(total: Total | None, scale: str, n: Any, llr: Any) -> Any:
+    """An LLR after n observations as a total or a z score; or as it is, without a `total`."""
+    if total is None:
+        return llr
+    return total.z(n, total.at(n, llr)) if scale == "z" else total.at(n, llr)
+
+
 def deciding_totals(total: Total, n: Any, lower: Any, upper: Any) -> tuple[Array, Array]:
     """The totals from which on a look decides for H0, and for H1. Infinite if none does."""
     if not total.unit:

@@ -6,28 +6,56 @@ import numpy as np
 
 from seqopt.base.checks import Array
 from seqopt.runtime.monitor import Monitor, Outcome
+from seqopt.runtime.test import Test
 
 _MAX_POINTS = 4096
 
 
-class Trace:
-    def __init__(self, monitor: Monitor) -> None:
-        self.monitor = monitor
-        self._kept: list[tuple[float, ...]] = []
-        self._stride = 1
+class _Thinned:
+    """Evenly spaced ones of the points that it is given, and the latest."""
 
-    def update(self, x: Any) -> Outcome:
-        outcome = self.monitor.update(x)
-        if (outcome.n - 1) % self._stride == 0:
-            self._kept.append(self._now())
+    def __init__(self) -> None:
+        self._kept: list[tuple[float, ...]] = []
+        self._latest: list[tuple[float, ...]] = []
+        self._count, self._stride = 0, 1
+
+    def add(self, *point: float) -> None:
+        self._latest = [point]
+        if self._count % self._stride == 0:
+            self._kept.append(point)
             if len(self._kept) == _MAX_POINTS:
                 self._kept, self._stride = self._kept[::2], 2 * self._stride
+        self._count += 1
+
+    def columns(self, width: int) -> Array:
+        points = self._kept + self._latest * (self._kept[-1:] != self._latest)
+        return np.array(points).reshape(-1, width).T
+
+
+class Trace:
+    """A run of `test` that remembers its path, and the thresholds at its looks."""
+
+    def __init__(self, test: Test, monitor: Monitor) -> None:
+        self.test, self.monitor = test, monitor
+        self._path, self._looks = _Thinned(), _Thinned()
+
+    def update(self, x: Any) -> Outcome:
+        return self._noted(self.monitor.update(x))
+
+    def update_total(self, n: Any, total: Any) -> Outcome:
+        return self._noted(self.monitor.update_total(n, total))
+
+    def path(self) -> Array:
+        """Rows n and LLR."""
+        return self._path.columns(2)
+
+    def looks(self) -> Array:
+        """Rows n, lower and upper."""
+        return self._looks.columns(3)
+
+    def _noted(self, outcome: Outcome) -> Outcome:
+        self._path.add(outcome.n, outcome.llr)
+        lower, upper = self.monitor.thresholds()
+        if lower > -np.inf or upper < np.inf:
+            self._looks.add(outcome.n, lower, upper)
         return outcome
-
-    def points(self) -> Array:
-        """Rows n, LLR, lower and upper, always with the latest observation."""
-        kept = [point for point in self._kept if point[0] < self.monitor.n]
-        return np.array(kept + [self._now()] * (self.monitor.n > 0)).reshape(-1, 4).T
-
-    def _now(self) -> tuple[float, ...]:
-        return self.monitor.n, self.monitor.llr, *self.monitor.thresholds()

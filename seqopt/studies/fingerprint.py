@@ -51,12 +51,13 @@ class Fingerprint:
 
 
 def _sources(model: Hypotheses, measure: Measure) -> list[Source]:
-    return [*model.sources, *([] if measure.third is None else [measure.third])]
+    return [*model.sources, *(source for _, source in measure.others)]
 
 
 def _description(model: Hypotheses, measure: Measure) -> str:
     starts = [source.start for source in _sources(model, measure)]
-    return f"{model} under {measure} {measure.weights} from {starts}"
+    weights = measure.weights + tuple(weight for weight, _ in measure.others if weight < 1)
+    return f"{model} under {measure} {weights} from {starts}"
 
 
 def _answers(sources: list[Source], probes: list[tuple[Any, Array]]) -> Array:

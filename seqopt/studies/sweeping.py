@@ -23,6 +23,7 @@ from seqopt.base.errors import InputError, SeqoptError, SeqoptWarning
 from seqopt.base.files import PathLike, writable
 from seqopt.base.table import Table
 from seqopt.designs.pipeline import design
+from seqopt.models.family import is_worst
 from seqopt.models.hypotheses import Hypotheses, Measure, as_measure, as_model
 from seqopt.runtime.looks import Looks, Schedule
 from seqopt.studies.cases import labelled, several
@@ -115,14 +116,16 @@ def sweep(
     looks = looks if looks is None or isinstance(looks, Looks) else Schedule.of(looks).listed
     cases = []
     for label, model in labelled(models):
-        measure = as_measure(under, as_model(model))
+        measure = as_measure("h0" if is_worst(under) else under, as_model(model))
         parcel = _Parcel((model, measure), Fingerprint.of(model, measure))
         digest = parcel.fingerprint.digest()
         for (alpha, beta), solver in itertools.product(pairs, solvers):
             identity: Any = label, digest, alpha, beta, solver, horizon, randomize
             identity += () if looks is None else (looks,)
+            identity += ("worst",) * is_worst(under)
             settings = {"alpha": alpha, "beta": beta, "solver": solver, "looks": looks}
             settings |= {"horizon": horizon, "randomize": randomize, "time_limit": time_limit}
+            settings |= {"under": under} if is_worst(under) else {}
             key = "c" + hashlib.sha256(repr(identity).encode()).hexdigest()[:15]
             cases.append(_Case(key, label, parcel, settings))
     rows = {} if out is None else _read(out)
@@ -231,7 +234,8 @@ def _solve(case: _Case) -> Row:
     try:
         with _silence.held():
             model, measure = case.parcel.opened()
-            best = design(model, under=measure, **case.settings)
+            settings: dict[str, Any] = {"under": measure} | case.settings
+            best = design(model, **settings)
     except Exception as error:  # a user's process may raise anything
         return case.failed(error)
     figures = best.alpha, best.beta, best.run_length, *best.multipliers

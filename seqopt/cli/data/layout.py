@@ -77,6 +77,21 @@ def find_layout(head: Head, wanted: Sequence[str], count: int, mark: str | None)
     return _by_shape(head, wanted, count, mark)
 
 
+def find_totals(head: Head, wanted: Sequence[str], count: int, mark: str | None) -> Layout | None:
+    """Columns n and total. Their order is assumed only if there is no header to contradict it."""
+    try:
+        return find_layout(head, wanted or ["n", "total"], count, mark)
+    except InputError as error:
+        first = next(head.filled())[1]
+        if (
+            not wanted
+            and _is_data(first, "", mark)
+            and len(cells_of(first, _delimiter(first, mark))) == count
+        ):
+            return _by_shape(head, wanted, count, mark)
+        raise InputError(f"{error} --n-column names the count, and --column the total.") from None
+
+
 def _by_name(head: Head, wanted: Sequence[str]) -> Layout:
     """The header is the last line with these names before the first numbers under them."""
     options: list[Layout] = []

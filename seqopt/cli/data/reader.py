@@ -27,6 +27,7 @@ def read_observations(
     decimal: str | None,
     live: bool,
     note: Callable[[str], None],
+    find: Callable[..., Layout | None] = find_layout,
 ) -> Iterator[tuple[int, Any]]:
     """(line number, observation), where an observation is one number or a pair of `count` = 2.
 
@@ -35,11 +36,11 @@ def read_observations(
     head = Head(lines_of(stream))
     if not live:
         head.reach(_LOOK_AHEAD)
-    layout = find_layout(head, columns, count, decimal)
+    layout = find(head, columns, count, decimal)
     if layout is None:
         return
     above = [line for line in head.lines[: layout.first] if line.strip()]
-    if not columns and above and not is_decoration(above[-1]):
+    if not columns and find is find_layout and above and not is_decoration(above[-1]):
         last = shown(readings(above[-1])[0].strip())
         note(f"Reading from line {layout.first + 1}, below {last}.")
     ahead = head.lines[layout.first :]

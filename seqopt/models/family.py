@@ -1,0 +1,115 @@
+"""The one-parameter family through two hypotheses, over which a worst case is taken."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from seqopt.base.errors import InputError
+from seqopt.models.hypotheses import Hypotheses, Measure, as_measure, as_model
+from seqopt.models.records import from_record, is_custom, to_record
+
+Path = tuple[Any, ...]  # the keys and indices that lead to one number of a record
+_DEFAULTS = {"loc": 0, "scale": 1}  # which SciPy lets one leave out
+_BETWEEN = math.sqrt(0.2)  # irrational, so that a parameter which must be whole is not
+_REMEDY = "Give the processes that matter as a list, such as under=[(0.5, p), (0.5, q)]."
+
+
+def is_worst(under: Any) -> bool:
+    return isinstance(under, str) and under.lower() == "worst"
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """A *place* of 0 is H0, and one of 1 is H1. The parameter is linear in it.
+
+    `ends` holds the numbers in which the hypotheses differ: one, or two probabilities of one law.
+    """
+
+    model: Hypotheses
+    record: dict[str, Any]
+    ends: dict[Path, tuple[float, float]]
+
+    @classmethod
+    def of(cls, model: Any) -> "Family":
+        records = [to_record(source) for source in as_model(model).sources]
+        if any(map(is_custom, records)):
+            raise InputError(
+                'under="worst" varies a parameter, and cannot see those of a process of your own '
+                f"or of a composed distribution. {_REMEDY}"
+            )
+        first, second = (dict(_leaves(record)) for record in records)
+        for path in first.keys() ^ second.keys():
+            for leaves in first, second:
+                leaves.setdefault(path, _DEFAULTS.get(path[-1]))
+        ends = {
+            path: (value, second[path]) for path, value in first.items() if value != second[path]
+        }
+        if not all(isinstance(value, int | float) for pair in ends.values() for value in pair):
+            raise InputError(
+                'under="worst" needs hypotheses of one family, which differ in one finite '
+                f"parameter; {model} are not. {_REMEDY}"
+            )
+        if len(ends) != 1 and not _are_complements(ends):
+            raise InputError(
+                'under="worst" needs hypotheses that differ in one parameter, but these differ in '
+                f"more than one: {', '.join(map(_name, ends))}. {_REMEDY}"
+            )
+        family = cls(model, records[0], ends)
+        try:
+            family.measure(_BETWEEN)
+        except InputError:
+            raise InputError(
+                f'under="worst" needs every {family.name} between the hypotheses to be a valid '
+                f"one, and {family.parameter(_BETWEEN):.4g} is not. {_REMEDY}"
+            ) from None
+        return family
+
+    @property
+    def name(self) -> str:
+        return _name(list(self.ends)[-1])
+
+    def parameter(self, place: float) -> float:
+        return _between(list(self.ends.values())[-1], place)
+
+    def measure(self, place: float) -> Measure:
+        """Raises if the parameter is not valid there."""
+        if place in (0, 1):
+            return Measure((1.0 - place, 0.0 + place))
+        record = self.record
+        for path, pair in self.ends.items():
+            record = _with(record, path, _between(pair, place))
+        return as_measure(from_record(record), self.model)
+
+
+def _between(pair: tuple[float, float], place: float) -> float:
+    return float((1 - place) * pair[0] + place * pair[1])
+
+
+def _leaves(value: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
+    if not isinstance(value, dict | list):
+        yield path, value
+        return
+    for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+        yield from _leaves(item, (*path, key))
+
+
+def _with(record: Any, path: Path, value: float) -> Any:
+    """A copy of the record with another value at `path`."""
+    copy = record.copy()
+    copy[path[0]] = _with(record[path[0]], path[1:], value) if len(path) > 1 else value
+    return copy
+
+
+def _are_complements(ends: dict[Path, tuple[float, float]]) -> bool:
+    """Whether two probabilities of one law trade places, which takes just one parameter."""
+    rows = {path[:-1] for path in ends}
+    if len(ends) != 2 or len(rows) != 1:
+        return False
+    row = rows.pop()
+    return "transitions" in row or row[-2:] == ("values", 1)
+
+
+def _name(path: Path) -> str:
+    keys = [key for key in path if key != "parameters"]
+    return "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in keys).lstrip(".")
