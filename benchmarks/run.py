@@ -6,6 +6,7 @@ import platform
 import sys
 
 import accuracy
+import blocks
 import designing
 import hard
 import running
@@ -21,6 +22,7 @@ GROUPS = {
     "simulated": accuracy.by_simulation,
     "gaps": accuracy.gaps,
     "build": designing.build,
+    "blocks": blocks.blocks,
     "policy": designing.policy,
     "large": designing.large,
     "peer": designing.peer,

@@ -1,6 +1,7 @@
 """Plots. Each draws on `ax`, or on a new figure, and returns the Matplotlib axes."""
 
 from collections.abc import Iterable
+from itertools import cycle, islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -40,39 +41,61 @@ def costs(solution: Any, *, state: Any = None, n: int = 1, ax: "Axes | None" = N
     Where the kernel has states or stages, the row nearest to `state` and `n` is drawn.
     """
     block = _block(solution)
-    kernel, row = block.kernel, np.ones(len(block.kernel), bool)
-    state = 0 if state is None else real("state", state)
-    for values, wanted in (kernel.state, state), (kernel.n, n), (kernel.clock, 0):
-        if values is not None:
-            row &= values == values[row][np.abs(values[row] - wanted).argmin()]
-    points = np.flatnonzero(row)[np.argsort(kernel.llr[row])]
-    go, h1, h0 = block.costs()[:, points]
-    llr, stop = kernel.llr[points], np.minimum(h0, h1)
-    ax = _axes(ax, _LLR, "expected cost")
-    ax.plot(llr, stop, color="black", label="stop: g")
-    ax.plot(llr, go, color=_GO, label="go on: d")
-    ax.fill_between(llr, go, stop, where=go < stop, color=_GO, alpha=0.2, interpolate=True)
+    found, (label, x) = block.diagnostics, _abscissa(block)
+    row, problem = np.isfinite(x), found.posed.problem
+    wanted = {"state": 0 if state is None else real("state", state), "n": n, "clock": 0}
+    for name, values in found.posed.coordinates.items():
+        if name in wanted:
+            row &= values == values[row][np.abs(values[row] - wanted[name]).argmin()]
+    points = np.flatnonzero(row)[np.argsort(x[row])]
+    x, (ways, decisions) = x[points], np.split(block.costs()[:, points], [len(problem.ways)])
+    stop, ax = decisions.min(axis=0), _axes(ax, label, "expected cost")
+    ax.plot(x, stop, color="black", label="stop: g")
+    for way, (name, colour) in enumerate(_styles(found)[: len(ways)]):
+        ax.plot(x, ways[way], color=colour, label=name + ": d" * (len(ways) == 1))
+        best = (ways[way] < stop) & (ways.argmin(axis=0) == way) & np.isfinite(stop)
+        ax.fill_between(
+            x, ways[way], stop, where=best, color=colour, alpha=0.2, interpolate=len(ways) == 1
+        )
     return _finish(ax)
 
 
 def visits(solution: Any, *, ax: "Axes | None" = None) -> "Axes":
-    """The duals of a `Solution` or a `Design`: expected visits by LLR and action."""
-    found = _block(solution).diagnostics
-    llr = found.kernel.llr
-    nodes = np.unique(llr[np.isfinite(llr)])
+    """The duals of a `Solution` or a `Design`: expected visits by action, and by LLR or point."""
+    block = _block(solution)
+    found, (label, x) = block.diagnostics, _abscissa(block)
+    nodes = np.unique(x[np.isfinite(x)])
     middles = (nodes[1:] + nodes[:-1]) / 2
     half = np.diff(nodes)[[0, -1]] / 2 if len(nodes) > 1 else [0.5, 0.5]
     edges = np.concatenate([nodes[:1] - half[0], middles, nodes[-1:] + half[1]])
     edges = edges if len(nodes) <= 1000 else np.linspace(edges[0], edges[-1], 121)
-    ax = _axes(ax, _LLR, "expected visits per unit of LLR")
-    for weights, label, colour in (
-        (found.proceed, "go on", _GO),
-        (found.accept_h0, "decide H0", _H0),
-        (found.accept_h1, "decide H1", _H1),
-    ):
-        heights = np.histogram(llr.clip(nodes[0], nodes[-1]), edges, weights=weights)[0]
-        ax.stairs(heights / np.diff(edges), edges, fill=True, color=colour, alpha=0.6, label=label)
+    ax = _axes(ax, label, f"expected visits per {'unit of LLR' if label == _LLR else 'point'}")
+    for weights, (name, colour) in zip(found.duals, _styles(found), strict=True):
+        heights = np.histogram(x.clip(nodes[0], nodes[-1]), edges, weights=weights)[0]
+        ax.stairs(heights / np.diff(edges), edges, fill=True, color=colour, alpha=0.6, label=name)
     return _finish(ax)
+
+
+def _abscissa(block: Any) -> tuple[str, Array]:
+    """The LLR of each point if the block tells it, and else the point's number."""
+    posed = block.diagnostics.posed
+    if "llr" in posed.coordinates:
+        return _LLR, posed.coordinates["llr"]
+    return "point", np.arange(len(posed.keys), dtype=float)
+
+
+def _styles(found: Any) -> list[tuple[str, str]]:
+    """A label and a colour for each action."""
+    problem = found.posed.problem
+    several = len(problem.ways) > 1
+    labels = ["go on" + f": {way}" * several for way in problem.ways]
+    names = ["H1", "H0", *problem.decisions[2:]] if found.posed.kernel else problem.decisions
+    labels += [f"decide {name}" for name in names]
+    ways = cycle([_GO, "tab:orange", "tab:olive", "tab:cyan"])
+    decisions = cycle([_H1, _H0, "tab:purple", "tab:brown", "tab:pink", "tab:gray"])
+    colours = [*islice(ways, len(problem.ways)), *islice(decisions, len(names))]
+    # Matplotlib would read text between two dollar signs as a formula.
+    return [(label.replace("$", r"\$"), c) for label, c in zip(labels, colours, strict=True)]
 
 
 def thresholds(test: Any, *, scale: str = "llr", ax: "Axes | None" = None) -> "Axes":

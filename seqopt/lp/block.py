@@ -8,7 +8,8 @@
 h is the law of the first step. The optimum is the least expected cost that meets the targets.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from seqopt.lp.memory import collection_paused
 from seqopt.stopping import NamedProblem
 
 MAX_PYOMO_NONZEROS = 40_000_000
+_ROWS_AT_ONCE = 256  # between looks at the clock
 _TERMS_PER_ROW = 7  # a row's own objects take as much memory as this many terms
 
 
@@ -74,11 +76,10 @@ class StoppingBlock(ScalarBlock):
         with collection_paused():
             self._declare(problem)
             self.target = pyo.Param(list(targets), initialize=targets, mutable=True)
-            self.stop = pyo.Constraint(list(problem.decisions), self.points)
-            self.proceed = pyo.Constraint(list(problem.ways), self.points)
-            for action, i, row in self._rows(problem, matrices, progress):
-                family = self.proceed if action < len(problem.ways) else self.stop
-                family[problem.actions[action], i] = row
+            rows = dict(zip(problem.actions, self._rows(problem, matrices, progress), strict=True))
+            for family, names in ("stop", problem.decisions), ("proceed", problem.ways):
+                indexed = {(name, i): row for name in names for i, row in rows[name].items()}
+                self.add_component(family, _family(indexed, list(names), self.points))
             self._declare_value(problem, problem.start, list(self.target.values()))
 
     def _declare(self, problem: NamedProblem) -> None:
@@ -94,30 +95,30 @@ class StoppingBlock(ScalarBlock):
 
     def _rows(
         self, problem: NamedProblem, matrices: list[sparse.csr_array], progress: Progress
-    ) -> Iterator[tuple[int, int, Any]]:
-        """(action, point, inequality) for all that is allowed.
-
-        They are for assigning, as Pyomo would keep a rule, and local functions do not pickle.
-        """
+    ) -> list[dict[int, Any]]:
+        """For each action, its inequality at each point where it is allowed."""
         size, total = len(problem), int(problem.allowed.sum())
-        variables, done = [*self.rho.values(), *self._prices(problem)], 0
-        for action, payments in enumerate(problem.payments):
+        variables = np.fromiter([*self.rho.values(), *self._prices(problem)], object)
+        # ρ_i stays apart from H_ii·ρ_i, so that a row shows what one step is.
+        own = _terms([1.0] * size, self.rho.values())
+        actions: list[dict[int, Any]] = [{} for _ in problem.actions]
+        for action, (rows, payments) in enumerate(zip(actions, problem.payments, strict=True)):
             H = matrices[action] if action < len(matrices) else sparse.csr_array((size, size))
             right = sparse.hstack([H, sparse.csr_array(payments[:, 1:])], format="csr")
-            right.data *= -1
             ends, costs = right.indptr.tolist(), payments[:, 0].tolist()
-            for i in np.flatnonzero(problem.allowed[action]).tolist():
-                if done % 256 == 0:
-                    check_clock()
-                    progress("Building", done, total)
-                part, done = slice(ends[i], ends[i + 1]), done + 1
-                # ρ_i stays apart from H_ii·ρ_i, so that the row shows what one step is.
-                body = linear_sum(
-                    [1.0, *right.data[part].tolist()],
-                    map(variables.__getitem__, [i, *right.indices[part].tolist()]),
+            for first in range(0, size, _ROWS_AT_ONCE):
+                check_clock()
+                progress("Building", sum(map(len, actions)), total)
+                last, base = min(first + _ROWS_AT_ONCE, size), ends[first]
+                part = slice(base, ends[last])
+                terms = _terms(
+                    (-right.data[part]).tolist(), variables[right.indices[part]].tolist()
                 )
-                yield action, i, InequalityExpression((body, costs[i]), False)
+                for i in (first + np.flatnonzero(problem.allowed[action, first:last])).tolist():
+                    body = LinearExpression([own[i], *terms[ends[i] - base : ends[i + 1] - base]])
+                    rows[i] = InequalityExpression((body, costs[i]), False)
         progress("Building", total, total)
+        return actions
 
     def _declare_value(self, problem: NamedProblem, start: Array, targets: list[Any]) -> None:
         variables = [*self.rho.values(), *self._prices(problem)]
@@ -165,17 +166,26 @@ class SequentialTestBlock(StoppingBlock):
             self._declare(problem)
             self.alpha = pyo.Param(initialize=alpha, mutable=True)
             self.beta = pyo.Param(initialize=beta, mutable=True)
-            self.accept_h1 = pyo.Constraint(self.points)
-            self.accept_h0 = pyo.Constraint(self.points)
-            self.proceed = pyo.Constraint(self.points)
-            families = self.proceed, self.accept_h1, self.accept_h0
-            rows = {row[:2]: row[2] for row in self._rows(problem, [kernel.H], progress)}
+            proceed, accept_h1, accept_h0 = self._rows(problem, [kernel.H], progress)
             for i in np.flatnonzero(~problem.allowed[0]).tolist():
                 # Programs loop over `proceed`, so a point that must stop has a row that is void.
-                rows[0, i] = InequalityExpression((linear_sum([0.0], [self.rho[i]]), 1), False)
-            for action, i in sorted(rows):
-                families[action][i] = rows[action, i]
+                proceed[i] = InequalityExpression((linear_sum([0.0], [self.rho[i]]), 1), False)
+            self.accept_h1 = _family(accept_h1, self.points)
+            self.accept_h0 = _family(accept_h0, self.points)
+            self.proceed = _family(proceed, self.points)
             self._declare_value(problem, start, [self.alpha, self.beta])
+
+
+def _family(rows: dict[Any, Any], *sets: Any) -> Any:
+    """Pyomo validates each index that is assigned, which takes longer than making a short row.
+
+    It trusts a rule, but keeps it, so this one pickles and gives its rows away.
+    """
+    return pyo.Constraint(*sets, rule=partial(_take, rows))
+
+
+def _take(rows: dict[Any, Any], block: Any, *index: Any) -> Any:
+    return rows.pop(index if len(index) > 1 else index[0], pyo.Constraint.Skip)
 
 
 def _check_terms(nonzeros: int, rows: int) -> None:
@@ -183,8 +193,11 @@ def _check_terms(nonzeros: int, rows: int) -> None:
 
 
 def linear_sum(coefficients: list[float], variables: Any) -> Any:
-    terms = zip(coefficients, variables, strict=True)
-    return LinearExpression(list(map(MonomialTermExpression, terms)))
+    return LinearExpression(_terms(coefficients, variables))
+
+
+def _terms(coefficients: list[float], variables: Any) -> list[Any]:
+    return list(map(MonomialTermExpression, zip(coefficients, variables, strict=True)))
 
 
 def model_around(block: StoppingBlock) -> Any:

@@ -12,7 +12,6 @@ from seqopt.base import tuning
 from seqopt.base.checks import Array
 from seqopt.discretization.kernel import Kernel
 from seqopt.lp.actions import Action
-from seqopt.lp.block import StoppingBlock
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +32,7 @@ def match_kernel(block: Any, ways: list[Action], z: Array, start: Array) -> tupl
         return unmatched, []
     with np.errstate(divide="ignore", invalid="ignore"):
         llr = np.log(z[1]) - np.log(z[0])
-    built = isinstance(block, StoppingBlock)
-    if len(keys) == len(kernel) and (found := _best_match(kernel, keys, ways, llr, start, built)):
+    if len(keys) == len(kernel) and (found := _best_match(kernel, keys, ways, llr, start)):
         return found, []
     return unmatched, [
         "The block's rows do not fit its kernel under any order of the points, so the kernel is "
@@ -43,27 +41,24 @@ def match_kernel(block: Any, ways: list[Action], z: Array, start: Array) -> tupl
 
 
 def _best_match(
-    kernel: Kernel, keys: list[Any], ways: list[Action], llr: Array, start: Array, built: bool
+    kernel: Kernel, keys: list[Any], ways: list[Action], llr: Array, start: Array
 ) -> Match | None:
-    """Points in different states have the same z, so only moves or keys can tell them apart.
-
-    A block that was `built` from the kernel is in its order.
-    """
+    """Points in different states have the same z, so only moves or keys can tell them apart."""
     best, best_score = None, (False, False, False)
-    for order in [np.arange(len(keys))] if built else _orders(kernel, keys, ways, llr, start):
+    for order in _orders(kernel, keys, ways, llr, start):
         known = np.isfinite(llr[order])
         same_llr = bool(known.any()) and _close(llr[order][known], kernel.llr[known])
         same_start = _close(start[order], kernel.start)
         way = next((way for way in ways if _moves_alike(way, order, kernel)), None)
+        by_key = [keys[point] for point in order] == list(range(len(keys)))
         if way is None:
-            by_key = [keys[point] for point in order] == list(range(len(keys)))
-            fits = built or (same_llr and (by_key or list(kernel.coordinates) == ["llr"]))
+            fits = same_llr and (by_key or list(kernel.coordinates) == ["llr"])
         else:
-            fits = built or same_llr or same_start or not known.any()
+            fits = by_key or same_llr or same_start or not known.any()
         score = way is not None, same_llr, same_start
         if fits and (best is None or score > best_score):
             best, best_score = Match(kernel, order, way), score
-        if all(best_score):
+        if best_score[0] and best_score[1] and (by_key or best_score[2]):
             break
     return best
 

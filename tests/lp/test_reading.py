@@ -166,6 +166,15 @@ def test_a_kernel_that_does_not_fit_the_rows_is_ignored():
         _ = solution.test
 
 
+def test_a_kernel_attached_to_a_built_block_is_checked_too():
+    stop = {"h1": {"alpha": CHAIN.z0}, "h0": {"beta": CHAIN.z1}}
+    lp = around(seqopt.StoppingBlock(CHAIN.start, {"go": (CHAIN.H, DEAR)}, stop, FIVE))
+    lp.plan.kernel = seqopt.discretize(examples.markov(), grid=np.linspace(-6, 9, 43))
+    assert "do not fit its kernel" in seqopt.solve(lp).diagnostics.warnings[0]
+    lp.plan.kernel = CHAIN
+    assert seqopt.solve(lp).test.thresholds(1) == approx(plainly(True, True).test.thresholds(1))
+
+
 @pytest.mark.parametrize(("name", "far"), [("accept_h1", 300), ("accept_h0", -300)])
 def test_a_decision_that_is_deactivated_at_first(name, far):
     lp = seqopt.build(shift(1), **FIVE, horizon=14, grid=np.linspace(-9, 9, 61))

@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from matplotlib import pyplot
 from pytest import approx
 from scipy import sparse
 from scipy.optimize import linprog
@@ -349,3 +350,12 @@ def test_points_that_never_end():
     assert seqopt.solve(lp).diagnostics.cost == approx(1)
     with pytest.raises(SolverError, match="no decision can be reached"):
         seqopt.solve(lp, "policy")
+
+
+def test_plots_show_every_action():
+    solution = seqopt.solve(case(5).model())
+    stop, *ways = (line.get_ydata() for line in seqopt.plots.costs(solution).lines)
+    assert len(ways) == 3 and np.min([stop, *ways], axis=0) == approx(solution.rho)
+    drawn = [patch.get_data().values for patch in seqopt.plots.visits(solution).patches]
+    assert np.array(drawn) == approx(np.array(list(solution.diagnostics.action_visits.values())))
+    pyplot.close("all")
