@@ -54,7 +54,7 @@ def _best_match(
         if way is None:
             fits = same_llr and (by_key or list(kernel.coordinates) == ["llr"])
         else:
-            fits = by_key or same_llr or same_start or not known.any()
+            fits = same_llr or same_start or not known.any()
         score = way is not None, same_llr, same_start
         if fits and (best is None or score > best_score):
             best, best_score = Match(kernel, order, way), score

@@ -180,22 +180,22 @@ def _sided(found: Diagnostics, rule: Rule, points: Array, choice: Array) -> Rule
 
 def _with_bans(found: Diagnostics, rule: Rule) -> Rule:
     """At a stage that forbids a decision everywhere, no LLR may lead to it."""
-    stage, allowed = found.kernel.stage, found.posed.problem.allowed[_actions(found.posed)]
-    banned = [np.bincount(stage, allowed[decision])[1:] == 0 for decision in (H0, H1)]
-    if not np.any(banned) or len(banned[0]) != rule.stages:
-        return rule
-    lower, upper = rule.lower.copy(), rule.upper.copy()
-    lower[banned[0]], upper[banned[1]] = -np.inf, np.inf
-    return replace(rule, lower=lower, upper=upper)
+    kernel, problem, tables = found.kernel, found.posed.problem, []
+    reader, (_, h1, h0) = kernel.reader, _actions(found.posed)
+    for table, decision, never in (rule.lower, h0, -np.inf), (rule.upper, h1, np.inf):
+        allowed = problem.allowed[decision]
+        banned = np.bincount(kernel.stage, allowed)[1:] == 0
+        in_rows = ~np.logical_or.reduceat(allowed[reader.points], reader.starts)
+        if not banned[kernel.stage[reader.points[reader.starts[in_rows]]] - 1].all():
+            raise _refusal(f"{problem.actions[decision]!r} is forbidden in some states only.")
+        tables.append(np.where(banned[: rule.stages, None, None], never, table))
+    return replace(rule, lower=tables[0], upper=tables[1])
 
 
 def _policy(found: Diagnostics, rule: Rule) -> Array:
     """What a rule does at each point. It splits a node that a threshold meets as the duals do."""
     kernel = found.kernel
-    with np.errstate(invalid="ignore"):
-        lower, upper = rule.at(kernel.stage, kernel.state, kernel.clock)
-    if np.isnan(lower).any() or np.isnan(upper).any():
-        raise _refusal("it needs infinite thresholds, and ones that depend on the state.")
+    lower, upper = rule.at(kernel.stage, kernel.state, kernel.clock)
     actions = np.where(kernel.llr >= upper - TIE, H1, np.where(kernel.llr <= lower + TIE, H0, GO))
     policy = deterministic(np.array(_actions(found.posed))[actions], len(found.duals))
     with np.errstate(invalid="ignore"):

@@ -191,6 +191,21 @@ def test_a_decision_that_is_deactivated_at_first(name, far):
     assert seen.run_length == approx(solution.diagnostics.run_length, rel=0.03)
 
 
+def test_a_decision_that_is_deactivated_in_a_chain():
+    lp = seqopt.build(examples.markov(), **FIVE, horizon=12, grid=np.linspace(-9, 9, 61))
+    kernel = lp.test.kernel
+    for point in np.flatnonzero((kernel.n < 4) & (kernel.state == 1)):
+        lp.test.accept_h1[point].deactivate()
+    with pytest.raises(InputError, match="forbidden in some states only"):
+        _ = seqopt.solve(lp, "policy").test
+    for point in np.flatnonzero(kernel.n < 4):
+        lp.test.accept_h1[point].deactivate()
+    solution = seqopt.solve(lp, "policy")
+    assert (solution.test.thresholds([0, 1], n=3)[1] == np.inf).all()
+    seen = seqopt.simulate(solution.test, seed=1)
+    assert seen.run_length == approx(solution.diagnostics.run_length, rel=0.03)
+
+
 def test_a_hole_in_the_thresholds_is_refused():
     lp = seqopt.build(PLAIN, **FIVE)
     for point in np.flatnonzero((PLAIN.llr > 2.9) & (PLAIN.llr < 3.5)):
