@@ -9,6 +9,7 @@ import accuracy
 import blocks
 import designing
 import hard
+import plans
 import running
 import verifying
 
@@ -26,6 +27,8 @@ GROUPS = {
     "policy": designing.policy,
     "large": designing.large,
     "peer": designing.peer,
+    "looks": plans.looks,
+    "worst": plans.worst,
     "verify": verifying.verify,
     "use": running.use,
     "paper": running.paper,
