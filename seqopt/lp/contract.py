@@ -149,11 +149,12 @@ def _columns(program: Program, block: Any, name: str) -> Array:
 def _value(program: Program, block: Any, rho: Array) -> tuple[Array, float, int] | None:
     """The value's coefficients and constant, and the row that defines it if it is a variable.
 
-    A block without a value has the objective for one.
+    A block without a value has the objective for one, if the start's mass there is 1.
     """
     lp, value = program.lp, block.component("value")
     if value is None:
-        return lp.cost, program.constant, -1
+        unweighted = abs(lp.cost[rho].sum() - 1) <= tuning.ROW_SUM_SLACK
+        return (lp.cost, program.constant, -1) if unweighted else None
     if value.ctype not in (pyo.Var, pyo.Expression, pyo.Objective) or value.is_indexed():
         return None
     if not isinstance(value, pyo.Var):

@@ -30,40 +30,49 @@ def step_sizes(
     """Each row's k, and whether that is certain. `stays` is H_ii at each point, if it is known."""
     if stays is not None:
         return way.own / (1 - stays[way.points]), True
-    written, outer, collected = way.own.copy(), way.own.copy(), np.zeros(len(way.own), bool)
-    for at, (row, point, sign) in enumerate(zip(way.rows, way.points, way.signs, strict=True)):
-        body = program.constraints[row].to_bounded_expression()[1]
-        for size, factor in _occurrences(body, program.variables[rho[point]], sign, None):
-            if size > 0:
-                written[at], outer[at] = max(size, way.own[at]), abs(factor or size)
-                collected[at] = not _same(outer[at], size)
-                break
-    costs = way.payments[:, 0]
+    bodies = [program.constraints[row].to_bounded_expression()[1] for row in way.rows]
+    own, written, costs = way.own, way.own.copy(), way.payments[:, 0]
+    for at, (body, point, sign) in enumerate(zip(bodies, way.points, way.signs, strict=True)):
+        mentions = _occurrences(body, program.variables[rho[point]], sign, 1.0)
+        written[at] = max(next((size for size, _ in mentions if size > 0), 0), own[at])
     # Whoever wrote one H_ii·ρ_i as a term of its own has collected none.
-    if not collected.any() or not _same(written, way.own) or _same(costs, way.own):
+    if not _same(written, own) or _same(own, 1.0) or _same(own, costs):
         return written, True
-    # Either no step stays put, or the rows are not scaled. Costs that people choose are round.
-    readings = [k for k in (way.own, outer) if (k >= way.own).all() and _round(costs / k)]
-    if readings:
-        return max(readings, key=lambda k: np.isclose(costs, k).any()), _same(costs, outer)
-    if (costs >= way.own * (1 - tuning.SAME_COEFFICIENT)).all():
-        return costs, False
-    return (outer if (outer >= way.own).all() else way.own), False
+    outer = np.ones(len(own))  # the factor that stands before H·ρ
+    for at, body in enumerate(bodies):
+        points = way.terms.indices[way.terms.indptr[at] : way.terms.indptr[at + 1]]
+        other = next((point for point in points if point != way.points[at]), way.points[at])
+        mentions = _occurrences(body, program.variables[rho[other]], 1.0, 1.0)
+        outer[at] = abs(next(mentions, (0, 1.0))[1]) or 1.0
+    return _likeliest_sizes(own, outer, costs)
+
+
+def _likeliest_sizes(own: Array, outer: Array, costs: Array) -> tuple[Array, bool]:
+    """k is `own` if no step stays put, `outer` if the terms were collected, and `costs` if they
+    were also multiplied out and a step costs 1. Numbers that people choose are round."""
+
+    def possible(sizes: Array) -> bool:
+        return bool((sizes >= own * (1 - tuning.SAME_COEFFICIENT)).all())
+
+    if _same(outer, own) or (possible(outer) and _same(outer, costs)):
+        return outer, True
+    collected = possible(outer) and _round(costs / outer)
+    if _round(costs / own):
+        return own, not collected
+    if _round(own):
+        return own, False
+    return next(filter(possible, (outer, costs, own))), False
 
 
 def _occurrences(
-    node: Any, variable: Any, factor: float, around: float | None
-) -> Iterator[tuple[float, float | None]]:
-    """The coefficient of each mention of `variable`, and the factor on the sum of variables that
-    holds it, if one does."""
+    node: Any, variable: Any, factor: float, around: float
+) -> Iterator[tuple[float, float]]:
+    """The coefficient of each mention of `variable`, and the factor on the sum that holds it."""
     if node is variable:
         yield factor, around
     elif isinstance(node, SumExpression):
-        shared = sum(not is_fixed(term) for term in node.args[:3]) > 1 and all(
-            not isinstance(term, NegationExpression) for term in node.args[:3]
-        )
         for term in node.args:
-            yield from _occurrences(term, variable, factor, factor if shared else around)
+            yield from _occurrences(term, variable, factor, factor)
     elif isinstance(node, NegationExpression):
         yield from _occurrences(node.args[0], variable, -factor, around)
     elif isinstance(node, DivisionExpression):

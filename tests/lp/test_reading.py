@@ -229,16 +229,65 @@ def test_a_cost_that_depends_on_the_state(attached, solver):
     assert "cost" in found.as_dict()
 
 
-@pytest.mark.parametrize(("cost", "scale"), [(1, 1), (1, 7), (DEAR, 1), (2.5, 1)])
-def test_rows_whose_terms_are_collected(cost, scale):
+COLLECTED = {
+    "inside": lambda k, own, rest, c: k * own + sum(k * h * -r for h, r in rest) <= k * c,
+    "outside": lambda k, own, rest, c: k * (own + sum(-h * r for h, r in rest)) <= k * c,
+    "apart": lambda k, own, rest, c: k * own <= k * (c + sum(h * r for h, r in rest)),
+}
+
+
+@pytest.mark.parametrize("form", COLLECTED)
+@pytest.mark.parametrize(("cost", "scale"), [(1, 1), (1, 7), (DEAR, 1), (2.5, 1), (DEAR, 7)])
+def test_rows_whose_terms_are_collected(cost, scale, form):
     """(I − H)·ρ ≤ c hides the chance of staying put, and with it what one step is."""
-    lp, rows = written(CHAIN, cost, attached=False), np.eye(len(CHAIN)) - CHAIN.H.toarray()
-    expected = seqopt.solve(lp).diagnostics
-    for i, row in enumerate(scale * rows):
-        body = sum(float(row[j]) * lp.plan.rho[j] for j in np.flatnonzero(row))
-        lp.plan.proceed[i].set_value(body <= scale * np.broadcast_to(cost, len(CHAIN))[i])
+    lp, H = written(CHAIN, cost, attached=False), CHAIN.H.toarray().tolist()
+    expected, rho = seqopt.solve(lp).diagnostics, lp.plan.rho
+    for i, c in enumerate(np.broadcast_to(cost, len(H)).tolist()):
+        rest = [(h, rho[j]) for j, h in enumerate(H[i]) if j != i]
+        lp.plan.proceed[i].set_value(COLLECTED[form](scale, (1 - H[i][i]) * rho[i], rest, c))
     found = seqopt.solve(lp).diagnostics
-    assert (found.cost, found.run_length) == approx((expected.cost, expected.run_length))
+    assert found.cost == approx(expected.cost)
+    if form == "inside" and scale > 1 and cost is DEAR:  # nothing is left to tell it by
+        assert "number of steps is a guess" in found.warnings[0]
+        lp.plan.kernel = CHAIN
+        found = seqopt.solve(lp).diagnostics
+    assert found.run_length == approx(expected.run_length)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("cost", [1.0, 2.5])
+def test_scaled_rows_of_a_chain_that_never_stays_put(cost, form):
+    H = 0.25 * np.eye(11, k=1) + 0.75 * np.eye(11, k=-1)
+    walk = seqopt.Kernel(H, np.ones(11), 3.0 ** np.arange(-5, 6), H[5])
+    plain, scaled = (
+        seqopt.solve(written(walk, cost, attached=False, **style)).diagnostics
+        for style in ({}, {"form": form, "seed": 1, "scaled": True})
+    )
+    assert (scaled.steps, scaled.warnings) == (approx(plain.steps), plain.warnings)
+    assert plain.cost == approx(1 + cost * (plain.steps - 1))
+
+
+def test_two_sensors_in_one_shuffled_list():
+    lp, expected = two_sensors(2.8)
+    named, b = seqopt.solve(lp).diagnostics.action_visits, lp.test
+    rows = [*b.proceed.values(), *b.precise.values()]
+    b.ways = pyo.ConstraintList()
+    for k, index in enumerate(np.random.default_rng(0).permutation(len(rows)).tolist(), 1):
+        b.ways.add(k * rows[index].body <= k * rows[index].ub)
+        rows[index].deactivate()
+    found = seqopt.solve(lp, "policy").diagnostics
+    assert found.cost == approx(expected)
+    assert found.action_visits["ways 1"] == approx(named["proceed"], abs=1e-7)
+    assert found.action_visits["ways 2"] == approx(named["precise"], abs=1e-7)
+
+
+def test_an_objective_stands_for_a_missing_value_unless_it_is_weighted():
+    lp = written(PLAIN)
+    lp.objective.expr = value = lp.plan.value.expr
+    lp.plan.del_component("value")
+    assert seqopt.solve(lp).diagnostics.run_length == approx(direct(PLAIN))
+    lp.objective.expr = value / 2
+    assert seqopt.solve(lp).blocks == {}
 
 
 def two_sensors(price):
