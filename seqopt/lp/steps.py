@@ -61,7 +61,8 @@ def _likeliest_sizes(own: Array, outer: Array, costs: Array) -> tuple[Array, boo
         return own, not collected
     if _round(own):
         return own, False
-    return next(filter(possible, (outer, costs, own))), False
+    guesses = list(filter(possible, (outer, costs))) or [own]
+    return min(guesses, key=np.median), False  # the one by which a step least often stays put
 
 
 def _occurrences(

@@ -237,7 +237,9 @@ COLLECTED = {
 
 
 @pytest.mark.parametrize("form", COLLECTED)
-@pytest.mark.parametrize(("cost", "scale"), [(1, 1), (1, 7), (DEAR, 1), (2.5, 1), (DEAR, 7)])
+@pytest.mark.parametrize(
+    ("cost", "scale"), [(1, 1), (1, 7), (1, 0.5), (DEAR, 1), (2.5, 1), (DEAR, 7)]
+)
 def test_rows_whose_terms_are_collected(cost, scale, form):
     """(I − H)·ρ ≤ c hides the chance of staying put, and with it what one step is."""
     lp, H = written(CHAIN, cost, attached=False), CHAIN.H.toarray().tolist()
