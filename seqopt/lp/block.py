@@ -28,7 +28,7 @@ from seqopt.lp.memory import collection_paused
 from seqopt.stopping import NamedProblem
 
 MAX_PYOMO_NONZEROS = 40_000_000
-_ROWS_AT_ONCE = 256  # between looks at the clock
+_TERMS_AT_ONCE = 4096  # enough to spread NumPy's overhead, and few enough to stay in the cache
 _TERMS_PER_ROW = 7  # a row's own objects take as much memory as this many terms
 
 
@@ -106,17 +106,19 @@ class StoppingBlock(ScalarBlock):
             H = matrices[action] if action < len(matrices) else sparse.csr_array((size, size))
             right = sparse.hstack([H, sparse.csr_array(payments[:, 1:])], format="csr")
             ends, costs = right.indptr.tolist(), payments[:, 0].tolist()
-            for first in range(0, size, _ROWS_AT_ONCE):
+            stride = 1 + _TERMS_AT_ONCE * size // (right.nnz + size)
+            for first in range(0, size, stride):
                 check_clock()
                 progress("Building", sum(map(len, actions)), total)
-                last, base = min(first + _ROWS_AT_ONCE, size), ends[first]
+                last, base = min(first + stride, size), ends[first]
                 part = slice(base, ends[last])
                 terms = _terms(
                     (-right.data[part]).tolist(), variables[right.indices[part]].tolist()
                 )
                 for i in (first + np.flatnonzero(problem.allowed[action, first:last])).tolist():
-                    body = LinearExpression([own[i], *terms[ends[i] - base : ends[i + 1] - base]])
-                    rows[i] = InequalityExpression((body, costs[i]), False)
+                    body = terms[ends[i] - base : ends[i + 1] - base]
+                    body.insert(0, own[i])
+                    rows[i] = InequalityExpression((LinearExpression(body), costs[i]), False)
         progress("Building", total, total)
         return actions
 
