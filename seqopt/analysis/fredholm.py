@@ -10,6 +10,7 @@ import numpy as np
 from seqopt.base import tuning
 from seqopt.base.checks import Array
 from seqopt.base.errors import TooLargeError
+from seqopt.discretization.opening import Opening
 from seqopt.discretization.resolution import Resolution
 from seqopt.discretization.space import StateSpace
 from seqopt.discretization.thresholds import GO
@@ -25,26 +26,27 @@ Rules = Sequence[tuple[float, Rule]]  # with the weights by which one is drawn
 class RuleValue:
     """A rule, evaluated as a policy on a state space.
 
-    `waiting` is the chance of a second observation that `value` does not count; see `Opening`.
+    `lingering` holds the expected steps from each origin of `opening`, which `value` leaves out.
     """
 
     rule: Rule
     space: StateSpace
     value: PolicyValue
-    waiting: float
+    opening: Opening
+    lingering: Array
 
     @property
     def figures(self) -> Array:
-        return self.value.figures + self._waited(self.waiting)
+        return self.value.figures + self._spent(self.lingering)
 
     def change(self, other: Rule) -> Array:
         """How much the figures of a nearby rule differ, to first order."""
-        masses, waiting = self.space.opening.masses(other)
+        masses, lingering = self.opening.masses(other)
         change = self.value.change(self.space.policy(other), masses)
-        return change + self._waited(waiting - self.waiting)
+        return change + self._spent(lingering - self.lingering)
 
-    def _waited(self, chance: float) -> Array:
-        return np.array([chance * self.space.walk.cost(0, 0, 1), 0, 0])
+    def _spent(self, steps: Array) -> Array:
+        return np.array([steps @ self.opening.cost, 0, 0])
 
     def leak(self) -> Array:
         """What the mass that a complete lattice does not follow could add to each figure."""
@@ -64,6 +66,7 @@ class Evaluator:
     def __init__(self, resolution: Resolution) -> None:
         self.resolution = resolution
         self.coarser: dict[str, Evaluator] = {}  # by the axis that is coarser
+        self.trust = np.ones(2)  # each error's true slope in the thresholds, over that of `change`
         self._last: RuleValue | None = None
         self._known: dict[Rule, Array] = {}
 
@@ -72,11 +75,12 @@ class Evaluator:
         if last is None or last.rule is not rule:
             space = self.resolution.space(rule)
             warm = last.value if last and last.space is space else None
-            policy, (opening, waiting) = space.policy(rule), space.opening.masses(rule)
+            policy, opening = space.policy(rule), space.opening.suited_to(rule)
+            masses, lingering = opening.masses(rule)
             if (
                 warm
                 and np.array_equal(policy, warm.policy)
-                and np.array_equal(opening, warm.opening)
+                and np.array_equal(masses, warm.opening)
             ):
                 value = warm  # the thresholds have passed no point
             else:
@@ -84,8 +88,8 @@ class Evaluator:
                 span = self.resolution.span
                 length = 1 + (span.width / span.walk.spread) ** 2 / tuning.STEPS_PER_SQUARE
                 tolerance = max(self.resolution.tolerance / length, tuning.LINEAR_TOLERANCE)
-                value = PolicyValue(space.problem, policy, opening, warm, tolerance)
-            last = self._last = RuleValue(rule, space, value, waiting)
+                value = PolicyValue(space.problem, policy, masses, warm, tolerance)
+            last = self._last = RuleValue(rule, space, value, opening, lingering)
             self._known[rule] = last.figures
         return last
 
@@ -98,28 +102,25 @@ class Evaluator:
 
     def error(self, rules: Rules) -> float:
         """An estimate of the figures' largest relative error."""
-        if self.resolution.exact:
-            errors = np.sum([weight * self.value(rule).leak() for weight, rule in rules], axis=0)
-            return _relative(errors, self.figures(rules))
-        errors = [self.axis_error(axis, rules) for axis in self.resolution.axes]
-        return _relative(np.sum(errors, axis=0), self.figures(rules)) + self.resolution.floor
+        return self.refined(rules, goal=np.inf)[1]
 
-    def axis_error(self, axis: str, rules: Rules) -> Array:
-        """What one axis's spacing leaves in each figure, judged by a coarser one."""
-        figures, coarser = self.figures(rules), self.coarsened(axis)
-        change = np.abs(figures - coarser.figures(rules))
-        if self.resolution.smooth or axis != "llr":
-            ratio = getattr(self.resolution, axis) / getattr(coarser.resolution, axis)
-            order = 1 if self.resolution.rough_clock else tuning.LEAST_ORDERS[axis]
-            error = change / (ratio**order - 1)
-            if self.resolution.span.stages and self.resolution.axes == ["llr"]:
-                # A last threshold lies anywhere in its cell, so two grids can agree by chance.
-                further = np.abs(figures - coarser.coarsened(axis).figures(rules))
-                error = np.maximum(error, further / ((ratio * tuning.REFINEMENT) ** 2 - 1))
-            return error
-        # Atoms converge slowly, and two grids can agree by chance.
-        coarsest = coarser.coarsened(axis).figures(rules)
-        return tuning.ATOM_SAFETY * np.maximum(change, np.abs(figures - coarsest) / 2)
+    def _changes(self, axis: str, rules: Rules) -> Array:
+        """[2, figure]: how far the last refinement of an axis, and the one before, moved each."""
+        coarser = self.coarsened(axis)
+        figures = [each.figures(rules) for each in (self, coarser, coarser.coarsened(axis))]
+        return np.abs(np.diff(figures, axis=0))
+
+    def _remainder(self, axis: str, changes: Array, figures: Array) -> Array:
+        """What an axis's spacing still leaves in each figure.
+
+        The two changes measure the rate of convergence, and those to come sum to a geometric
+        series. Two grids can agree by chance, so a sudden fall is not believed.
+        """
+        last, before = (_relative(change, figures) for change in changes)
+        orders = tuning.ORDERS[self.resolution.smooth or axis == "state"]
+        rate = np.clip(before / max(last, tuning.TINY), *np.power(tuning.REFINEMENT, orders))
+        change = np.maximum(changes[0], changes[1] / tuning.REFINEMENT)
+        return tuning.ERROR_SAFETY * change / (rate - 1)
 
     def coarsened(self, axis: str) -> "Evaluator":
         if axis not in self.coarser:
@@ -133,47 +134,39 @@ class Evaluator:
         `goal`, or no more fits. Smaller figures count as `least`. Gives the last evaluator and its
         error."""
         if self.resolution.exact:
-            return self, self.error(rules)
+            leak = np.sum([weight * self.value(rule).leak() for weight, rule in rules], axis=0)
+            return self, _relative(leak, self.figures(rules))
         current, open_axes = self, self.resolution.axes
-        errors = {axis: self.axis_error(axis, rules) for axis in open_axes}
+        changes = {axis: self._changes(axis, rules) for axis in open_axes}
         for count in range(tuning.MAX_REFINEMENTS + 1):
             resolution, figures = current.resolution, np.maximum(current.figures(rules), least)
-            error = _relative(np.sum(list(errors.values()), axis=0), figures) + resolution.floor
-            log.info("At fineness %s the figures are uncertain by %.1e", resolution, error)
+            errors = {axis: self._remainder(axis, changes[axis], figures) for axis in changes}
+            total = np.linalg.norm(list(errors.values()), axis=0)  # they are independent in sign
+            error = _relative(total, figures) + resolution.floor
             sizes = {axis: _relative(errors[axis], figures) for axis in open_axes}
+            log.info("At fineness %s the figures are uncertain by %.1e", resolution, error)
+            log.debug("By axis: %s", {axis: f"{size:.1e}" for axis, size in sizes.items()})
             axis = max(sizes, key=sizes.__getitem__, default="")
-            excess = sizes.get(axis, 0) / max(goal, resolution.goal)
             # An axis that holds little of the error is not worth refining.
-            done = error <= max(goal, resolution.goal) or sizes.get(axis, 0) < error / 4
-            done = done or (error < tuning.LARGE_ERROR and current.is_costly(rules))
+            done = error <= max(goal, resolution.goal) or sizes.get(axis, 0) < error / 2
             if done or count == tuning.MAX_REFINEMENTS:
                 break
-            following = current.finer(axis, rules, leap=resolution.smooth and excess > tuning.LEAP)
-            if following is None:
+            if (following := current.finer(axis, rules, error)) is None:
                 open_axes.remove(axis)
-                continue
-            # No error falls faster than this, so a smaller change was luck.
-            ratio = getattr(following.resolution, axis) / getattr(resolution, axis)
-            floor = errors[axis].clip(max=figures / 10) / ratio**tuning.MOST_ORDER
-            errors[axis], current = np.maximum(following.axis_error(axis, rules), floor), following
+            else:
+                last = np.abs(following.figures(rules) - current.figures(rules))
+                changes[axis], current = np.array([last, changes[axis][0]]), following
         return current, error
 
-    def is_costly(self, rules: Rules) -> bool:
-        """Whether a further refinement would take many seconds, and hardly reach the goal."""
-        span = self.resolution.span
-        simple = span.walk.states.continuous and not (span.stages or span.walk.clock)
-        return simple and len(self.value(rules[-1][1]).space) > tuning.COSTLY_GRID
-
-    def finer(self, axis: str, rules: Rules, leap: bool) -> "Evaluator | None":
-        """One refinement along `axis`, or two for a `leap`, as far as that fits."""
-        space = self.value(rules[-1][1]).space
-        for factor in (tuning.REFINEMENT**2, tuning.REFINEMENT)[not leap :]:
-            if (resolution := self.resolution.finer(axis, factor, space)) is not None:
-                following = Evaluator(resolution)
-                following.coarser[axis] = self
-                with suppress(TooLargeError):
-                    following.figures(rules)
-                    return following
+    def finer(self, axis: str, rules: Rules, error: float) -> "Evaluator | None":
+        """One refinement along `axis`, if it fits and `error` is worth its cost."""
+        resolution = self.resolution.finer(axis, self.value(rules[-1][1]).space, error)
+        if resolution is not None:
+            following = Evaluator(resolution)
+            following.coarser[axis], following.trust = self, self.trust.copy()
+            with suppress(TooLargeError):
+                following.figures(rules)
+                return following
         return None
 
 

@@ -16,7 +16,6 @@ from seqopt.analysis.fredholm import Evaluator, Rules, RuleValue
 from seqopt.base import tuning
 from seqopt.base.checks import Array
 from seqopt.base.errors import AccuracyError, InputError
-from seqopt.discretization.opening import actions
 from seqopt.discretization.resolution import Resolution
 from seqopt.discretization.space import StateSpace
 from seqopt.discretization.span import Span
@@ -228,23 +227,23 @@ def _postpone(stops: Array, action: int, never: Array) -> None:
 def _staged(current: RuleValue) -> Array:
     stage = current.space.positions[0] - 1
     stops = np.column_stack([np.bincount(stage, visits) for visits in current.value.visits])
-    stops[0, GO] += current.waiting
+    stops[0, GO] += current.lingering[1:].sum()
     return stops
 
 
 def _followed(current: RuleValue, most: int | None) -> Array:
     """Push the mass forward, where time plays no part."""
-    value, moves, opening = current.value, current.space.transitions, current.space.opening
-    rows, mass = [value.opening.sum(axis=1)], value.opening[GO]
-    if opening.second is not None:  # which holds the first two looks
-        first = actions(opening.step, current.rule) @ opening.step.mass
-        rows = [first, rows[0] - first * (np.arange(3) != GO)]
+    value, moves = current.value, current.space.transitions
+    early = current.opening.by_look(current.rule)
+    first, mass = next(early)
+    rows = [first]
     for look in range(1, int(tuning.SURVIVAL_WORK / (moves.work + 5 * tuning.CALL_OVERHEAD))):
         if rows[-1][GO] < tuning.SURVIVAL_FLOOR or len(rows) >= (most or math.inf):
             return np.array(rows)
         before, arrivals = mass, moves.adjoint(mass)
-        mass = arrivals * value.policy[GO]
-        rows.append(value.policy @ arrivals)
+        chances, entering = next(early, (0, 0))
+        mass = arrivals * value.policy[GO] + entering
+        rows.append(value.policy @ arrivals + chances)
         if look % 32 == 0 and most is None:  # once the survivors' law has settled, it is geometric
             rate = rows[-1][GO] / rows[-2][GO]
             change = np.abs(mass - rate * before).sum()

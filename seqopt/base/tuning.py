@@ -103,8 +103,12 @@ LEAST_LOSS_RATIO = 1e-6  # a loss this far below its target is as good as 0
 # The walk
 ROUGH_PANELS, FIRST_PANELS = 4, 16  # between quantiles: to size things up; for the first step
 FIRST_FINER = 24  # times the panels of later steps, at most: errors of 1e-12 are then good to 1e-6
-SECOND_NODES = 4, 110  # for the step after a silent one: times the state's nodes, up to this count
-SILENT_PANELS = 512  # for a first step that leaves the LLR at 0: a jump then costs under 1e-4
+STRETCH_PIECES = 16  # into which a quadrature node beside a threshold is cut: finer than its table
+# A walk lingers within this LLR of its start, a few cells of a grid, and these widths of the state.
+LINGERING_LLR, LINGERING_STATE = 0.15, 0.35
+LINGERING_NODES = 6, 1  # states and LLRs on each side of the start, per √(nodes of the state)
+CROWDING = 3.0  # their outermost cell is cosh(3) = 10 times as wide as the innermost
+MAX_LINGERING = 10_000  # looks; a few are usual
 NEGLIGIBLE_MASS = 1e-13  # of one step
 QUADRATURE_MASS = 1e-5  # by which the rough quadrature may miss a total mass of 1
 NEGLIGIBLE_SURVIVAL = 1e-10  # the chance of a run that stages are not laid out for
@@ -166,8 +170,11 @@ RARE_STATE = 2e-6  # the share of the pilot's states that the axis leaves out at
 SYMMETRY = 1e-8  # to which mirrored steps must agree for the state to be folded
 TYPICAL_SCORES = 7  # quantiles at half normal scores, out to ±3.5
 STATE_SPACING, STATE_CELLS = 0.2, (10, 24)  # in asinh(state / width); cubics then err by 1e-3
+FAR_STATE = 5.0  # past this asinh(state / width), where only an explosive one goes, nodes thin out
+WIDTH_IN_STEPS = 3.0  # the most that the even part of the axis spans, in steps of the state
 STATE_ORDER, CLOCK_ORDER = 6, 4  # nodes that share a landing; a region has a kink in the clock
 CLOCK_SPACING, MAX_CLOCK_CELLS = (0.15, 0.4), 24  # one step of the clock, within these limits
+CLOCK_CENTRE = 0.25  # of the clock's top: its nodes are even within this of there, then geometric
 
 # The span
 MARGINS = {  # of LLR past Wald's thresholds, by what the optimal ones vary with
@@ -190,6 +197,7 @@ MAX_LATTICE_ENTRIES = 5_000_000  # a second to assemble
 MAX_SEARCHED = {False: (250_000, 2_000_000), True: (60_000, 300_000)}
 MAX_PARTIAL = 20_000, 200_000  # the same of a search for the heaviest; more gain little
 LATTICE_FLOOR, PARTIAL_LATTICE_FLOOR = 1e-15, 1e-5  # lighter points are not followed
+PARTIAL_MARGIN = 0.03  # of LLR past the ends, from where a grid would share an atom back inside
 PARTIAL_SHARE = 1 / 8  # of the room that is left, for one step: later ones have heavy points too
 NEGLIGIBLE_LEAK = 1e-9  # the most that a complete lattice may leave out
 LEAK_SAFETY = 10  # what leaks may cause this many times the errors that the two ends credit it with
@@ -199,30 +207,29 @@ MAX_DENOMINATOR = 65  # of the smallest gap between increments over their common
 COMMENSURATE = 1e-11  # relative; SciPy's log-probabilities are no more exact
 
 # Resolution
-REFINEMENT, MAX_REFINEMENTS = 1.5, 10  # each refinement cuts a smooth walk's error five times
-GOALS = {  # of the estimate, which is about twice the true error
-    "plain": 1.5e-6,
+REFINEMENT, MAX_REFINEMENTS = 1.5, 14  # each refinement cuts a smooth walk's error five times
+GOALS = {  # of the estimate, which is usually about four times the true error
+    "plain": 3e-6,
     "other": 1e-4,
-    "state": 3e-4,
-    "clock": 1e-3,
+    "state": 4e-4,
+    "clock": 1.5e-3,
     "discrete": 1.5e-3,
-    "clock and more": 2.5e-3,
+    "clock and more": 3e-3,
 }
 LONG_TEST = 250, 120  # steps across the span from which a mesh is graded: plain walks, and others
+DRIFTING_WIDTH = 8.0  # of LLR: a test is about width·min(width, this) / (8·step²) long
 FEW_LAYERS = 8  # up to which a fine quadrature is affordable
 PANELS, MAX_PANELS = (8, 1.5), 128  # at fineness 1, for few layers and for many; and at most
 STATE_FLOOR, LEAST_ERROR = 2e-5, 1e-8  # left by the states beyond the axis; by the quadrature
 DISCRETE_FLOOR = 1.5e-4  # by light atoms beside a threshold, which every grid misjudges alike
 EASY_FINENESS = 12  # a plain walk that needs more has a rough density, and gets the next goal
-CLOCKED_FINENESS = 0.6, 0.7, 1.0  # of LLR, state and clock, if a clock holds most of the error
-ROUGH_CLOCK_FINENESS = 1.35, 1.0, 5.0  # the same if it has atoms: errors are then good to 0.15%
+CLOCKED_FINENESS = 0.6, 0.55, 0.47  # of LLR, state and clock, if a clock holds most of the error
 LEAST_FINENESS = 0.25  # a smooth walk's grid is then as coarse as a step
 STEPS_PER_SQUARE = 8  # a test is about (span / step)² / 8 observations long
-LEAST_ORDERS = {"llr": 2, "state": 3, "clock": 2.5}  # an error falls at least as this power
-MOST_ORDER = 5  # and at most as this one
-COSTLY_GRID = 30_000  # points with a continuous state, past which only a large error is refined
-LEAP = 5  # an error this many times its goal is worth two refinements at once
-ATOM_SAFETY = 3  # on atoms the error falls as the spacing, so is twice the last change; and luck
+# The limits on a measured order of convergence, by whether the walk has no atoms. With this factor
+# an axis's estimate covered 95 in 100 of some 250 errors that were known from far finer grids.
+ORDERS, ERROR_SAFETY = {True: (2, 3), False: (1, 1.25)}, 1.6
+URGENT_ERROR = 4e-3  # a second axis is refined at any affordable cost only above this
 LEAST_FIGURE = 1e-13  # smaller probabilities have an absolute accuracy
 LIGHT_ATOM = 1e-7  # lighter atoms make no jump that matters
 DOMINANT_ATOM = 0.9  # a walk that takes one step this often converges as slowly as a discrete one
@@ -241,8 +248,9 @@ GRID_SPACING = {  # nodes to a step, and the largest spacing
 MAX_LLR_NODES = 60_000  # a third of a second to factor
 SMALL_MATRIX = 100_000  # nonzeros up to which a transform gains nothing
 MAX_WORKING_POINTS = 2_000_000  # of a chain that is solved many times
-MAX_MESH_POINTS = 4000  # of a graded mesh: a second to assemble and solve
-MAX_PRODUCT_WORK, MAX_SWEEP_WORK = 2e7, 6e8  # a second to evaluate, without and with stages
+MAX_MESH_POINTS = 2500, 4000  # of a graded mesh, usually and if urgent: half a second, and two
+MAX_PRODUCT_WORK = 4e6, 2e7  # the same of an even grid
+MAX_SWEEP_WORK = 6e8  # with stages: a second to evaluate
 
 # Reading blocks and their duals
 LAW_SLACK = 1e-3  # by which a row of a plain matrix may overshoot 1: quadrature, not a mistake
@@ -278,6 +286,7 @@ SHAPE_MISS = 0.2, 0.05  # in log error: from here a shape is improved, and from 
 NEARLY_CLOSED = 0.1  # of LLR: a region this near to 0 holds a first LLR of 0, or just does not
 TIE_SLOPE = 0.02  # of LLR across the tied states; it costs its square
 SHAPING_ERROR = 0.01  # to which a resolution is refined before a shape is found on it
+MAX_SHAPINGS = 2  # on the first resolution, and on a finer one if that finds other figures
 SHAPED_MISS = 3e-3  # the first resolution is no more accurate, so its errors need come no nearer
 TARGET_SHARE = 0.05  # of the resolution's goal, by which a calibrated error may miss its target
 SLOPE_TRUST = 0.5, 2  # a mesh's slopes are corrected by the last shift's effect, within this

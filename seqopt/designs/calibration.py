@@ -67,15 +67,25 @@ def _is_cramped(found: Optimum) -> bool:
 def _by_shifting(evaluator: Evaluator, rule: Rule, targets: Array) -> Optimum | None:
     """The shape is found at a rough resolution, and the shifts at one that is accurate."""
     log.info("Calibrating by shifting the thresholds")
-    if len(evaluator.resolution.axes) > 1:
-        rule = evaluator.resolution.within(rule)
-        evaluator, _ = evaluator.refined([(1.0, rule)], tuning.SHAPING_ERROR, np.append(1, targets))
-    if (found := shift_to_targets(evaluator, rule, targets, True, tuning.SHAPED_MISS)) is not None:
-        finer, error = evaluator.refined([(1.0, found[0])])
-        # With atoms, a design promises errors at or below the targets.
-        aim = targets if finer.resolution.smooth else targets * (1 - finer.resolution.tolerance)
-        if found := shift_to_targets(finer, found[0], aim, finer.resolution.span.plain):
-            rules = [(1.0, found[0])]
-            return Optimum(Calibrated(rules, finer.figures(rules), found[1], error), targets, finer)
+    rule, least, error = evaluator.resolution.within(rule), np.append(1, targets), 0.0
+    for _ in range(tuning.MAX_SHAPINGS):
+        rough = evaluator
+        found = shift_to_targets(rough, rule, targets, True, tuning.SHAPED_MISS)
+        if not found and len(rough.resolution.axes) == 1:
+            break
+        rule = found[0] if found else rule
+        rules = [(1.0, rule)]
+        evaluator, error = rough.refined(rules, 0 if found else tuning.SHAPING_ERROR, least)
+        miss = np.abs(evaluator.figures(rules)[1:] / targets - 1).max()
+        if evaluator is rough or (found and miss < tuning.SHAPE_MISS[0]):
+            break
+    # With atoms, a design promises errors at or below the targets.
+    resolution = evaluator.resolution
+    near = max(resolution.tolerance, 0 if resolution.span.plain else tuning.TARGET_SHARE * error)
+    aim = targets if resolution.smooth else targets * (1 - near)
+    if found := found and shift_to_targets(evaluator, rule, aim, resolution.span.plain, near):
+        rules = [(1.0, found[0])]
+        test = Calibrated(rules, evaluator.figures(rules), found[1], error)
+        return Optimum(test, targets, evaluator)
     log.info("The errors are not smooth in the thresholds")
     return None

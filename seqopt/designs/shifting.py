@@ -32,8 +32,10 @@ def shift_to_targets(
     shapings = tuning.MAX_RESHAPINGS if reshape and varying else 0
     rule = _untied(resolution.within(_opened(rule, span.stages)), evaluator)
     base, shifts, nudge = rule, np.zeros(2), tuning.FIRST_NUDGE
+    trust = evaluator.trust
     distances: list[float] = []
-    trust, before, halvings = np.ones(2), np.zeros(2), 0
+    gains: list[float] = []
+    before, halvings = np.zeros(2), 0
     for _ in range(tuning.MAX_SHIFTS):
         current = evaluator.value(rule)
         unspent = current.figures[1:] < tuning.UNSPENT * targets
@@ -53,9 +55,9 @@ def shift_to_targets(
             shifts /= 2  # the errors are steep, and the last shift overshot
             rule = resolution.within(_moved(base, shifts, current))
             continue
-        if distances and resolution.graded:  # a mesh's slopes are off by a steady factor
+        if shifts.any() and resolution.graded:  # a mesh's slopes are off by a steady factor
             seen = (trust * (1 - miss / before)).clip(*tuning.SLOPE_TRUST)
-            trust = np.where(np.abs(before) > distances[-1] / 4, seen, trust)
+            trust[:] = np.where(np.abs(before) > np.linalg.norm(before) / 4, seen, trust)
         distances.append(distance)
         slopes = _slopes(current)
         if not usable or stalled(distances):
@@ -69,10 +71,9 @@ def shift_to_targets(
         base = rule
         if shapings and distance < tuning.SHAPE_MISS[0]:
             base, change = _improved(current, multipliers, evaluator)
-            gain = -(change @ [1, *multipliers]) / current.figures[0]
-            settled = (
-                gain < tuning.SHAPE_GAIN[resolution.few_looks] and distance < tuning.SHAPE_MISS[1]
-            )
+            gains.append(-(change @ [1, *multipliers]) / current.figures[0])
+            small = gains[-1] < tuning.SHAPE_GAIN[resolution.few_looks]
+            settled = (small and distance < tuning.SHAPE_MISS[1]) or stalled(gains)
             shapings, distances = 0 if settled else shapings - 1, []
             miss = logit(errors + change[1:]) - logit(targets)
         shifts[:], before = -np.linalg.solve(elasticities, miss / trust), np.where(miss, miss, 1)
@@ -121,7 +122,7 @@ def _moved(rule: Rule, shifts: Array, near: RuleValue) -> Rule:
     Where the rule stops at a first LLR of exactly 0 in some states, widening would not bring more
     of them into the region. Drawing the state's axis together does.
     """
-    if near.space.opening.second is None:
+    if len(near.lingering) == 1:
         return rule.widened(*shifts)
     first = np.abs(rule.at(1, rule.states, np.zeros(len(rule.states)))).max(axis=0)
     tied = rule.states[np.broadcast_to(first, rule.states.shape) < tuning.NEARLY_CLOSED]

@@ -1,9 +1,12 @@
 """The axes other than the LLR. A point between nodes is shared among them by interpolation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import sparse
 
 from seqopt.base.checks import Array
 
@@ -13,13 +16,13 @@ class Axis:
     """Shares are Lagrange's weights on `order` neighbouring nodes, constant beyond the ends.
 
     Order 1 suits values that are always nodes. Order 2 gives probabilities. Order 4 is far more
-    accurate, but some shares are negative. If `exponential`, the polynomials are in e^value. If
-    `folded`, −value counts as value.
+    accurate, but some shares are negative. The polynomials are in `warp(value)`. If `folded`, the
+    first node is 0 and −value counts as value.
     """
 
     nodes: Array = field(default_factory=lambda: np.zeros(1))
     order: int = 2
-    exponential: bool = False
+    warp: Callable[[Array], Array] = np.asarray
     folded: bool = False
 
     def __len__(self) -> int:
@@ -32,17 +35,20 @@ class Axis:
 
     def share(self, values: Array) -> tuple[Array, Array]:
         """The nodes [value, k] that share each value, and their shares."""
-        order, nodes = min(self.order, len(self)), self.nodes
-        values = (np.abs(values) if self.folded else values).clip(nodes[0], nodes[-1])
+        order, index = min(self.order, len(self)), np.arange(len(self))
+        values = (np.abs(values) if self.folded else values).clip(self.nodes[0], self.nodes[-1])
+        nodes, values = self.warp(self.nodes), self.warp(values)
+        if self.folded:  # mirror images let the nodes around 0 lie on both sides of a value
+            index = np.arange(1 - order // 2, len(self))
+            nodes, index = np.sign(index) * nodes[np.abs(index)], np.abs(index)
         first = (np.searchsorted(nodes, values) - order // 2).clip(0, len(nodes) - order)
-        indices = first[:, None] + np.arange(order)
-        if self.exponential:
-            nodes, values = np.exp(nodes), np.exp(values)
-        shares, near = np.ones(indices.shape), nodes[indices]
-        for own in range(order):
-            for other in set(range(order)) - {own}:
-                shares[:, own] *= (values - near[:, other]) / (near[:, own] - near[:, other])
-        return indices, shares
+        windows = sliding_window_view(nodes, order)
+        spans = (windows[:, :, None] - windows[:, None, :] + np.eye(order)).prod(axis=2)
+        # Each share is the product of the distances to the nodes before it and after it.
+        distances, shares = values - windows.T[:, first], (1 / spans).T[:, first]
+        shares[1:] *= distances[:-1].cumprod(axis=0)
+        shares[:-1] *= distances[:0:-1].cumprod(axis=0)[::-1]
+        return index[first[:, None] + np.arange(order)], shares.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,3 +73,9 @@ class Layers:
         layers = states[:, :, None] * len(self.clocks) + clocks[:, None, :]
         shape = len(state), states.shape[1] * clocks.shape[1]
         return layers.reshape(shape), (by_state[:, :, None] * by_clock[:, None, :]).reshape(shape)
+
+
+def share_matrix(nodes: Array, shares: Array, size: int) -> sparse.csr_array:
+    """The matrix [position, node] whose rows hold `shares` at `nodes`, out of `size`."""
+    pointers = np.arange(len(nodes) + 1) * nodes[0].size
+    return sparse.csr_array((shares.ravel(), nodes.ravel(), pointers), (len(nodes), size))

@@ -96,7 +96,7 @@ class Cells:
         targets, target = np.unique(layers, return_inverse=True)
         target, count = target.reshape(layers.shape), len(moves)
         terms = np.zeros((3, len(targets), count + 1))
-        terms[0, target, np.arange(count)[:, None]] = masses
+        np.add.at(terms[0], (target, np.arange(count)[:, None]), masses)
         terms[1, :, :-1] = terms[0, :, :-1] * moves
         # Moves past the far end need only their mass, and their exponentials would swamp the sums.
         within = self.tilt * moves < abs(self.tilt) * (self._most - self._least)

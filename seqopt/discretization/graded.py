@@ -13,7 +13,7 @@ from scipy import sparse
 from seqopt.base import tuning
 from seqopt.base.budget import check_size
 from seqopt.base.checks import Array
-from seqopt.discretization.axes import Layers
+from seqopt.discretization.axes import Layers, share_matrix
 from seqopt.discretization.cells import Cells, joined
 from seqopt.discretization.lattice import Lattice
 from seqopt.discretization.opening import Opening
@@ -51,15 +51,14 @@ def graded_space(walk: Walk, layers: Layers, rule: Rule, density: float, panels:
 
     moves.stiff = True
 
-    def landing(step: Step, n: int) -> sparse.csr_array:
+    def landing(step: Step, look: Array) -> sparse.csr_array:
         columns, shares = cells.land(step.llr[:, None], *layers.share(step.state, step.clock))
-        pointers = np.arange(len(step) + 1) * columns[0].size
-        return sparse.csr_array((shares.ravel(), columns.ravel(), pointers), (len(step), len(llr)))
+        return share_matrix(columns, shares, len(llr))
 
     middles = np.where(np.diff(layer) == 0, (llr[1:] + llr[:-1]) / 2, np.nan)
     left, right = np.fmin(np.append(np.nan, middles), llr), np.fmax(np.append(middles, np.nan), llr)
     nodes = Nodes(llr, layer, (left + right) / 2, right - left, order=1)
-    opening = Opening.of(walk, panels, landing, layers)
+    opening = Opening.of(walk, layers, 0, panels, landing)
     return StateSpace(walk, layers, 0, Lattice(), nodes, moves, opening, np.zeros(0))
 
 

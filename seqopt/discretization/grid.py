@@ -5,15 +5,14 @@ It serves any rule, so it is what the LP is posed on.
 
 import math
 from itertools import product
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from seqopt.base import tuning
-from seqopt.base.budget import check_size
+from seqopt.base.budget import check_size, spend
 from seqopt.base.checks import Array
-from seqopt.discretization.axes import Layers
+from seqopt.discretization.axes import Layers, share_matrix
 from seqopt.discretization.cells import Entries, EvenCells, joined
 from seqopt.discretization.lattice import Lattice
 from seqopt.discretization.opening import Opening
@@ -80,16 +79,13 @@ class _Assembly:
                 bounds if self.stages else None,
             )
             moves = Prefixed(among, rows[:, len(lattice) :], moves)
-        # The LP, which shares among two nodes, has no rule to judge a second step by.
-        second = walk.states.continuous and self.order > 2 and self.stages not in (1, 2)
-        opening = Opening.of(walk, self.panels, self._landing, self.layers, second)
+        opening = Opening.of(walk, self.layers, self.stages, self.panels, self._landing)
         return StateSpace(walk, self.layers, self.stages, lattice, self.nodes, moves, opening, leak)
 
-    def _landing(self, step: Step, n: int) -> sparse.csr_array:
-        entries, _ = self._land(step, np.full(len(step), min(self.stages, n)))
-        return _matrix(entries, len(step), self.size)
+    def _landing(self, step: Step, look: Array) -> sparse.csr_array:
+        return self._land(step, look.clip(max=self.stages))[0]
 
-    def _land(self, at: Step, n: Array) -> tuple[Entries, Array]:
+    def _land(self, at: Step, n: Array) -> tuple[sparse.csr_array, Array]:
         """The shares [position, point] of the positions `at`, and which fall between the ends."""
         clock = at.clock.clip(*self.layers.clocks.nodes[[0, -1]])
         found, atoms = np.full(len(at), -1), np.flatnonzero(at.atomic)
@@ -99,9 +95,17 @@ class _Assembly:
         layers, shares = self.layers.share(at.state[rest], clock[rest])
         nodes, shares = self.cells.land(at.llr[rest, None], layers, shares)
         nodes += self._offset(n[rest])[:, None, None]
-        spread = rest.repeat(3 * layers.shape[1]), nodes.ravel(), shares.ravel()
+        pointers = np.append(0, np.where(found < 0, 3 * layers.shape[1], 1).cumsum())
+        columns, values = np.empty(pointers[-1], np.intp), np.ones(pointers[-1])
+        shared = np.ones(pointers[-1], bool)
+        shared[pointers[hit]] = False
+        columns[~shared], columns[shared], values[shared] = (
+            found[hit],
+            nodes.ravel(),
+            shares.ravel(),
+        )
         between = (found < 0) & (at.llr > self.llr[0]) & (at.llr < self.llr[-1])
-        return joined([(hit, found[hit], np.ones(len(hit))), spread]), between
+        return sparse.csr_array((values, columns, pointers), (len(at), self.size)), between
 
     def _offset(self, n: Array) -> Array:
         """The index of the first node of stage n."""
@@ -127,8 +131,10 @@ class _Assembly:
                 )
                 at.llr[:] += lattice.llr[row]
                 at.clock[:] += lattice.clock[row]
-                (position, column, share), between = self._land(at, after[row])
-                parts.append((row[position], column, share * at.mass[position]))
+                landing, between = self._land(at, after[row])
+                counts = np.diff(landing.indptr)
+                shares = landing.data * at.mass.repeat(counts)
+                parts.append((row.repeat(counts), landing.indices, shares))
                 leak += np.bincount(row[between], at.mass[between], len(leak))
             for clock in np.unique(lattice.clock[points]) if len(diffuse) else []:
                 own = points[lattice.clock[points] == clock]
@@ -158,15 +164,11 @@ class _Assembly:
             check_size(
                 self.stage_size * min(self.stage_size, 1000), tuning.MAX_NONZEROS, "nonzeros"
             )
-            matrix = self._rows(self.llr, self.cells, [0.0], look)
+            matrix = self._rows(look)
         else:
-            shifts = np.arange(-count, count + 1) * self.spacing
-            cells = EvenCells(self.walk, shifts, len(self.layers), self.order)
-            # The cost's ratio depends on where a move starts, and is largest at one of the ends.
-            stencil = self._rows(np.zeros(1), cells, [-tuning.MAX_LLR, tuning.MAX_LLR], look)
             decay, growth = self.walk.decay * self.spacing, self.walk.tilt / 2 * self.spacing
             moves = Convolution(
-                stencil, count, decay, min(max(growth, -self.spacing), self.spacing)
+                self._stencil(look), count, decay, min(max(growth, -self.spacing), self.spacing)
             )
             if moves.nonzeros > max(moves.work, tuning.SMALL_MATRIX) and (
                 moves.entries <= tuning.MAX_ENTRIES
@@ -178,27 +180,49 @@ class _Assembly:
             matrix = self._pruned(moves.to_sparse(), before, after)
         return Matrix(matrix, position, self._balance(position))
 
-    def _rows(self, llr: Array, cells: Any, origins: list[float], look: int) -> sparse.csr_array:
-        """The rows from `llr` in each layer. A move is kept if it matters from any of `origins`."""
-        walk, blocks, (states, clocks) = self.walk, [], self.layers.coordinates
-        clock = clocks.repeat(len(cells.llr) // len(clocks))
-        starts = np.array(origins)[:, None]
-        after = walk.log_cost(starts + cells.llr, clock, look)
-        nonzeros = 0
+    def _stencil(self, look: int) -> sparse.csr_array:
+        """The moves from an LLR of 0 in each layer, to every shift in each layer."""
+        walk, layers, clocks, blocks = self.walk, self.layers, self.layers.clocks.nodes, []
+        shifts = np.arange(-len(self.llr), len(self.llr) + 1) * self.spacing
+        cells = EvenCells(walk, shifts, 1, self.order)
+        # The cost's ratio depends on where a move starts, and is largest at one of the ends.
+        starts = np.array([[-tuning.MAX_LLR], [tuning.MAX_LLR]])
+        before = walk.log_cost(starts + 0 * clocks, clocks, look - 1)
+        reached = layers.coordinates[1].repeat(len(shifts))
+        after = walk.log_cost(starts + np.tile(shifts, len(layers)), reached, look)
+        for state in layers.states.nodes:
+            step = walk.step(state, self.panels, look, layers)
+            along = share_matrix(*cells.land(step.llr, np.zeros(1, int), step.mass), len(shifts))
+            # The layers' shares from all clocks at once, as [outcome, (clock, layer)].
+            ticked = (step.clock[:, None] + clocks).ravel()
+            into, shares = layers.share(step.state.repeat(len(clocks)), ticked)
+            into += len(layers) * np.tile(np.arange(len(clocks)), len(step))[:, None]
+            across = share_matrix(into.reshape(len(step), -1), shares, len(clocks) * len(layers))
+            spend(tuning.LANDING_WORK * shares.size / 4)
+            block = sparse.csr_array(across.T) @ along
+            layer = np.arange(block.shape[0]).repeat(np.diff(block.indptr)) % len(layers)
+            parts = block.data, block.indices + layer * len(shifts), block.indptr[:: len(layers)]
+            rows = sparse.csr_array(parts, (len(clocks), len(layers) * len(shifts)))
+            blocks.append(self._pruned(rows, before, after))
+            check_size(sum(block.nnz for block in blocks), tuning.MAX_NONZEROS, "nonzeros")
+        return sparse.vstack(blocks, format="csr")
+
+    def _rows(self, look: int) -> sparse.csr_array:
+        """H row by row, for unevenly spaced nodes."""
+        walk, llr, blocks, (states, clocks) = self.walk, self.llr, [], self.layers.coordinates
+        after = walk.log_cost(self.cells.llr, clocks.repeat(len(llr)), look)
         for state, now in zip(states, clocks, strict=True):
             step = walk.step(state, self.panels, look, self.layers)
             layers, shares = self.layers.share(step.state, now + step.clock)
             # Rows come a few at a time, so that memory and the wait for the clock stay small.
-            reached = min(np.ptp(step.llr) / np.ptp(cells.llr), 1) * len(cells.llr) + len(step)
+            reached = min(np.ptp(step.llr) / np.ptp(llr), 1) * self.stage_size + len(step)
             check_size(len(llr) * reached, tuning.MAX_SCANNED, "moves to compute")
             parts = math.ceil(tuning.TEMPORARIES * len(llr) * reached / tuning.CHUNK)
             for own in np.array_split(llr, min(parts, len(llr))):
-                entries = cells.rows(own, step, layers, shares, cut=False)
-                before = walk.log_cost(starts + own, now, look - 1)
-                block = _matrix(entries, len(own), len(cells.llr))
-                blocks.append(self._pruned(block, before, after))
-                nonzeros += blocks[-1].nnz
-                check_size(nonzeros, tuning.MAX_NONZEROS, "nonzeros")
+                entries = self.cells.rows(own, step, layers, shares, cut=False)
+                block = _matrix(entries, len(own), self.stage_size)
+                blocks.append(self._pruned(block, walk.log_cost(own, now, look - 1), after))
+                check_size(sum(block.nnz for block in blocks), tuning.MAX_NONZEROS, "nonzeros")
         return sparse.vstack(blocks, format="csr")
 
     def _pruned(self, rows: sparse.csr_array, before: Array, after: Array) -> sparse.csr_array:
@@ -216,10 +240,5 @@ class _Assembly:
 
 def _matrix(entries: Entries, rows: int, columns: int) -> sparse.csr_array:
     row, column, value = entries
-    if rows == 1:  # a stencil's row: adding up in place is quicker than sorting
-        sums = np.bincount(column, value, columns)
-        used = np.flatnonzero(sums != 0)
-        pointers = np.array([0, len(used)], np.int32)
-        return sparse.csr_array((sums[used], used.astype(np.int32), pointers), shape=(1, columns))
     used = value != 0
     return sparse.csr_array((value[used], (row[used], column[used])), shape=(rows, columns))

@@ -82,6 +82,7 @@ def lattice_of(walk: Walk, limits: Pair, clocks: Pair, stages: int) -> Lattice:
         found = _followed(walk, limits, clocks, stages, whole=True)
         if found.complete:  # thresholds along a clock are read from a grid, so that needs one still
             return replace(found, complete=not walk.clock)
+    limits = limits[0] - tuning.PARTIAL_MARGIN, limits[1] + tuning.PARTIAL_MARGIN
     return replace(_followed(walk, limits, clocks, stages, whole=False), complete=False)
 
 

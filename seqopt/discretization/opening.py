@@ -1,87 +1,151 @@
-"""A test's first observations, judged by the rule itself rather than by the nodes they land on."""
+"""A test's first observations, judged by the rule itself rather than by the nodes they land on.
 
-from collections.abc import Callable
+An autoregression from 0 leaves the LLR at exactly 0 with its first step, and hardly moves it for as
+long as the state stays small. A threshold near 0 cuts through that mass more finely than any grid.
+Such a walk is therefore followed for as long as it lingers, on nodes that crowd around its start.
+"""
+
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 from scipy import sparse
 
 from seqopt.base import tuning
+from seqopt.base.budget import spend
 from seqopt.base.checks import Array
-from seqopt.discretization.axes import Layers
+from seqopt.discretization.axes import Axis, Layers, share_matrix
 from seqopt.discretization.thresholds import GO
 from seqopt.discretization.walk import Step, Walk
 from seqopt.runtime.rule import TIE, Rule
 
+Land = Callable[[Step, Array], sparse.csr_array]  # shares [position, point], given each one's look
+
 
 @dataclass(frozen=True, eq=False)
 class Opening:
-    """`landing` [outcome, point] shares out the outcomes of `step`, which is the n-th.
+    """Steps from a few origins, of which the start is the first. `step` holds where they end.
 
-    A first step may leave the LLR at exactly 0, as in an autoregression from 0. A threshold near 0
-    then cuts through the second step's mass more finely than any grid, so that step is judged here
-    too. `second` holds the steps from all state nodes, the matrix [outcome, node] that leads to
-    those, and the node that each second outcome comes from.
+    An outcome that goes on is shared among the space's points by `landing`, unless it `lingers`;
+    then it is shared among the origins by `onto`.
     """
 
     step: Step
-    landing: sparse.csr_array
-    n: int = 1
-    second: "tuple[Opening, sparse.csr_array, Array] | None" = None
+    origin: Array  # of each outcome
+    lingers: Array
+    landing: sparse.csr_array  # [outcome, point]
+    onto: sparse.csr_array  # [outcome, origin]
+    cost: Array  # of going on from each origin; the space counts that of the start
+    closer: "Callable[[], Opening] | None" = None
 
     @classmethod
-    def of(
-        cls,
-        walk: Walk,
-        panels: int,
-        land: Callable[[Step, int], sparse.csr_array],
-        layers: Layers,
-        second: bool = False,
-    ) -> "Opening":
-        """`land(step, n)` makes a landing. A silent first step may get a `second`."""
+    def of(cls, walk: Walk, layers: Layers, stages: int, panels: int, land: Land) -> "Opening":
+        """The first step alone."""
         # Where steps are large the first one decides, and its errors do not average out.
         finer = round(np.clip(walk.scale**2, 1, tuning.FIRST_FINER))
         first = walk.step(walk.start, max(panels * finer, tuning.FIRST_PANELS), 1, layers)
-        if not second or np.abs([first.llr, first.clock]).max() > tuning.FLAT_LLR:
-            return cls(first, land(first, 1))
-        # The state alone now decides, by where a threshold passes 0, and that can be abrupt.
-        first = walk.step(walk.start, tuning.SILENT_PANELS, 1, layers)
-        # The second step's fate changes with the state faster than the grid's axis could follow.
-        (most, enough), states = tuning.SECOND_NODES, layers.states
-        parts = int(np.clip(enough // len(states), 1, most))
-        states = replace(states, nodes=states.subdivided(parts if walk.looks.size(2) == 1 else 1))
-        steps = [walk.step(state, panels, 2, layers) for state in states.nodes]
-        nodes, shares = states.share(first.state)
-        pointers = np.arange(len(first) + 1) * nodes.shape[1]
-        onto = sparse.csr_array(
-            (shares.ravel(), nodes.ravel(), pointers), (len(first), len(states))
-        )
-        owner, step = np.arange(len(steps)).repeat(list(map(len, steps))), Step.joined(steps)
-        return cls(first, land(first, 1), 1, (cls(step, land(step, 2), 2), onto, owner))
+        origin, closer = np.zeros(len(first), int), None
+        quiet = walk.states.continuous and first.mass @ np.abs(first.llr) < tuning.LINGERING_LLR
+        if quiet and stages not in (1, 2) and not walk.looks.grouped:
+            closer = cache(partial(_lingering, walk, layers, stages, land))
+        onto = sparse.csr_array((len(first), 1))
+        return cls(first, origin, origin > 0, land(first, origin + 1), onto, np.zeros(1), closer)
 
-    def masses(self, rule: Rule, weights: Array | float = 1.0) -> tuple[Array, float]:
-        """The mass [action, point] that the rule leaves, and the chance of a second step in it."""
-        masses = actions(self.step, rule, self.n) * self.step.mass * weights
-        if self.second is None:
-            return masses @ self.landing, 0.0
-        (second, onto, owner), going = self.second, masses[GO].copy()
-        masses[GO] = 0
-        return masses @ self.landing + second.masses(rule, (going @ onto)[owner])[0], going.sum()
+    def suited_to(self, rule: Rule) -> "Opening":
+        """This opening, or one that follows a lingering walk if the rule comes near it."""
+        if self.closer is None:
+            return self
+        nearest = np.abs(rule.at(1, self.step.state, self.step.clock)).min()
+        return self.closer() if nearest < 2 * tuning.LINGERING_LLR else self
+
+    def masses(self, rule: Rule) -> tuple[Array, Array]:
+        """The mass [action, point] that the rule leaves, and the mean steps from each origin."""
+        leaving, _, among = self._judged(rule)
+        visits = np.linalg.solve(np.eye(len(among)) - among.T, np.eye(1, len(among))[0])
+        return (leaving * visits[self.origin]) @ self.landing, visits
+
+    def by_look(self, rule: Rule) -> Iterator[tuple[Array, Array]]:
+        """For each look, the chance of each action here, and the mass [point] that goes on."""
+        leaving, staying, among = self._judged(rule)
+        visits = np.eye(1, len(among))[0]
+        for _ in range(tuning.MAX_LINGERING):
+            weights = visits[self.origin]
+            chances = leaving @ weights
+            chances[GO] += staying @ weights
+            yield chances, (leaving[GO] * weights) @ self.landing
+            if np.abs(visits := visits @ among).sum() < tuning.SURVIVAL_FLOOR:
+                return
+
+    def _judged(self, rule: Rule) -> tuple[Array, Array, Array]:
+        """The mass [action, outcome] that leaves, the mass that stays, and its moves."""
+        spend(tuning.NODE_WORK * len(self.step))
+        leaving = actions(self.step, rule, 1 + (self.origin > 0)) * self.step.mass
+        staying = leaving[GO] * self.lingers
+        leaving[GO] -= staying
+        among = share_matrix(self.origin, staying, len(self.cost)).T @ self.onto
+        return leaving, staying, among.toarray()
 
 
-def actions(step: Step, rule: Rule, n: int = 1) -> Array:
-    """The rule's actions [action, outcome] after an n-th step from an LLR of 0."""
+def _lingering(walk: Walk, layers: Layers, stages: int, land: Land) -> Opening:
+    """Origins around the start. Where n or a clock counts, only a silent first step lingers."""
+    counts = np.multiply(tuning.LINGERING_NODES, math.sqrt(len(layers.states)))
+    once = stages or walk.clock
+    states, folded = layers.states, layers.states.folded
+    start = float(np.abs(walk.start or 0) if folded else walk.start or 0)
+    near = start + tuning.LINGERING_STATE * walk.states.width * _crowded(counts[0])
+    states = Axis(np.unique(near.clip(*states.nodes[[0, -1]])), tuning.CLOCK_ORDER, folded=folded)
+    llrs = Axis() if once else Axis(tuning.LINGERING_LLR * _crowded(counts[1]), tuning.CLOCK_ORDER)
 
-    def part(gap: Array) -> Array:
-        """Of each outcome's stretch, the part on which gap ≥ 0."""
-        begins, ends = step.stretches(gap)
-        width = np.abs(ends - begins)
-        share = np.maximum(begins, ends).clip(0, width) / width.clip(tuning.TINY)
-        return np.where(width > 0, share, gap >= 0)
+    steps = [walk.observation(walk.start, tuning.FIRST_PANELS)]
+    for state in states.nodes:
+        step = walk.observation(state, 1)
+        steps += [replace(step, llr=step.llr + llr) for llr in llrs.nodes]
+    origin, step = np.arange(len(steps)).repeat(list(map(len, steps))), Step.joined(steps)
+    sizes = np.abs(step.state) if folded else step.state
+    lingers = (sizes >= states.nodes[0]) & (sizes <= states.nodes[-1])
+    lingers &= np.abs([step.llr, step.clock]).max(axis=0) <= llrs.nodes[-1] + tuning.FLAT_LLR
+    lingers &= (origin == 0) | (not once)
+    nodes, shares = Layers(states, llrs).share(step.state[lingers], step.llr[lingers])
+    pointers = np.append(0, lingers.cumsum()) * nodes.shape[1]
+    onto = sparse.csr_array((shares.ravel(), nodes.ravel() + 1, pointers), (len(step), len(steps)))
+    cost = np.append(0, walk.cost(np.tile(llrs.nodes, len(states)), 0, 1))
+    return Opening(step, origin, lingers, land(step, 1 + (origin > 0)), onto, cost)
 
-    lower, upper = rule.at(n, step.state, step.clock)
-    h1 = part(step.llr - upper + TIE)
-    return completed(h1, np.minimum(part(lower + TIE - step.llr), 1 - h1))
+
+def _crowded(count: float) -> Array:
+    """Nodes from −1 to 1, with about `count` on each side of 0, and ever closer together towards it."""
+    return np.sinh(np.linspace(-1, 1, 2 * round(count) + 1) * tuning.CROWDING) / np.sinh(
+        tuning.CROWDING
+    )
+
+
+def actions(step: Step, rule: Rule, n: Array | int = 1) -> Array:
+    """The rule's actions [action, outcome] at the n-th look, if the outcomes are positions.
+
+    An outcome's stretch is cut where a threshold crosses it. A threshold may bend within a stretch,
+    so those that come near one are followed in short pieces.
+    """
+    n, places = np.broadcast_to(n, len(step)), np.linspace(0, 1, tuning.STRETCH_PIECES + 1)[:, None]
+    gaps = _gaps(step.llr, rule.at(n, step.state, step.clock))
+    reach = np.abs(np.diff(gaps, prepend=gaps[:, :1])) + np.abs(np.diff(gaps, append=gaps[:, -1:]))
+    near = np.flatnonzero((np.abs(gaps) <= reach).any(axis=0) & ~step.atomic)
+    ends = (
+        np.array(step.stretches(values))[:, near] for values in (step.llr, step.state, step.clock)
+    )
+    llr, state, clock = (begin + (end - begin) * places for begin, end in ends)
+    along = _gaps(llr, rule.at(n[near], state, clock))
+    width, highest = np.abs(np.diff(along, axis=1)), np.maximum(along[:, 1:], along[:, :-1])
+    shares = (gaps >= 0).astype(float)
+    pieces = np.where(width > 0, highest.clip(0, width) / width.clip(tuning.TINY), highest >= 0)
+    shares[:, near] = pieces.mean(axis=1)
+    return completed(shares[0], np.minimum(shares[1], 1 - shares[0]))
+
+
+def _gaps(llr: Array, thresholds: tuple[Array, Array]) -> Array:
+    """How far each LLR lies past the upper, and past the lower, threshold."""
+    return np.array([llr - thresholds[1] + TIE, thresholds[0] + TIE - llr])
 
 
 def completed(h1: Array, h0: Array) -> Array:

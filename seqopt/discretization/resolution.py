@@ -37,8 +37,6 @@ class Resolution:
     def first(cls, span: Span) -> "Resolution":
         """The usual fineness, or as much of it as fits."""
         usual = cls(span, *tuning.CLOCKED_FINENESS) if span.walk.clock else cls(span)
-        if usual.rough_clock:
-            usual = cls(span, *tuning.ROUGH_CLOCK_FINENESS)
         if usual.few_looks:
             return cls(span, tuning.FEW_LOOKS[1])
         if usual.exact or usual.graded or (load := usual.load()) <= 1:
@@ -71,7 +69,9 @@ class Resolution:
     @property
     def graded(self) -> bool:
         span = self.span
-        long = span.width > tuning.LONG_TEST[not span.plain] * span.walk.scale
+        # Past this width the drift ends a test, whose length then grows only in proportion.
+        width = span.width if span.plain else min(span.width, tuning.DRIFTING_WIDTH)
+        long = math.sqrt(span.width * width) > tuning.LONG_TEST[not span.plain] * span.walk.scale
         return long and not span.stages and self.atom < tuning.SMALL_ATOM and not self.exact
 
     @property
@@ -91,13 +91,6 @@ class Resolution:
     def smooth(self) -> bool:
         """Whether the figures converge at a high order."""
         return not self.atom
-
-    @property
-    def rough_clock(self) -> bool:
-        """Whether continuous data move the clock by atoms, so that its axis converges slowly."""
-        walk = self.span.walk
-        alone = not (walk.discrete or walk.states.continuous or self.span.stages)
-        return bool(walk.clock) and alone and not self.smooth
 
     @property
     def few_looks(self) -> bool:
@@ -165,16 +158,18 @@ class Resolution:
     def scaled(self, axis: str, factor: float) -> "Resolution":
         return replace(self, **{axis: getattr(self, axis) * factor})
 
-    def finer(self, axis: str, factor: float, space: StateSpace) -> "Resolution | None":
-        """A finer resolution along `axis`, unless it would be too large, judged by `space`."""
-        finer, moves = self.scaled(axis, factor), space.transitions
+    def finer(self, axis: str, space: StateSpace, error: float) -> "Resolution | None":
+        """A finer resolution along `axis`, unless `space` shows it to cost more than `error` is
+        worth."""
+        factor, moves = tuning.REFINEMENT, space.transitions
+        finer, lavish = self.scaled(axis, factor), self.span.plain or error > tuning.URGENT_ERROR
         # More nodes make longer rows too, unless the steps are a few atoms or a transform is used.
         short = axis == "llr" and (self.span.walk.discrete or moves.work < moves.nonzeros / 10)
         growth = factor ** (1 if short else 2)
         if self.graded:
-            fits = len(space) * factor <= tuning.MAX_MESH_POINTS
+            fits = len(space) * factor <= tuning.MAX_MESH_POINTS[lavish]
         else:
-            most = tuning.MAX_SWEEP_WORK if self.span.stages else tuning.MAX_PRODUCT_WORK
+            most = tuning.MAX_SWEEP_WORK if self.span.stages else tuning.MAX_PRODUCT_WORK[lavish]
             fits = finer.load() <= 1 and moves.work * growth <= most
         return finer if fits and not self.exact else None
 

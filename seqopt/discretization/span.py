@@ -55,7 +55,12 @@ class Span:
         usual = math.sqrt(step.mass @ step.clock.clip(-tuning.LARGE_STEP, tuning.LARGE_STEP) ** 2)
         cells = (self.clocks[1] - self.clocks[0]) / np.clip(usual, *tuning.CLOCK_SPACING)
         count = max(math.ceil(min(cells, tuning.MAX_CLOCK_CELLS) * fineness), 3) + 1
-        return Axis(np.linspace(*self.clocks, count), order, exponential=order == 2)
+        # Most runs end in the lower half of the way from 0 to the top, and far fewer go below 0.
+        centre = width = tuning.CLOCK_CENTRE * max(self.clocks[1], -self.clocks[0] / 2)
+        first, last = np.arcsinh((np.array(self.clocks) - centre) / width)
+        nodes = centre + width * np.sinh(np.linspace(first, last, count))
+        nodes[[0, -1]] = self.clocks
+        return Axis(nodes, order, np.exp if order == 2 else np.asarray)
 
 
 @dataclass(frozen=True)

@@ -46,9 +46,12 @@ class StateRange:
         """`count` nodes, even near the centre and geometric in the tails; or all finite states."""
         if self.ends is None:
             return Axis(self.typical, order=1)
-        first, last = self._stretched()
-        nodes = self.centre + self.width * np.sinh(np.linspace(first, last, count))
-        return Axis(nodes.clip(*self.ends), order, folded=self.folded)
+        first, last = self._stretched() / tuning.FAR_STATE
+        places = np.linspace(first, last, count)
+        nodes = self.centre + self.width * np.sinh(tuning.FAR_STATE * np.sinh(places))
+        # Polynomials in an explosive state would swing wildly between its far nodes.
+        warp = self._logarithm if order > 2 and np.abs(places).max() > 1 else np.asarray
+        return Axis(nodes.clip(*self.ends), order, warp, self.folded)
 
     def fold(self) -> "StateRange":
         """The range of the state's absolute value."""
@@ -59,7 +62,11 @@ class StateRange:
         return replace(self, ends=ends, centre=0.0, width=width, folded=True)
 
     def _stretched(self) -> Array:
-        return np.arcsinh((np.array(self.ends or (0, 0)) - self.centre) / self.width)
+        logs = self._logarithm(np.array(self.ends or (0, 0)))
+        return tuning.FAR_STATE * np.arcsinh(logs / tuning.FAR_STATE)
+
+    def _logarithm(self, states: Array) -> Array:
+        return np.arcsinh((states - self.centre) / self.width)
 
 
 def _finite(states: Array, ignored: bool = False) -> StateRange:
@@ -89,7 +96,12 @@ def state_range(
             "That is not supported, since no grid gives such a test's errors exactly. "
             "Round or cap the state in advance(state, x)."
         )
-    return _continuous(seen if np.ptp(seen) else found)
+    states = _continuous(seen if np.ptp(seen) else found)
+    # A state that explodes spreads far wider than the features of its laws, which one step shows.
+    rng, centres = np.random.default_rng(0), np.full(tuning.PILOT_RUNS, states.centre)
+    after = carrier.advance(centres, sources[0].law(centres).sample(len(centres), rng))
+    step = float(np.ptp(np.quantile(after, special.ndtr([-1, 1])))) / 2
+    return replace(states, width=min(states.width, tuning.WIDTH_IN_STEPS * step or np.inf))
 
 
 def _continuous(seen: Array) -> StateRange:

@@ -119,12 +119,12 @@ class _Coarse:
     def __init__(self, operator: Any, go: Array, fine: bool) -> None:
         self.fine, self.going, active = fine, go != 0, np.flatnonzero(go)
         self.range = operator.balance[active].max() / operator.balance[active].min()
-        # Points come in layers, so a run of indices is a run of neighbouring layers.
+        # Points come in layers, along each of which their positions rise.
+        layer = (np.diff(operator.position, prepend=np.inf) < 0).cumsum()
+        places = np.array([operator.position[active], layer[active]], float)
         along, across = tuning.FINE_GROUPS if fine else tuning.COARSE_GROUPS
-        cells = _bins(operator.position[active], along) * across + _bins(active, across)
-        _, firsts, group, self.sizes = np.unique(
-            cells, return_index=True, return_inverse=True, return_counts=True
-        )
+        cells = _bins(places[0], along) * across + _bins(places[1], across)
+        _, group, self.sizes = np.unique(cells, return_inverse=True, return_counts=True)
         count = len(self.sizes)
         self.group = np.full(operator.size, count)  # the points that stop are one more group
         self.group[active] = group
@@ -132,7 +132,10 @@ class _Coarse:
         entries = min(tuning.COARSE_SAMPLE, np.inf if fine else tuning.SAMPLE_SHARE * operator.work)
         share = entries * operator.size / max(operator.nonzeros * len(active), 1)
         chosen = np.random.default_rng(0).random(len(active)) < share
-        chosen[firsts] = True
+        # Each group needs a row. One from its corner would make all its moves lean that way.
+        means = np.array([np.bincount(group, place) / self.sizes for place in places])
+        offsets = np.abs(places - means[:, group])
+        chosen[np.lexsort((*offsets, group))[self.sizes.cumsum() - self.sizes]] = True
         moves = self._average_moves(operator, go, active[chosen])
         spend(count**3 / tuning.LU_SPEEDUP)
         self.factors = lapack.dgetrf((1 + tuning.COARSE_LEAK) * np.eye(count) - moves)[:2]

@@ -31,7 +31,7 @@ def test_an_axis_keeps_the_powers_below_its_order(order):
 
 
 def test_an_exponential_axis_keeps_the_mean_of_the_exponential():
-    nodes, shares = Axis(UNEVEN, exponential=True).share(INSIDE)
+    nodes, shares = Axis(UNEVEN, warp=np.exp).share(INSIDE)
     assert (shares * np.exp(UNEVEN[nodes])).sum(axis=1) == approx(np.exp(INSIDE))
 
 
