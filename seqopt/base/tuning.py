@@ -65,7 +65,7 @@ SAMPLE_SHARE = 0.05
 # error probabilities, the tolerance shrinks to keep the smallest values accurate; down to rounding.
 USUAL_RANGE, LEAST_TOLERANCE = 1000, 2e-15
 # A cycle this long tells of a long test. That repays more groups along the LLR, and a full sample.
-SLOW_CYCLE, FINE_GROUPS = 20, (150, 6)
+SLOW_CYCLE, FINE_GROUPS = 40, (150, 6)
 SINGLE_ROUNDING = 5e-7  # the relative error of a product in single precision, with room to spare
 
 # Policy iteration
@@ -209,9 +209,9 @@ COMMENSURATE = 1e-11  # relative; SciPy's log-probabilities are no more exact
 # Resolution
 REFINEMENT, MAX_REFINEMENTS = 1.5, 14  # each refinement cuts a smooth walk's error five times
 GOALS = {  # of the estimate, which is usually about four times the true error
-    "plain": 3e-6,
+    "plain": 1.5e-6,
     "other": 1e-4,
-    "state": 4e-4,
+    "state": 2e-4,
     "clock": 1.5e-3,
     "discrete": 1.5e-3,
     "clock and more": 3e-3,
@@ -234,7 +234,8 @@ LEAST_FIGURE = 1e-13  # smaller probabilities have an absolute accuracy
 LIGHT_ATOM = 1e-7  # lighter atoms make no jump that matters
 DOMINANT_ATOM = 0.9  # a walk that takes one step this often converges as slowly as a discrete one
 SMALL_ATOM = 1.5e-3  # on a finer lattice, errors jump by less than the goal for discrete data
-MESH_DENSITY, GRADING = 4, 3  # nodes to a step at a threshold; 3 steps further, half as many
+MESH_DENSITY = 4, 6  # nodes to a step at a threshold: plain walks, and others, whose steps vary
+GRADING = 3  # steps from a threshold, where there are half as many
 OUTSIDE_NODES = 0, 0.1, 0.5, 1.5  # steps past a threshold: the first two give the density there
 GRID_SPACING = {  # nodes to a step, and the largest spacing
     "smooth": (4, 0.25),

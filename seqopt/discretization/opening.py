@@ -115,10 +115,9 @@ def _lingering(walk: Walk, layers: Layers, stages: int, land: Land) -> Opening:
 
 
 def _crowded(count: float) -> Array:
-    """Nodes from −1 to 1, with about `count` on each side of 0, and ever closer together towards it."""
-    return np.sinh(np.linspace(-1, 1, 2 * round(count) + 1) * tuning.CROWDING) / np.sinh(
-        tuning.CROWDING
-    )
+    """Nodes from −1 to 1 that crowd around 0, with about `count` on each side."""
+    nodes = np.sinh(np.linspace(-1, 1, 2 * round(count) + 1) * tuning.CROWDING)
+    return nodes / nodes[-1]
 
 
 def actions(step: Step, rule: Rule, n: Array | int = 1) -> Array:

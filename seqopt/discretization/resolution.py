@@ -147,13 +147,15 @@ class Resolution:
     def space(self, rule: Rule) -> StateSpace:
         if not self.graded:
             return self.grid
-        density = tuning.MESH_DENSITY * self.llr
+        density = tuning.MESH_DENSITY[not self.span.plain] * self.llr
         return graded_space(self.span.walk, self.layers, rule, density, self.panels)
 
     def within(self, rule: Rule) -> Rule:
         """The rule with its thresholds moved inside the space's ends, where it has any."""
         least, most = (-tuning.MAX_LLR, tuning.MAX_LLR) if self.graded else self.span.llr
-        return rule.clipped(least + 10 * tuning.CLEARANCE, most - 10 * tuning.CLEARANCE)
+        least, most = least + 10 * tuning.CLEARANCE, most - 10 * tuning.CLEARANCE
+        inside = least <= rule.lower.min() and rule.upper.max() <= most
+        return rule if inside else rule.clipped(least, most)  # its figures may be known already
 
     def scaled(self, axis: str, factor: float) -> "Resolution":
         return replace(self, **{axis: getattr(self, axis) * factor})
