@@ -49,9 +49,16 @@ def spend(work: float) -> None:
     current.work -= work
     if current.work < 0:
         raise AccuracyError(
-            "This test takes too much arithmetic to compute. Use hypotheses further apart, looser "
-            "targets or a shorter horizon; or give design a time_limit, which lifts this bound."
+            "This test takes too much arithmetic to compute. Use hypotheses further apart or "
+            "looser targets, or leave out a horizon or a third process; or give design a "
+            "time_limit, which lifts this bound."
         )
+
+
+def foresee(work: float) -> None:
+    """Refuse now if `work` that is sure to come would pass the bound."""
+    if (current := _current.get()) is not None and work > current.work:
+        spend(work)
 
 
 def check_clock() -> None:
@@ -64,6 +71,7 @@ def check_size(count: float, limit: int = tuning.MAX_POINTS, what: str = "points
     if count > limit:
         raise TooLargeError(
             f"The grid would have {count:.3g} {what} or more, too large for memory (the limit is "
-            f"{limit:,}). Use fewer points or hypotheses further apart. A horizon or a third "
-            "process takes a grid for each n, so leaving it out helps too."
+            f"{limit:,}). A horizon or a third process takes a grid for each look, so leave it out "
+            "or look less often, as with looks=Looks(every=100). Or use hypotheses further apart, "
+            "or fewer points if you gave a grid."
         )

@@ -23,6 +23,7 @@ MAX_DENSE = 4500  # points of a dense matrix: 160 MB, and two seconds to factor
 MAX_LLR = 60  # z = e^±60 is past what any LP solver can scale
 MAX_RUN_LENGTH = 1e13  # beyond this, rounding has eaten the equations
 MAX_WORK = 6e10  # of one design or evaluation: about a minute
+DESIGN_PRODUCTS = 100  # a design takes at least the work of so many products with its LP's H
 CHUNK = 4_000_000  # entries handled at a time, to keep temporaries near 100 MB
 TEMPORARIES = 20  # numbers that are held for each entry of H while it is made
 # Entries from which a transform outgrows the cache, so that half the bytes take half the time.
@@ -192,7 +193,7 @@ PRICE_BOUND = 10, 30  # λ·target ≤ 10 + 30 / step², several times Wald's ap
 
 # Lattices
 MAX_LATTICE = 400_000, 1_500_000  # points without and with stages: a tenth of a second to solve
-MAX_LATTICE_ENTRIES = 5_000_000  # a second to assemble
+MAX_LATTICE_ENTRIES = 5_000_000, 15_000_000  # a second to assemble; with stages a grid has more
 # Points and moves of a search for all: under half a second. With a clock a grid is needed as well.
 MAX_SEARCHED = {False: (250_000, 2_000_000), True: (60_000, 300_000)}
 MAX_PARTIAL = 20_000, 200_000  # the same of a search for the heaviest; more gain little
@@ -224,7 +225,7 @@ STATE_FLOOR, LEAST_ERROR = 2e-5, 1e-8  # left by the states beyond the axis; by 
 DISCRETE_FLOOR = 1.5e-4  # by light atoms beside a threshold, which every grid misjudges alike
 EASY_FINENESS = 12  # a plain walk that needs more has a rough density, and gets the next goal
 CLOCKED_FINENESS = 0.6, 0.55, 0.47  # of LLR, state and clock, if a clock holds most of the error
-LEAST_FINENESS = 0.25  # a smooth walk's grid is then as coarse as a step
+LEAST_FINENESS = 0.25, 0.6  # a grid as coarse as a step; and one on which atoms err by some per cent
 STEPS_PER_SQUARE = 8  # a test is about (span / step)² / 8 observations long
 # The limits on a measured order of convergence, by whether the walk has no atoms. With this factor
 # an axis's estimate covered 95 in 100 of some 250 errors that were known from far finer grids.
@@ -316,6 +317,7 @@ OPENING_LEAK = 1e-8  # ends the first policy on a chain that could go on for eve
 LEAST_OPENING_COST = 0.01  # where stopping costs less than this, the first policy stops
 
 # Design
+MAX_CLOCKED_STEPS = 200_000  # of discrete data with a clock; the figures are then far too uncertain
 MAX_WIDENINGS = 3  # of the span; the last reaches 9 further
 EDGE_MASS = 1e-3, 5e-3  # of a target, spent at the grid's ends; a second axis has rare far corners
 UNFINISHED = 1e-6  # the chance of reaching a last stage that is not the horizon

@@ -8,7 +8,7 @@ import numpy as np
 
 from seqopt.base import tuning
 from seqopt.base.checks import Array
-from seqopt.base.errors import SolverError
+from seqopt.base.errors import SolverError, TooLargeError
 from seqopt.discretization.lp_grid import kernel_of
 from seqopt.discretization.span import Span, Specification
 from seqopt.discretization.user_grid import Grid
@@ -35,6 +35,14 @@ def solve_lp(
     wanted: Specification, grid: Grid, solver: str, request: Request, regularize: float = 0.0
 ) -> tuple[Span, Solution]:
     """Solve the LP, on a wider grid each time that the test presses against its ends."""
+    walk = wanted.walk
+    unbounded = walk.clock and walk.discrete and not wanted.horizon and grid.llr is None
+    if unbounded and (steps := walk.longest(walk.limits)) > tuning.MAX_CLOCKED_STEPS:
+        raise TooLargeError(
+            f"Runs can last {steps:.1g} steps, and a third process outside the hypotheses' family "
+            'needs a second axis, on which no grid follows discrete data that far. Use under="h0", '
+            '"h1" or weights, or hypotheses further apart.'
+        )
     own_points = isinstance(grid.llr, np.ndarray)
     for widenings in range(tuning.MAX_WIDENINGS + 1):
         span, last = wanted.span(widenings), own_points or widenings == tuning.MAX_WIDENINGS
@@ -49,6 +57,8 @@ def solve_lp(
             continue
         if last or not _is_cramped(wanted, span, solution):
             break
+        if span.lattice.complete and not wanted.span(widenings + 1).lattice.complete:
+            break  # exact figures are worth more than the little that more room would save
         log.info("The test presses against the ends of the grid; widening it")
     return span, solution
 

@@ -44,9 +44,7 @@ def shift_to_targets(
             rule, nudge = rule.widened(*-nudge * unspent[::-1]), 3 * nudge
             continue
         errors = current.figures[1:]
-        usable = _are_chances(errors) and rule.horizon != 1
-        # In log odds the errors are nearly linear in the thresholds, also where one is near 1.
-        miss = logit(errors) - logit(targets) if usable else np.full(2, np.inf)
+        miss = _miss(errors, targets, rule)
         distance = float(np.linalg.norm(miss))
         log.debug("Run length %.8g, errors off by %.1e", current.figures[0], distance)
         if distances and distance > distances[-1] and np.abs(shifts).max() > TIE:
@@ -60,7 +58,7 @@ def shift_to_targets(
             trust[:] = np.where(np.abs(before) > np.linalg.norm(before) / 4, seen, trust)
         distances.append(distance)
         slopes = _slopes(current)
-        if not usable or stalled(distances):
+        if distance == np.inf or stalled(distances):
             return None
         elasticities = slopes[1:] / (errors * (1 - errors))[:, None]
         multipliers = _multipliers(slopes)
@@ -75,17 +73,26 @@ def shift_to_targets(
             small = gains[-1] < tuning.SHAPE_GAIN[resolution.few_looks]
             settled = (small and distance < tuning.SHAPE_MISS[1]) or stalled(gains)
             shapings, distances = 0 if settled else shapings - 1, []
-            miss = logit(errors + change[1:]) - logit(targets)
+            miss = _miss(errors + change[1:], targets, base)
         shifts[:], before = -np.linalg.solve(elasticities, miss / trust), np.where(miss, miss, 1)
         # A shift goes no further than the linear model holds, and never closes the region.
         width = float((base.upper - base.lower).max())
         shifts /= max(1, np.abs(shifts).max(), -shifts.sum() / (tuning.MAX_NARROWING * width))
+        # The fate of a lingering walk is steep in the thresholds, but known without a solve.
+        for _ in range(tuning.MAX_HALVINGS if len(current.lingering) > 1 else 0):
+            rule = _moved(base, shifts, current)
+            foreseen = _miss(errors + current.change(rule)[1:], targets, rule)
+            if np.linalg.norm(foreseen) < np.linalg.norm(miss):
+                break
+            shifts /= 2
         rule = resolution.within(_moved(base, shifts, current))
     return None
 
 
-def _are_chances(errors: Array) -> bool:
-    return bool(((errors > 0) & (errors < 1)).all())
+def _miss(errors: Array, targets: Array, rule: Rule) -> Array:
+    """In log odds the errors are nearly linear in the thresholds, also where one is near 1."""
+    usable = ((errors > 0) & (errors < 1)).all() and rule.horizon != 1
+    return logit(errors) - logit(targets) if usable else np.full(2, np.inf)
 
 
 def _improved(current: RuleValue, multipliers: Array, evaluator: Evaluator) -> tuple[Rule, Array]:
@@ -94,7 +101,8 @@ def _improved(current: RuleValue, multipliers: Array, evaluator: Evaluator) -> t
         rule = current.space.reader.rule(current.value.costs(multipliers), multipliers)
         rule = _untied(evaluator.resolution.within(rule), evaluator)
         change = current.change(rule)
-        if _are_chances(current.figures[1:] + change[1:]) and rule.horizon != 1:
+        moved = np.linalg.norm(_miss(current.figures[1:] + change[1:], current.figures[1:], rule))
+        if moved < (tuning.SHAPE_MISS[0] if len(current.lingering) > 1 else np.inf):
             return rule, change
     return current.rule, np.zeros(3)
 
@@ -105,8 +113,8 @@ def _untied(rule: Rule, evaluator: Evaluator) -> Rule:
     if not span.walk.states.continuous:
         return rule
     closed = rule.lower[:1] == rule.upper[:1]
-    tied = closed & (np.abs(rule.lower[:1]) < tuning.TIE_SLOPE)
-    if tied.any(axis=(0, 2)).sum() < 2 or np.ptp(rule.lower[:1][closed]) > 0:
+    tied = closed & (np.abs(rule.lower[:1]) < tuning.NEARLY_CLOSED)
+    if tied.any(axis=(0, 2)).sum() < 2 or np.ptp(rule.lower[:1][closed]) > tuning.CLEARANCE:
         return rule
     sizes = np.abs(rule.states) if span.folded else rule.states
     among = sizes[tied.any(axis=(0, 2))]

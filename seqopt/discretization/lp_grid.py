@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from seqopt.base import tuning
-from seqopt.base.budget import check_size
+from seqopt.base.budget import check_size, foresee
 from seqopt.base.checks import Array
 from seqopt.base.errors import InputError
 from seqopt.discretization.axes import Axis, Layers
@@ -46,7 +46,10 @@ def kernel_of(wanted: Specification, span: Span, grid: Grid, bounded: bool = Fal
         llr = _llr_nodes(span, grid.llr or count)
     cut = min(tuning.LP_CUT[0], tuning.LP_CUT[1] * min(wanted.targets))
     panels = tuning.LP_PANELS[len(layers) > tuning.FEW_LAYERS]
-    return Kernel.derived(grid_space(walk, layers, span.stages, lattice, llr, 2, panels, cut), cut)
+    space = grid_space(walk, layers, span.stages, lattice, llr, 2, panels, cut)
+    if bounded:
+        foresee(tuning.DESIGN_PRODUCTS * space.transitions.work)
+    return Kernel.derived(space, cut)
 
 
 def _llr_nodes(span: Span, count: int) -> Array:

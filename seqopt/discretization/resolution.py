@@ -42,9 +42,8 @@ class Resolution:
         if usual.exact or usual.graded or (load := usual.load()) <= 1:
             return usual
         fineness = load ** (-1 / len(usual.axes))
-        if fineness < tuning.LEAST_FINENESS:
-            least = load * tuning.LEAST_FINENESS ** len(usual.axes)
-            check_size(least * tuning.MAX_WORKING_POINTS, tuning.MAX_WORKING_POINTS)
+        least = load * tuning.LEAST_FINENESS[usual.jumpy] ** len(usual.axes)
+        check_size(least * tuning.MAX_WORKING_POINTS, tuning.MAX_WORKING_POINTS)
         return cls(span, usual.llr * fineness, usual.state * fineness, usual.clock * fineness)
 
     def __str__(self) -> str:

@@ -152,9 +152,10 @@ def _pilot(model: Hypotheses, sources: Sequence[Source], carrier: Source, limits
         state: Any = np.full(tuning.PILOT_RUNS, carrier.start, dtype=float)
         llr, draws = np.zeros(len(state)), 0
         for _ in range(tuning.PILOT_STEPS):
-            x = source.law(state).sample(len(state), rng)
+            laws = {each: each.law(state) for each in {source, h0, h1}}
+            x = laws[source].sample(len(state), rng)
             with np.errstate(all="ignore"):
-                llr = llr + h1.law(state).log_ratio(h0.law(state), x)
+                llr = llr + laws[h1].log_ratio(laws[h0], x)
                 after = carrier.advance(state, x)
             tame = np.abs(after) < tuning.MAX_STATE
             seen.append(after[tame])
