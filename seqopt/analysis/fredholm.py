@@ -113,14 +113,17 @@ class Evaluator:
     def _remainder(self, axis: str, changes: Array, figures: Array) -> Array:
         """What an axis's spacing still leaves in each figure.
 
-        The two changes measure the rate of convergence, and those to come sum to a geometric
-        series. Two grids can agree by chance, so a sudden fall is not believed.
+        The last two changes measure the rate of convergence, and those to come sum to a geometric
+        series. Two grids can agree by chance, so no fall is believed that is steeper than the one
+        before it.
         """
-        last, before = (_relative(change, figures) for change in changes)
+        sizes = np.array([_relative(change, figures) for change in changes])
+        rates = sizes[1:] / sizes[:-1].clip(tuning.TINY)
         orders = tuning.ORDERS[self.resolution.smooth or axis == "state"]
-        rate = np.clip(before / max(last, tuning.TINY), *np.power(tuning.REFINEMENT, orders))
-        change = np.maximum(changes[0], changes[1] / tuning.REFINEMENT)
-        return tuning.ERROR_SAFETY * change / (rate - 1)
+        least, most = np.power(tuning.REFINEMENT, orders)
+        earlier = np.clip(rates[1] if len(rates) > 1 else 0, tuning.REFINEMENT, most)
+        change = np.maximum(changes[0], changes[1] / earlier)
+        return tuning.ERROR_SAFETY * change / (np.clip(rates[0], least, most) - 1)
 
     def coarsened(self, axis: str) -> "Evaluator":
         if axis not in self.coarser:
@@ -155,7 +158,7 @@ class Evaluator:
                 open_axes.remove(axis)
             else:
                 last = np.abs(following.figures(rules) - current.figures(rules))
-                changes[axis], current = np.array([last, changes[axis][0]]), following
+                changes[axis], current = np.vstack([last, changes[axis]]), following
         return current, error
 
     def finer(self, axis: str, rules: Rules, error: float) -> "Evaluator | None":

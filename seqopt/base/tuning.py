@@ -252,6 +252,7 @@ SMALL_MATRIX = 100_000  # nonzeros up to which a transform gains nothing
 MAX_WORKING_POINTS = 2_000_000  # of a chain that is solved many times
 MAX_MESH_POINTS = 2500, 4000  # of a graded mesh, usually and if urgent: half a second, and two
 MAX_PRODUCT_WORK = 4e6, 2e7  # the same of an even grid
+USUAL_POINTS = 150_000  # without stages: more take seconds to factor, however short their rows
 MAX_SWEEP_WORK = 6e8  # with stages: a second to evaluate
 
 # Reading blocks and their duals

@@ -163,7 +163,8 @@ class Resolution:
         """A finer resolution along `axis`, unless `space` shows it to cost more than `error` is
         worth."""
         factor, moves = tuning.REFINEMENT, space.transitions
-        finer, lavish = self.scaled(axis, factor), self.span.plain or error > tuning.URGENT_ERROR
+        finer, urgent = self.scaled(axis, factor), error > tuning.URGENT_ERROR
+        lavish = urgent or self.span.plain
         # More nodes make longer rows too, unless the steps are a few atoms or a transform is used.
         short = axis == "llr" and (self.span.walk.discrete or moves.work < moves.nonzeros / 10)
         growth = factor ** (1 if short else 2)
@@ -172,6 +173,7 @@ class Resolution:
         else:
             most = tuning.MAX_SWEEP_WORK if self.span.stages else tuning.MAX_PRODUCT_WORK[lavish]
             fits = finer.load() <= 1 and moves.work * growth <= most
+            fits &= bool(urgent or self.span.stages or len(space) * factor <= tuning.USUAL_POINTS)
         return finer if fits and not self.exact else None
 
     def even_nodes(self, spacing: float | None = None) -> Array:
