@@ -114,14 +114,15 @@ class Evaluator:
         """What an axis's spacing still leaves in each figure.
 
         The last two changes measure the rate of convergence, and those to come sum to a geometric
-        series. Two grids can agree by chance, so no fall is believed that is steeper than the one
-        before it.
+        series. Two grids can agree by chance, so a steep fall is believed only along a single axis,
+        and only if the one before it was as steep.
         """
         sizes = np.array([_relative(change, figures) for change in changes])
         rates = sizes[1:] / sizes[:-1].clip(tuning.TINY)
         orders = tuning.ORDERS[self.resolution.smooth or axis == "state"]
         least, most = np.power(tuning.REFINEMENT, orders)
-        earlier = np.clip(rates[1] if len(rates) > 1 else 0, tuning.REFINEMENT, most)
+        steady = len(rates) > 1 and self.resolution.span.plain
+        earlier = np.clip(rates[1] if steady else 0, tuning.REFINEMENT, most)
         change = np.maximum(changes[0], changes[1] / earlier)
         return tuning.ERROR_SAFETY * change / (np.clip(rates[0], least, most) - 1)
 

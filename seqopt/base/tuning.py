@@ -107,8 +107,8 @@ FIRST_FINER = 24  # times the panels of later steps, at most: errors of 1e-12 ar
 STRETCH_PIECES = 16  # into which a quadrature node beside a threshold is cut: finer than its table
 # A walk lingers within this LLR of its start, a few cells of a grid, and these widths of the state.
 LINGERING_LLR, LINGERING_STATE = 0.15, 0.35
-LINGERING_NODES = 6, 1  # states and LLRs on each side of the start, per √(nodes of the state)
-CROWDING = 3.0  # their outermost cell is cosh(3) = 10 times as wide as the innermost
+LINGERING_NODES = 5, 1.3  # states and LLRs on each side of the start, per √(nodes of the state)
+CROWDING = 2.3  # their outermost cell is cosh(2.3) = 5 times as wide as the innermost
 MAX_LINGERING = 10_000  # looks; a few are usual
 NEGLIGIBLE_MASS = 1e-13  # of one step
 QUADRATURE_MASS = 1e-5  # by which the rough quadrature may miss a total mass of 1
@@ -225,7 +225,10 @@ STATE_FLOOR, LEAST_ERROR = 2e-5, 1e-8  # left by the states beyond the axis; by 
 DISCRETE_FLOOR = 1.5e-4  # by light atoms beside a threshold, which every grid misjudges alike
 EASY_FINENESS = 12  # a plain walk that needs more has a rough density, and gets the next goal
 CLOCKED_FINENESS = 0.6, 0.55, 0.47  # of LLR, state and clock, if a clock holds most of the error
-LEAST_FINENESS = 0.25, 0.6  # a grid as coarse as a step; and one on which atoms err by some per cent
+LEAST_FINENESS = (
+    0.25,
+    0.6,
+)  # a grid as coarse as a step; and one on which atoms err by some per cent
 STEPS_PER_SQUARE = 8  # a test is about (span / step)² / 8 observations long
 # The limits on a measured order of convergence, by whether the walk has no atoms. With this factor
 # an axis's estimate covered 95 in 100 of some 250 errors that were known from far finer grids.

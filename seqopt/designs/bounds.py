@@ -20,7 +20,7 @@ from seqopt.base.checks import Array
 from seqopt.base.errors import AccuracyError, InputError
 from seqopt.base.threads import one_thread
 from seqopt.designs.posing import Start
-from seqopt.discretization.grid import grid_space
+from seqopt.discretization.grid import FixedGrid
 from seqopt.discretization.lattice import Lattice
 from seqopt.discretization.resolution import Resolution
 from seqopt.discretization.space import StateSpace
@@ -61,14 +61,16 @@ def bounding_space(span: Span, stages: int) -> StateSpace:
     # Policy iteration crawls on the long lattice of a rare event, where a grid is nearly as sharp.
     crawls = resolution.exact and resolution.creeping and not span.stages
     if resolution.exact and not crawls:
-        return resolution.grid
+        # A lattice stops at its ends, where thresholds that vary with n might rather go on.
+        wider = Resolution(span.widened(tuning.MARGINS["widening"] * bool(span.stages)))
+        return (wider if span.stages and wider.exact else resolution).grid
     finite, layers = not (walk.states.continuous or walk.clock), resolution.layers
     nodes = min(tuning.BOUND_NODES[finite], tuning.BOUND_SWEEP / max(span.stages, 1))
     nodes = min(nodes, tuning.MAX_WORKING_POINTS / max(stages, 1)) / len(layers)
     spacing = max(min(walk.spread, 1) / tuning.BOUND_DENSITY[finite], span.width / nodes)
     lattice = span.lattice if stages == span.stages and not crawls else Lattice()
     llr = resolution.even_nodes(spacing)
-    return grid_space(walk, layers, stages, lattice, llr, 2, resolution.panels)
+    return FixedGrid(walk, layers, stages, lattice, llr, 2, resolution.panels).space()
 
 
 def _least_cost(near: Start, error: float) -> float:

@@ -14,7 +14,7 @@ from seqopt.base import tuning
 from seqopt.base.checks import Array
 from seqopt.designs.results import Calibrated, Optimum
 from seqopt.designs.shifting import shift_to_targets
-from seqopt.discretization.grid import grid_space
+from seqopt.discretization.grid import FixedGrid
 from seqopt.discretization.lattice import Lattice
 from seqopt.discretization.resolution import Resolution
 from seqopt.discretization.space import StateSpace
@@ -109,7 +109,9 @@ def _space_for_policies(resolution: Resolution) -> StateSpace | None:
     if resolution.graded or resolution.smooth or not span.plain:
         return None
     nodes = Resolution(span).even_nodes()
-    return grid_space(span.walk, resolution.layers, 0, Lattice(), nodes, 2, resolution.panels)
+    return FixedGrid(
+        span.walk, resolution.layers, 0, Lattice(), nodes, 2, resolution.panels
+    ).space()
 
 
 def breaking_ties(best: Optimum) -> Optimum:

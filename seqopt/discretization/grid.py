@@ -4,6 +4,7 @@ It serves any rule, so it is what the LP is posed on.
 """
 
 import math
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
@@ -21,43 +22,30 @@ from seqopt.discretization.walk import Step, Walk
 from seqopt.stopping import Convolution, Matrix, Prefixed, Stages, TransitionOperator
 
 
-def grid_space(
-    walk: Walk,
-    layers: Layers,
-    stages: int,
-    lattice: Lattice,
-    llr: Array,
-    order: int,
-    panels: int,
-    cut: float = 0.0,
-) -> StateSpace:
+@dataclass(eq=False)
+class FixedGrid:
     """`order` LLR nodes share each landing. Moves with a probability under P of up to `cut` are
     dropped, which can only lower the LP's value."""
-    check_size(len(lattice) + max(stages, 1) * len(layers) * len(llr))
-    check_size(len(layers) ** 2 * len(llr), tuning.MAX_SCANNED, "moves to compute")
-    return _Assembly(walk, layers, stages, lattice, llr, order, panels, cut).space()
 
+    walk: Walk
+    layers: Layers
+    stages: int
+    lattice: Lattice
+    llr: Array
+    order: int
+    panels: int
+    cut: float = 0.0
 
-class _Assembly:
-    def __init__(
-        self,
-        walk: Walk,
-        layers: Layers,
-        stages: int,
-        lattice: Lattice,
-        llr: Array,
-        order: int,
-        panels: int,
-        cut: float,
-    ) -> None:
-        self.walk, self.layers, self.stages, self.lattice = walk, layers, stages, lattice
-        self.llr, self.order, self.panels, self.cut = llr, order, panels, cut
-        self.cells = EvenCells(walk, llr, len(layers), order)
+    def __post_init__(self) -> None:
+        layers, llr = self.layers, self.llr
         self.spacing, self.stage_size = float(np.diff(llr).mean()), len(layers) * len(llr)
-        rows = np.arange(max(stages, 1) * len(layers))
+        self.size = len(self.lattice) + max(self.stages, 1) * self.stage_size
+        check_size(self.size)
+        check_size(len(layers) * self.stage_size, tuning.MAX_SCANNED, "moves to compute")
+        self.cells = EvenCells(self.walk, llr, len(layers), self.order)
+        rows = np.arange(max(self.stages, 1) * len(layers))
         centres = np.tile(llr, len(rows))
-        self.nodes = Nodes(centres, rows.repeat(len(llr)), centres, self.spacing, order)
-        self.size = len(lattice) + len(centres)
+        self.nodes = Nodes(centres, rows.repeat(len(llr)), centres, self.spacing, self.order)
 
     def space(self) -> StateSpace:
         walk, lattice = self.walk, self.lattice

@@ -74,7 +74,9 @@ def lattice_of(walk: Walk, limits: Pair, clocks: Pair, stages: int) -> Lattice:
     if walk.discrete and not walk.clock:
         largest = int(walk.looks.size(np.arange(2, max(stages, 2) + 1)).argmax()) + 2
         outcomes = max(len(walk.step(state, look=largest)) for state in walk.states.typical)
-        most = min(tuning.MAX_LATTICE[stages > 0], tuning.MAX_LATTICE_ENTRIES[stages > 0] // outcomes)
+        most = min(
+            tuning.MAX_LATTICE[stages > 0], tuning.MAX_LATTICE_ENTRIES[stages > 0] // outcomes
+        )
         laid_out, possible = _laid_out(walk, limits, stages, most)
         if laid_out is not None:
             return laid_out

@@ -9,7 +9,7 @@ from seqopt.base.budget import check_size, foresee
 from seqopt.base.checks import Array
 from seqopt.base.errors import InputError
 from seqopt.discretization.axes import Axis, Layers
-from seqopt.discretization.grid import grid_space
+from seqopt.discretization.grid import FixedGrid
 from seqopt.discretization.kernel import Kernel
 from seqopt.discretization.lattice import Lattice
 from seqopt.discretization.resolution import Resolution
@@ -46,7 +46,7 @@ def kernel_of(wanted: Specification, span: Span, grid: Grid, bounded: bool = Fal
         llr = _llr_nodes(span, grid.llr or count)
     cut = min(tuning.LP_CUT[0], tuning.LP_CUT[1] * min(wanted.targets))
     panels = tuning.LP_PANELS[len(layers) > tuning.FEW_LAYERS]
-    space = grid_space(walk, layers, span.stages, lattice, llr, 2, panels, cut)
+    space = FixedGrid(walk, layers, span.stages, lattice, llr, 2, panels, cut).space()
     if bounded:
         foresee(tuning.DESIGN_PRODUCTS * space.transitions.work)
     return Kernel.derived(space, cut)

@@ -18,7 +18,7 @@ from seqopt.base.budget import check_size
 from seqopt.base.checks import Array
 from seqopt.discretization.axes import Layers
 from seqopt.discretization.graded import graded_space
-from seqopt.discretization.grid import grid_space
+from seqopt.discretization.grid import FixedGrid
 from seqopt.discretization.space import StateSpace
 from seqopt.discretization.span import Span
 from seqopt.runtime.rule import Rule
@@ -188,9 +188,9 @@ class Resolution:
         span, walk = self.span, self.span.walk
         order = 2 if walk.discrete and not walk.clock else 3
         llr = np.array(span.llr) if self.exact else self.even_nodes()
-        return grid_space(
+        return FixedGrid(
             span.walk, self.layers, span.stages, span.lattice, llr, order, self.panels
-        )
+        ).space()
 
     def _spacing(self) -> float:
         walk, span = self.span.walk, self.span

@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 from pytest import approx
-from scipy.stats import chi2, laplace, norm, weibull_min
+from scipy.stats import binom, chi2, laplace, norm, weibull_min
 from support import FIVE, assert_confirmed, shift
 
 import seqopt
-from seqopt import AR1, Hypotheses, MarkovSwitching
+from seqopt import AR1, ARCH1, Hypotheses, MarkovChain, MarkovSwitching
+from seqopt.runtime.procedure import Procedure
+from seqopt.runtime.rule import Rule
 
 OVERSHOOT = 0.5825971579  # −ζ(½)/√(2π): the mean overshoot of a normal walk, in deviations
 
@@ -41,6 +43,7 @@ def test_close_autoregressions(a, alpha, length):
         (AR1(0.9, x0=100), AR1(0.91, x0=100), {}),
         (AR1(0), AR1(1.5), {"alpha": 1e-3, "beta": 1e-3}),
         (AR1(0), AR1(0.5), {"alpha": 1e-6, "beta": 1e-6}),
+        (ARCH1(1, 5), ARCH1(1, 8), {}),
         (norm(), norm(1), {"under": norm(0, 1.5)}),
         (norm(), norm(1), {"under": norm(0.5, 0.5)}),
         (norm(), norm(1), {"under": norm(1, 2)}),
@@ -61,6 +64,55 @@ def test_the_run_length_under_an_autoregression_between_the_hypotheses():
     best = seqopt.design(Hypotheses(AR1(0), AR1(0.8)), **FIVE, under=AR1(0.4))
     found = seqopt.simulate(best.test, AR1(0.4), 3_000_000, 0)
     assert abs(found.run_length - best.run_length) <= 0.002 * best.run_length
+
+
+def test_the_run_length_under_a_narrow_third_process_is_within_its_error():
+    best = seqopt.design(shift(1), **FIVE, under=norm(0.5, 0.5))
+    found = seqopt.simulate(best.test, norm(0.5, 0.5), 4_000_000, 0)
+    assert best.error < 0.002
+    margin = best.error * best.run_length + 3 * found.run_length_se
+    assert best.run_length == approx(found.run_length, abs=margin)
+
+
+def test_a_threshold_that_cuts_through_a_lingering_walk():
+    # Most of α is made where the state, and so each step, is nearly 0.
+    states = np.linspace(-6, 6, 601)
+    rule = Rule(np.full((1, 601, 1), -2.0), (0.3 * states**2 - 0.002)[None, :, None], states)
+    test = seqopt.Test.from_procedure(Procedure(Hypotheses(AR1(1), AR1(1.2)), (rule,)), {})
+    exact, seen = seqopt.evaluate(test, "h0"), seqopt.simulate(test, "h0", 2_000_000, 0)
+    margin = exact.error * exact.accept_h1 + 3 * seen.accept_h1_se
+    assert exact.accept_h1 == approx(seen.accept_h1, abs=margin)
+    assert exact.pmf[1] == approx(2 * norm.cdf((0.002 / 0.3) ** 0.5) - 1, rel=5e-3)
+    assert exact.pmf[:6] == approx(seen.pmf[:6], abs=1e-3)
+    assert exact.pmf @ np.arange(len(exact.pmf)) == approx(exact.run_length, rel=1e-5)
+
+
+def test_a_heavy_point_just_past_a_threshold_is_not_shared_back_inside():
+    h0, h1 = binom(3, 0.3), binom(4, 0.3)
+    test = seqopt.wald(Hypotheses(h0, h1), alpha=0.1, beta=0.1)
+    # Forward recursion. The fifth value rules H0 out.
+    steps, chances = h1.logpmf(range(4)) - h0.logpmf(range(4)), h1.pmf(range(4))
+    llr, mass, beta = np.zeros(1), np.ones(1), 0
+    while mass.sum() > 1e-7:
+        llr, mass = np.add.outer(llr, steps).ravel(), np.outer(mass, chances).ravel()
+        beta += mass[llr <= 1e-9 - np.log(9)].sum()
+        inside = (np.abs(llr) < np.log(9) - 1e-9) & (mass > 1e-13)
+        _, first, same = np.unique(llr[inside].round(8), return_index=True, return_inverse=True)
+        llr, mass = llr[inside][first], np.bincount(same, mass[inside])
+    found = seqopt.evaluate(test, "h1")
+    assert found.accept_h0 == approx(beta, rel=min(found.error, 1e-3))
+
+
+def test_what_is_sure_to_be_too_much_work_is_refused_before_the_lp(caplog):
+    caplog.set_level("INFO", "seqopt")
+    chains = [MarkovChain([[1 - p, p], [q, 1 - q]]) for p, q in ((5e-4, 0.38), (7e-4, 0.34))]
+    between = MarkovChain([[0.9994, 0.0006], [0.36, 0.64]])
+    with pytest.raises(seqopt.SeqoptError, match="needs a second axis"):
+        seqopt.design(Hypotheses(*chains), alpha=1e-3, beta=1e-4, under=between)
+    with pytest.raises(seqopt.SeqoptError, match="too much arithmetic"):
+        model = Hypotheses(AR1(0), AR1(0.3))
+        seqopt.design(model, alpha=1e-3, beta=1e-3, under=AR1(0.15), horizon=500)
+    assert "Solving the LP" not in caplog.text
 
 
 @pytest.mark.parametrize(("a", "target", "under"), [(1, 0.35, "h1"), (-0.5, 0.4, "h0")])

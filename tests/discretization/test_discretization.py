@@ -41,6 +41,16 @@ def test_a_folded_axis_ignores_the_sign_and_ends_at_its_last_node():
     assert (shares * axis.nodes[nodes]).sum(axis=1) == approx([1, 1, 2])
 
 
+def test_a_folded_axis_shares_across_zero_as_the_whole_axis_would():
+    half = np.array([0, 0.3, 0.7, 1.2, 1.6, 2])
+    whole = np.append(-half[:0:-1], half)
+    means = []
+    for axis in Axis(half, 4, folded=True), Axis(whole, 4):
+        nodes, shares = axis.share(np.abs(INSIDE))
+        means.append((shares * np.cos(3 * axis.nodes[nodes])).sum(axis=1))
+    assert means[0] == approx(means[1])
+
+
 def test_layers_keep_the_product_of_state_and_clock():
     layers = Layers(Axis(UNEVEN), Axis(np.linspace(-2, 2, 4)))
     found, shares = layers.share(INSIDE, INSIDE[::-1])

@@ -105,7 +105,10 @@ class SortedChain:
         """The probability that a test reaches each point."""
         mass, going = self.start.copy(), actions == GO_ON
         for layer in self.layers:
-            mass[layer.ahead] += (mass[layer.points] * going[layer.points]) @ layer.moves
+            # SciPy would first make the transpose, which takes ten times as long.
+            moves, ahead = layer.moves, mass[layer.ahead]
+            leaving = (mass[layer.points] * going[layer.points]).repeat(np.diff(moves.indptr))
+            ahead += np.bincount(moves.indices, leaving * moves.data, len(ahead))
         return mass
 
     def figures(self, actions: Array, arrivals: Array) -> Array:
