@@ -210,7 +210,7 @@ COMMENSURATE = 1e-11  # relative; SciPy's log-probabilities are no more exact
 # Resolution
 REFINEMENT, MAX_REFINEMENTS = 1.5, 14  # each refinement cuts a smooth walk's error five times
 GOALS = {  # of the estimate, which is usually about four times the true error
-    "plain": 1.5e-6,
+    "plain": 1e-6,
     "other": 1e-4,
     "state": 2e-4,
     "clock": 1.5e-3,
