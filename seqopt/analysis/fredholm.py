@@ -118,7 +118,7 @@ class Evaluator:
         and only if the one before it was as steep.
         """
         sizes = np.array([_relative(change, figures) for change in changes])
-        rates = sizes[1:] / sizes[:-1].clip(tuning.TINY)
+        rates = sizes[1:] / sizes[:-1].clip(tuning.ROUNDING)
         orders = tuning.ORDERS[self.resolution.smooth or axis == "state"]
         least, most = np.power(tuning.REFINEMENT, orders)
         steady = len(rates) > 1 and self.resolution.span.plain

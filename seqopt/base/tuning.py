@@ -213,6 +213,7 @@ GOALS = {  # of the estimate, which is usually about four times the true error
     "plain": 1e-6,
     "other": 1e-4,
     "state": 2e-4,
+    "state in groups": 1.5e-3,  # whose cost grows as the cube of the state's nodes
     "clock": 1.5e-3,
     "discrete": 1.5e-3,
     "clock and more": 3e-3,
@@ -220,7 +221,8 @@ GOALS = {  # of the estimate, which is usually about four times the true error
 LONG_TEST = 250, 120  # steps across the span from which a mesh is graded: plain walks, and others
 DRIFTING_WIDTH = 8.0  # of LLR: a test is about width·min(width, this) / (8·step²) long
 FEW_LAYERS = 8  # up to which a fine quadrature is affordable
-PANELS, MAX_PANELS = (8, 3), 128  # at fineness 1, for few layers and for many; and at most
+PANELS = (8, 3), (8, 1.5)  # at fineness 1, for few layers and for many; and the same in groups
+MAX_PANELS = 128
 STATE_FLOOR, LEAST_ERROR = 2e-5, 1e-8  # left by the states beyond the axis; by the quadrature
 DISCRETE_FLOOR = 1.5e-4  # by light atoms beside a threshold, which every grid misjudges alike
 EASY_FINENESS = 12  # a plain walk that needs more has a rough density, and gets the next goal

@@ -67,7 +67,7 @@ def _is_cramped(found: Optimum) -> bool:
 def _by_shifting(evaluator: Evaluator, rule: Rule, targets: Array) -> Optimum | None:
     """The shape is found at a rough resolution, and the shifts at one that is accurate."""
     log.info("Calibrating by shifting the thresholds")
-    rule, least, error = evaluator.resolution.within(rule), np.append(1, targets), 0.0
+    rule, least = evaluator.resolution.within(rule), np.append(1, targets)
     for _ in range(tuning.MAX_SHAPINGS):
         rough = evaluator
         found = shift_to_targets(rough, rule, targets, True, tuning.SHAPED_MISS)
@@ -76,16 +76,21 @@ def _by_shifting(evaluator: Evaluator, rule: Rule, targets: Array) -> Optimum | 
         rule = found[0] if found else rule
         rules = [(1.0, rule)]
         evaluator, error = rough.refined(rules, 0 if found else tuning.SHAPING_ERROR, least)
-        miss = np.abs(evaluator.figures(rules)[1:] / targets - 1).max()
-        if evaluator is rough or (found and miss < tuning.SHAPE_MISS[0]):
+        bias = evaluator.figures(rules) / rough.figures(rules).clip(tuning.TINY)
+        if evaluator is rough or (found and np.abs(bias - 1).max() < tuning.SHAPE_MISS[0]):
             break
-    # With atoms, a design promises errors at or below the targets.
-    resolution = evaluator.resolution
-    near = max(resolution.tolerance, 0 if resolution.span.plain else tuning.TARGET_SHARE * error)
-    aim = targets if resolution.smooth else targets * (1 - near)
-    if found := found and shift_to_targets(evaluator, rule, aim, resolution.span.plain, near):
-        rules = [(1.0, found[0])]
-        test = Calibrated(rules, evaluator.figures(rules), found[1], error)
-        return Optimum(test, targets, evaluator)
+    if found:
+        resolution, plain = evaluator.resolution, evaluator.resolution.span.plain
+        near = max(resolution.tolerance, 0 if plain else tuning.TARGET_SHARE * error)
+        # With atoms, a design promises errors at or below the targets.
+        aim = targets if resolution.smooth else targets * (1 - near)
+        # A costly grid need not be solved again for a shift as small as its error.
+        costly = resolution.smooth and len(resolution.axes) > 1
+        if not (costly and np.abs(bias - 1).max() < 2 * error):
+            rough, bias = evaluator, np.ones(3)
+        if found := shift_to_targets(rough, rule, aim / bias[1:], plain, near):
+            rules = [(1.0, found[0])]
+            test = Calibrated(rules, rough.figures(rules) * bias, found[1], error)
+            return Optimum(test, targets, evaluator)
     log.info("The errors are not smooth in the thresholds")
     return None

@@ -108,7 +108,7 @@ class Resolution:
         if walk.clock or walk.discrete or walk.atoms.mass.max(initial=0) > tuning.DOMINANT_ATOM:
             return tuning.GOALS["clock" if walk.clock else "discrete"]
         if walk.states.continuous:
-            return tuning.GOALS["state"]
+            return tuning.GOALS["state in groups" if walk.looks.grouped else "state"]
         easy = self.span.plain and self.smooth and self.llr < tuning.EASY_FINENESS
         return tuning.GOALS["plain" if easy else "other"]
 
@@ -129,7 +129,7 @@ class Resolution:
 
     @property
     def panels(self) -> int:
-        few, many = tuning.PANELS
+        few, many = tuning.PANELS[self.span.walk.looks.grouped]
         panels = few * self.llr**2 if len(self.layers) <= tuning.FEW_LAYERS else many * self.llr
         least = tuning.ROUGH_PANELS if len(self.span.walk.atoms) else 1  # fewer would miss atoms
         return math.ceil(np.clip(panels, least, tuning.MAX_PANELS))

@@ -110,8 +110,8 @@ def test_what_is_sure_to_be_too_much_work_is_refused_before_the_lp(caplog):
     with pytest.raises(seqopt.SeqoptError, match="needs a second axis"):
         seqopt.design(Hypotheses(*chains), alpha=1e-3, beta=1e-4, under=between)
     with pytest.raises(seqopt.SeqoptError, match="too much arithmetic"):
-        model = Hypotheses(AR1(0), AR1(0.33))
-        seqopt.design(model, alpha=1e-3, beta=1e-3, under=AR1(0.16), horizon=400)
+        model = Hypotheses(ARCH1(1.06, 0.75), ARCH1(1, 0.24))
+        seqopt.design(model, alpha=1e-3, beta=1e-3, under=ARCH1(1.03, 0.49), horizon=440)
     assert "Solving the LP" not in caplog.text
 
 
