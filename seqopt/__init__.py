@@ -19,9 +19,9 @@ if TYPE_CHECKING:
     )
     from seqopt.base.table import Table
     from seqopt.designs.building import build
+    from seqopt.designs.design import Design
     from seqopt.designs.kernels import discretize
     from seqopt.designs.pipeline import design
-    from seqopt.designs.report import Design
     from seqopt.discretization.kernel import Kernel
     from seqopt.discretization.user_grid import Grid, Warp
     from seqopt.lp.block import SequentialTestBlock, StoppingBlock
@@ -109,7 +109,7 @@ _HOMES = {
     "analysis.simulation": "Simulation simulate",
     "designs.building": "build",
     "designs.pipeline": "design",
-    "designs.report": "Design",
+    "designs.design": "Design",
     "studies.comparing": "compare",
     "studies.sweeping": "sweep",
 }

@@ -7,11 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from seqopt.analysis.performance import Performance
-from seqopt.base.checks import Array, real, shown
+from seqopt.base.checks import Array, real, shown, whole
 from seqopt.base.errors import InputError
 from seqopt.base.table import Table
+from seqopt.models.hypotheses import MAX_HYPOTHESES
 from seqopt.models.totals import Total
+from seqopt.region_plots import draw_intervals, draw_plane, in_plane
 from seqopt.runtime.plans import deciding_totals, on_scale, total_for
+from seqopt.runtime.regions import Intervals
+from seqopt.runtime.selection import Selection
 from seqopt.runtime.test import Test, as_test, wald
 from seqopt.runtime.trace import Trace
 
@@ -23,6 +27,7 @@ __all__ = [
     "costs",
     "operating_characteristic",
     "path",
+    "regions",
     "run_lengths",
     "thresholds",
     "visits",
@@ -32,6 +37,7 @@ _H0, _H1, _GO = "tab:blue", "tab:red", "tab:green"
 _LLR = "log-likelihood ratio"
 _SCALES = {"llr": _LLR, "total": "total of the observations", "z": "z score"}
 _LOOKS, _MAX_LOOKS = 20, 5000  # drawn of constant thresholds: if they never end, and at most
+_USUAL_RUNS = 4  # mean run lengths, by which few runs are left
 _FEW_MARKS = 60  # more would run together
 
 
@@ -103,7 +109,8 @@ def thresholds(test: Any, *, scale: str = "llr", ax: "Axes | None" = None) -> "A
 
     `scale` is "llr", "total" or "z", as in `test.table()`.
     """
-    test = _test(test)
+    if isinstance((test := _test(test)).drawn, Selection):
+        return regions(test, scale=scale, ax=ax)
     rule, looks, total = test.procedure.rules[0], test.procedure.looks, _total(test, scale)
     count = rule.stages if rule.stages > 1 else min(test.procedure.count or _LOOKS, _MAX_LOOKS)
     axes: dict[str, Array] = {
@@ -139,6 +146,32 @@ def thresholds(test: Any, *, scale: str = "llr", ax: "Axes | None" = None) -> "A
     return _finish(ax)
 
 
+def regions(
+    test: Any, *, n: int | None = None, scale: str = "llr", ax: "Axes | None" = None
+) -> "Axes":
+    """Where a `Test` or a `Design` among three or more hypotheses takes each decision.
+
+    In a family they are drawn up to observation `n`, by default until few runs are left. Any other
+    three laws are drawn in the plane of two LLRs, at the look that `n` has reached.
+    """
+    test = _test(test)
+    selection, total = test.selection, _total(test, scale)
+    rule, looks = selection.rules[0], selection.looks
+    if n is None:
+        usual = test.figures.get("run_length", 1)
+        n = int(usual * (_USUAL_RUNS if isinstance(rule, Intervals) else 1)) + 1
+    look = min(max(int(looks.taken(whole("n", n, 1, 2**62))), 1), rule.stages)
+    if isinstance(rule, Intervals):
+        llr = f"LLR of H{rule.line.high} against H{rule.line.low}"
+        ax = _axes(ax, "observation n", llr if total is None else _SCALES[scale])
+        draw_intervals(ax, selection, rule, look, total, scale)
+    else:
+        ax = _axes(ax, "LLR of H1 against H0", "LLR of H2 against H0")
+        draw_plane(ax, selection, look)
+        ax.set_title(f"at n = {looks.n(look):,}" if rule.ends else "")
+    return _finish(ax)
+
+
 def path(
     test: Any,
     observations: Iterable[Any],
@@ -157,8 +190,29 @@ def path(
 
 
 def draw_trace(trace: Trace, ax: "Axes | None", scale: str = "llr") -> "Axes":
+    outcome = trace.monitor.outcome
+    ax = (_trace_in_regions if isinstance(trace.test.drawn, Selection) else _trace)(
+        trace, ax, scale
+    )
+    verdict = outcome.decision.upper() if outcome.decision else "No decision"
+    ax.set_title(f"{verdict} after {outcome.n:,} observation{'s' * (outcome.n != 1)}")
+    return _finish(ax)
+
+
+def _trace_in_regions(trace: Trace, ax: "Axes | None", scale: str) -> "Axes":
+    n, logs, line = trace.path()[0], trace.path()[1:].T, trace.test.hypotheses.line
+    ax = regions(trace.test, n=trace.monitor.next_look or trace.monitor.n, scale=scale, ax=ax)
+    if line is None:
+        x, y = in_plane(np.vstack([np.zeros(3), logs]))
+    else:
+        x, y = n, on_scale(_total(trace.test, scale), scale, n, line.llr(logs))
+    ax.plot(x, y, "." * (len(n) < _FEW_MARKS) + "-", color="black", label="the data")
+    return ax
+
+
+def _trace(trace: Trace, ax: "Axes | None", scale: str) -> "Axes":
     (n, llr), (looks, *sides), total = trace.path(), trace.looks(), _total(trace.test, scale)
-    outcome, grouped = trace.monitor.outcome, trace.test.procedure.looks.grouped
+    grouped = trace.test.procedure.looks.grouped
     ax = _axes(ax, "observation n", _SCALES[scale])
     mark = ("o" if grouped else ".") * (len(looks) < _FEW_MARKS)
     _draw_bounds(ax, looks, _bounds(total, scale, looks, *sides), mark + (":" if grouped else "-"))
@@ -168,14 +222,12 @@ def draw_trace(trace: Trace, ax: "Axes | None", scale: str = "llr") -> "Axes":
         n, llr = np.append(0, n), np.append(0, llr)
     style = "." * (len(n) < _FEW_MARKS) + "-"
     ax.plot(n, on_scale(total, scale, n, llr), style, color="black", label="the data")
-    verdict = outcome.decision.upper() if outcome.decision else "No decision"
-    ax.set_title(f"{verdict} after {outcome.n:,} observation{'s' * (outcome.n != 1)}")
     ax.locator_params(axis="x", integer=True)
-    return _finish(ax)
+    return ax
 
 
 def _total(test: Test, scale: Any) -> Total | None:
-    total = total_for(scale, None if scale == "llr" else test.procedure.total)
+    total = total_for(scale, None if scale == "llr" else test.drawn.total)
     if total and total.decisive:
         raise InputError('One value rules a hypothesis out, so draw this test with scale="llr".')
     return total
@@ -205,8 +257,7 @@ def operating_characteristic(
 ) -> "Axes":
     """A column of `seqopt.operating_characteristic`'s table, such as "run_length"."""
     labels = {
-        "accept_h0": "P(decide H0)",
-        "accept_h1": "P(decide H1)",
+        **{f"accept_h{i}": f"P(decide H{i})" for i in range(MAX_HYPOTHESES)},
         "run_length": "mean run length",
     }
     x, values = _table(table)["parameter"], table[y]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from seqopt.analysis.performance import Performance
+from seqopt.analysis.selection import selected
 from seqopt.analysis.stops import Stops, padded
 from seqopt.base import tuning
 from seqopt.base.budget import budget
@@ -20,10 +21,11 @@ from seqopt.discretization.thresholds import GO
 from seqopt.models.hypotheses import Measure, as_measure
 from seqopt.models.sources import Source
 from seqopt.runtime.procedure import Procedure
+from seqopt.runtime.selection import Selection
 from seqopt.runtime.test import Test, as_test
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Evaluation(Performance):
     """`error` estimates the largest relative error of the two decisions and the run length."""
 
@@ -32,10 +34,19 @@ class Evaluation(Performance):
 
     @cached_property
     def _by_look(self) -> Array:
+        if isinstance(self._procedure, Selection):
+            with one_thread():
+                curves = [
+                    share * selected(self._procedure, source).by_look().sum(axis=(1, 2))
+                    for share, source in self._parts
+                ]
+            longest = max(map(len, curves))
+            return np.trim_zeros(
+                np.sum([np.pad(c, (0, longest - len(c))) for c in curves], axis=0), "b"
+            )
+        procedure: Any = self._procedure
         with one_thread():
-            parts = [
-                share * Stops(self._procedure, source).by_look() for share, source in self._parts
-            ]
+            parts = [share * Stops(procedure, source).by_look() for share, source in self._parts]
         survival = np.minimum.accumulate(np.append(1, padded(parts).sum(axis=0)[:, GO]).clip(0, 1))
         survival[-1] = self.undecided if self._procedure.count is None else 0
         return np.trim_zeros(-np.diff(survival).clip(max=0), "b")
@@ -50,7 +61,11 @@ def evaluate(test: Test, under: Any = "h0") -> Evaluation:
     under : "h0", "h1", weights (w0, w1), a process, or a list of (weight, process)
         What the data follow.
     """
-    found = figures_under(as_test(test).procedure, as_measure(under, test.hypotheses), strict=True)
+    drawn, measure = as_test(test).drawn, as_measure(under, test.hypotheses)
+    if isinstance(drawn, Selection):
+        found = _selected_under(drawn, measure)
+    else:
+        found = figures_under(test.procedure, measure, strict=True)
     if found.error > tuning.LARGE_ERROR:
         message = f"These figures are uncertain by about {found.error:.1%}."
         warnings.warn(f"{message} Confirm them with simulate.", SeqoptWarning, stacklevel=2)
@@ -69,7 +84,20 @@ def figures_under(procedure: Procedure, measure: Measure, strict: bool = False) 
     run_length = sum(share * ending.run_length for share, ending in endings)
     run_length = max(run_length, float(procedure.looks.n(1)))
     error = max(ending.error for _, ending in endings)
-    return Evaluation(h0, h1, run_length, error, parts, undecided=undecided, _procedure=procedure)
+    return Evaluation((h0, h1), run_length, error, parts, undecided=undecided, _procedure=procedure)
+
+
+@one_thread()
+@budget(tuning.MAX_WORK)
+def _selected_under(selection: Selection, measure: Measure) -> Evaluation:
+    parts = measure.parts(selection.hypotheses)
+    found = [(share, selected(selection, source)) for share, source in parts]
+    chances = np.sum([share * each.chances[0] for share, each in found], axis=0)
+    chances[chances.argmax()] = 1 - np.sort(chances)[:-1].sum()  # the smaller ones are accurate
+    run_length = sum(share * float(each.lengths[0]) for share, each in found)
+    error = max(each.error for _, each in found)
+    accept = tuple(chances.tolist())
+    return Evaluation(accept, run_length, error, parts, undecided=0.0, _procedure=selection)
 
 
 def operating_characteristic(

@@ -1,7 +1,7 @@
 """What `evaluate` and `simulate` both report."""
 
 import math
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -10,23 +10,35 @@ from seqopt.base import checks, tuning
 from seqopt.base.checks import Array
 from seqopt.base.errors import InputError
 from seqopt.base.table import listing
-from seqopt.runtime.procedure import Procedure
+from seqopt.runtime.procedure import Drawn
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Performance:
     """The probability of each decision and of none, and the mean run length.
 
-    Under H0, `accept_h1` is α. Under H1, `accept_h0` is β. A run is `undecided` if it is open at
-    the last look, or never ends. The mean run length of a test that may never end is infinite.
+    `accept[i]` is that of deciding for hypothesis i. Of two, under H0, `accept_h1` is α. Under H1,
+    `accept_h0` is β. A run is `undecided` if it is open at the last look, or never ends. The mean
+    run length of a test that may never end is infinite.
     """
 
-    accept_h0: float
-    accept_h1: float
+    accept: tuple[float, ...]
     run_length: float
     _: KW_ONLY
     undecided: float
-    _procedure: Procedure = field(repr=False)
+    _procedure: Drawn[Any]
+
+    @property
+    def accept_h0(self) -> float:
+        return self.accept[0]
+
+    @property
+    def accept_h1(self) -> float:
+        return self.accept[1]
+
+    def __repr__(self) -> str:
+        figures = ", ".join(f"{name}={value!r}" for name, value in self.as_dict().items())
+        return f"{type(self).__name__}({figures})"
 
     @property
     def pmf(self) -> Array:
@@ -59,7 +71,12 @@ class Performance:
 
     def as_dict(self) -> dict[str, float]:
         """The figures. Those on undecided runs come last, and only for a plan that can have any."""
-        figures = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        figures: dict[str, float] = {}
+        for name, value in vars(self).items():
+            if name.startswith("accept"):
+                figures |= {name.replace("accept", f"accept_h{i}"): v for i, v in enumerate(value)}
+            elif not name.startswith("_"):
+                figures[name] = value
         undecided = {name: figures.pop(name) for name in list(figures) if "undecided" in name}
         return figures | undecided if self._procedure.open_ended else figures
 

@@ -42,12 +42,14 @@ class Plan(Table):
         self.notes, self._decimals = list(notes), decimals
 
     def __repr__(self) -> str:
+        notes = (fill(note, _PAGE) for note in self.notes)
+        return "\n\n".join([*map(Table.__repr__, self.parts()), *notes])
+
+    def parts(self) -> Sequence[Table]:
+        """Internal: the columns, in groups that fit a page."""
         bounds = [name for name in self.columns if name not in (*_SCORES, *_CHANCES)]
         parts = [self.part(bounds), self.part(["n", "rule", *_SCORES]), self.part(["n", *_CHANCES])]
-        parts = [part for part in parts if set(part.columns) - set(_PLACE)]
-        return "\n\n".join(
-            [*map(Table.__repr__, parts), *(fill(note, _PAGE) for note in self.notes)]
-        )
+        return [part for part in parts if set(part.columns) - set(_PLACE)]
 
     def _repr_html_(self) -> str:
         return super()._repr_html_() + "".join(f"<p>{html.escape(n)}</p>" for n in self.notes)
@@ -60,7 +62,7 @@ class Plan(Table):
         names = [name for name in columns if name in self.columns]
         rows = (tuple(r[name] for name in names) for r in self if looks is None or r["n"] in looks)
         distinct = (dict(zip(names, row, strict=True)) for row in dict.fromkeys(rows))
-        return Plan(distinct, self.notes, self._decimals)
+        return type(self)(distinct, self.notes, self._decimals)
 
     def cell(self, column: str, value: Any) -> str:
         if column in _CHANCES or column.startswith("p_"):

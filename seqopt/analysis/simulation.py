@@ -16,7 +16,9 @@ from seqopt.models.sources import Source
 from seqopt.models.totals import group_sampler
 from seqopt.runtime.procedure import Procedure, scramble
 from seqopt.runtime.rule import TIE
+from seqopt.runtime.selection import Selection
 from seqopt.runtime.test import Test, as_test
+from seqopt.verification.selection import Selector
 
 _BATCH = 65_536  # runs at a time: the arrays stay in cache
 _MAX_STEPS = 5_000_000
@@ -26,16 +28,23 @@ _HOPELESS = 16
 _SURE_DRIFT = 8  # standard errors, by which the steps so far must show a drift away
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Simulation(Performance):
     """Estimates from `runs` runs, each with its standard error."""
 
-    accept_h0_se: float
-    accept_h1_se: float
+    accept_se: tuple[float, ...]
     run_length_se: float
     runs: int
     undecided_se: float
     _counts: Array = field(repr=False)
+
+    @property
+    def accept_h0_se(self) -> float:
+        return self.accept_se[0]
+
+    @property
+    def accept_h1_se(self) -> float:
+        return self.accept_se[1]
 
     @property
     def _by_look(self) -> Array:
@@ -61,40 +70,44 @@ def simulate(
     seed : int or Generator, optional
     progress : function of (task, done, total)
     """
-    procedure = as_test(test).procedure
+    procedure = as_test(test).drawn
     parts = as_measure(under, procedure.hypotheses).parts(procedure.hypotheses)
     runs, rng = checks.whole("runs", runs, 1, 10**10), checks.generator(seed)
-    counts, decided, done = np.zeros(0, np.int64), np.zeros(2, np.int64), 0
+    counts, decided, done = (
+        np.zeros(0, np.int64),
+        np.zeros(len(test.hypotheses.sources), np.int64),
+        0,
+    )
     shares = rng.multinomial(runs, [share for share, _ in parts])
     for total, (_, source) in zip(shares, parts, strict=True):
         for begun in range(0, total, _BATCH):
-            batch = _Batch(procedure, source, min(_BATCH, total - begun), rng)
-            done += len(batch.llr)
-            ends = batch.run()
+            done += (size := min(_BATCH, total - begun))
+            ends, decisions = _runs(procedure, source, size, rng)
             counts = np.pad(counts, (0, max(len(ends) - len(counts), 0)))
             counts[: len(ends)] += ends
-            decided += batch.decided
+            decided += decisions
             progress("Simulating", done, runs)
     lengths = procedure.looks.n(np.arange(1, len(counts) + 1)).astype(float)
     mean = float(counts @ lengths / runs)
     mean_se = math.sqrt(counts @ (lengths - mean) ** 2 / max(runs - 1, 1) / runs)
     if counts.sum() < runs:
         mean, mean_se = math.inf, 0.0
-    h0, h1, undecided = (int(count) / runs for count in (*decided, runs - decided.sum()))
-    h0_se, h1_se, se = (math.sqrt(share * (1 - share) / runs) for share in (h0, h1, undecided))
+    chances = np.append(decided, runs - decided.sum()) / runs
+    *accept, undecided = chances.tolist()
+    *accept_se, undecided_se = np.sqrt(chances * (1 - chances) / runs).tolist()
+    errors = tuple(accept_se), mean_se, runs, undecided_se
     return Simulation(
-        h0,
-        h1,
-        mean,
-        h0_se,
-        h1_se,
-        mean_se,
-        runs,
-        se,
-        counts,
-        undecided=undecided,
-        _procedure=procedure,
+        tuple(accept), mean, *errors, counts, undecided=undecided, _procedure=procedure
     )
+
+
+def _runs(drawn: Any, source: Source, size: int, rng: np.random.Generator) -> tuple[Any, Array]:
+    """How many runs end at each look, and how many with each decision."""
+    if isinstance(drawn, Selection):
+        runs = Selector(drawn, source).run(size, rng)
+        return np.bincount(runs.look)[1:], np.bincount(runs.decision, minlength=len(drawn.laws))
+    batch = _Batch(drawn, source, size, rng)
+    return batch.run(), batch.decided
 
 
 class _Batch:

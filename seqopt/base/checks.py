@@ -80,16 +80,19 @@ def increasing(name: str, values: Any, least: int = 1) -> Array:
     return array
 
 
+def target(name: str, value: Any) -> float:
+    if not 0 < real(name, value) < 1:
+        raise InputError(
+            f"{name} is a probability and must lie strictly between 0 and 1, "
+            f"not {shown(value)}. For 5%, pass 0.05."
+        )
+    if value < MIN_TARGET:
+        raise InputError(f"{name}={value:g} is too small to verify; use {MIN_TARGET} or more.")
+    return float(value)
+
+
 def targets(alpha: Any, beta: Any) -> Pair:
-    for name, value in (("alpha", alpha), ("beta", beta)):
-        if not 0 < real(name, value) < 1:
-            raise InputError(
-                f"{name} is a probability and must lie strictly between 0 and 1, "
-                f"not {shown(value)}. For 5%, pass 0.05."
-            )
-        if value < MIN_TARGET:
-            raise InputError(f"{name}={value:g} is too small to verify; use {MIN_TARGET} or more.")
-    return float(alpha), float(beta)
+    return target("alpha", alpha), target("beta", beta)
 
 
 def generator(seed: Any) -> np.random.Generator:

@@ -363,6 +363,57 @@ OTHER_PEAKS = (
 )  # tried outside an exponential family, where there may be several
 CANDIDATES = 41  # of the LP; its optimum then lies within 1e-4 of that over all places
 
+# Three or more hypotheses. A pair of values is for a line and a plane, unless it says otherwise
+EXCLUDED = 1e4  # stands for an infinite LLR where differences must stay finite
+SAME_DIGITS = 6  # to which two hypotheses are equally central
+FADED = 7.0  # a hypothesis this far behind any threshold moves an error by under e^−7 of it
+SELECTION_MARGINS = 1.5, 3.0  # of LLR past the matrix SPRT's bounds, without and with a horizon
+SELECTION_EDGE = 0.5  # going on this near to those ends calls for wider ones
+SELECTION_DEPTH, FEW_LOOKS_MORE = 14.0, 3  # stages end where e^−14 of the runs are left; and a few
+MAX_SELECTION_STAGES, MAX_LOOKS_FOLLOWED = 30_000, 200_000  # each takes a few calls in every pass
+LEAST_SHARE_OF_RUNS = 1e-4  # of a hypothesis without weight; it costs the others about that much
+MATRIX_SPACING = 0.05  # of the directions in a matrix rule's curves, which are then good to 1e-4
+CURVE_BEND = 3.0  # the direction from which a region's edge is as good as straight
+FAINT_POINTS = 1e-11, 1e-7  # of the least error, below which a point is not followed; if that fails
+MAX_LATTICE_POINTS, MAX_LATTICE_MOVES = 1_500_000, 8_000_000  # three seconds to follow
+MAX_PAIRS = 1_000_000  # of the atoms of two half groups: a third of a second
+HEAVY_POINTS = (
+    200,
+    200_000,
+)  # beside a grid: points for continuous laws, and moves for discrete ones
+ROUGH_DENSITY, PLANE_SPACING = (3.0, 1.1), 0.35  # nodes to a step; and a plane's widest spacing
+QUICK_SWEEP, MOST_LEAP = (
+    (1.5e7, 4e7),
+    (6.0, 3.0),
+)  # a grid is finer, up to so much, within this work
+BOUND_LEAP = 20, 5  # times as fine, a bounding grid leaves a gap of 5e-5, and of 2e-3
+NOMINAL_PLANE = 7000  # points of a design's own LP in a plane, which only has to give it a start
+SELECTION_LP = (
+    (450, 150_000),
+    (450, 20_000),
+)  # an LP is finer within: Gurobi's licence; and a second
+SMALL_SELECTION = 2_000_000  # moves of a lattice whose optimum is sought to all digits
+LONGEST_MOVE = 1.5  # reaches of a plane; a longer move lands on its edge from wherever runs are
+SELECTION_CUT = 1e-7  # of the least error: smaller chances of a step are dropped
+USUAL_ERROR = 1e-4  # in place of the least error, where a test is only evaluated
+LEAST_SELECTED = 1e-9  # smaller probabilities have an absolute accuracy
+SELECTION_GOALS, SELECTION_FLOORS = (
+    (1e-4, 2.5e-3),
+    (1e-6, 5e-4),
+)  # of `error`; a line's atoms get the 2nd
+PANELS_PER_NODE = 4  # an observation's quadrature has 30 nodes to a cell
+GROUP_SUBDIVISION = 4, 2  # a group's nodes to a cell
+STEP_TABLE = 4000  # entries to a cell in the table of a node's mass past an edge: good to 1e-8
+GAUSS_GAP = 1.2  # the mean gap between Gauss's nodes over the shorter one
+FIXED_DENSITY = 128, 8  # nodes to the sd of a fixed sample
+FLOW_TOLERANCE, REGION_GAIN = 1e-7, 3e-5  # of a plane's equations; of policy iteration's last round
+PRICE_FLOORS = 1e-6, 1e-4  # λ·target, over the run length, at which a constraint counts as slack
+PRICE_STEP, PRICE_PROBE, MAX_PRICE_STEPS = 1.0, 0.03, 60  # in log λ; ten steps are usual
+PRICE_DAMPINGS = 0, 1e-3, 1e-2, 0.1  # tried in turn until a step is short enough
+# Rounding on a lattice changes up to this many points in each of so many rounds,
+CHANGES, MAX_POLISHINGS, CHANGE_NODES, CHANGE_GAP = 60, 6, 200, 1e-3
+LEAST_CHANGE, USUAL_CHANGE = 1e-6, 1e-3  # of which each moves an error by at least, and about, this
+
 # Deterministic tests
 TARGET_SLACK = 1e-9  # targets copied from a table of exact error rates are rounded about here
 ERROR_MARGIN, ROUNDING_MARGIN = 1.25, 5e-5  # inexact errors stay so many `error`s, and this, below

@@ -16,9 +16,12 @@ def design(
     model: o.Model = None,
     h0: o.H0 = None,
     h1: o.H1 = None,
-    alpha: o.Alpha = 0.05,
-    beta: o.Beta = 0.05,
-    under: o.Under = "h0",
+    h2: o.H2 = None,
+    hypothesis: o.Further = None,
+    alpha: o.Alpha = None,
+    beta: o.Beta = None,
+    errors: o.Errors = None,
+    under: o.Under = None,
     horizon: o.Horizon = None,
     looks: o.LooksText = None,
     every: o.Every = None,
@@ -47,13 +50,12 @@ def design(
     from seqopt.runtime.plans import total_for
 
     check_outputs(save, plot=plot)
-    hypotheses = o.model_of(model, h0, h1)
+    hypotheses = o.model_of(model, h0, h1, h2, hypothesis)
     total_for(scale, total_of(hypotheses) if scale != "llr" else None)
     with progress_bar() as progress:
         best = seqopt.design(
             hypotheses,
-            alpha=alpha,
-            beta=beta,
+            errors=o.errors_of(hypotheses, alpha, beta, errors),
             under=o.under_of(under),
             horizon=horizon,
             looks=o.looks_of(looks, every, first, count, inflation),
@@ -69,7 +71,7 @@ def design(
         )
         if save:
             best.test.save(save)
-        progress("Comparing with Wald's test", 0, None)
+        progress("Comparing with other tests", 0, None)
         summary = best.summary()
     duals, retries = best.solution.diagnostics, best.solution.notes
     if json:
@@ -87,11 +89,15 @@ def sweep(
     models: o.Models = None,
     h0: o.H0 = None,
     h1: o.H1s = None,
+    h2: o.H2 = None,
+    hypothesis: o.Further = None,
     target: Annotated[
-        list[str] | None, Option(help="0.05, or alpha:beta. Repeatable, or comma-separated.")
+        list[str] | None,
+        Option(help="0.05, or one per hypothesis, as alpha:beta. Repeatable, or comma-separated."),
     ] = None,
+    errors: o.Errors = None,
     solver: o.Solvers = None,
-    under: o.Under = "h0",
+    under: o.Under = None,
     horizon: o.Horizon = None,
     looks: o.LooksText = None,
     every: o.Every = None,
@@ -109,11 +115,13 @@ def sweep(
 ) -> None:
     """Design a test for each model, target and solver. Exits with 1 if any case fails."""
     pairs = [o.numbers_of("--target", text.replace(":", ",")) for text in o.listed(target)]
-    chosen = o.models_of(models, h0, h1)
+    targets = [pair[0] if len(pair) == 1 else pair for pair in pairs]
+    targets += [] if errors is None else [o.errors_in(errors)]
+    chosen = o.models_of(models, h0, h1, h2, hypothesis)
     with ExitStack() as stack:
         table = seqopt.sweep(
             chosen,
-            targets=[pair * 2 if len(pair) == 1 else pair for pair in pairs] or [0.1, 0.05, 0.01],
+            targets=targets or [0.1, 0.05, 0.01],
             solvers=o.listed(solver) or "auto",
             under=o.under_of(under),
             horizon=horizon,

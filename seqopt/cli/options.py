@@ -1,6 +1,7 @@
 """Options that several commands share, and their meanings."""
 
 import re
+from itertools import product
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,13 +15,19 @@ Models = Annotated[list[str] | None, Argument(help="Any of iid, markov, ar1; or 
 H0 = Annotated[str | None, Option("--h0", help='The process under H0, such as "norm(0,1)".')]
 H1 = Annotated[str | None, Option("--h1", help='The process under H1, such as "AR1(0.9)".')]
 H1s = Annotated[list[str] | None, Option("--h1", help="The process under H1. Repeatable.")]
-Alpha = Annotated[float, Option(help="Target for P(decide H1) under H0.")]
-Beta = Annotated[float, Option(help="Target for P(decide H0) under H1.")]
+H2 = Annotated[str | None, Option("--h2", help="A third hypothesis.")]
+_HYPOTHESIS = "The next hypothesis, after any of --h0, --h1 and --h2. Repeatable."
+Further = Annotated[list[str] | None, Option("--hypothesis", help=_HYPOTHESIS)]
+Alpha = Annotated[float | None, Option(help="Target for P(decide H1) under H0. Default: 0.05.")]
+Beta = Annotated[float | None, Option(help="Target for P(decide H0) under H1. Default: 0.05.")]
+_ERRORS = 'Target for P(any wrong decision): "0.05", or one per hypothesis, "0.1,0.05,0.1".'
+Errors = Annotated[str | None, Option(help=_ERRORS)]
 _UNDER = (
     'h0, h1, worst, weights "0.5,0.5", a process "norm(0.5,1)", '
-    'or a weighted list "[(0.5, h0), (0.5, norm(0.5,1))]".'
+    'or a weighted list "[(0.5, h0), (0.5, norm(0.5,1))]". '
+    "Default: h0 of two hypotheses, and equal weights for more."
 )
-Under = Annotated[str, Option(help=_UNDER)]
+Under = Annotated[str | None, Option(help=_UNDER)]
 LooksText = Annotated[str | None, Option("--looks", help='Stop only at these n: "10,25,50".')]
 Every = Annotated[int | None, Option(help="Look once in so many observations.")]
 First = Annotated[int | None, Option(help="The first look, and so the least sample.")]
@@ -47,29 +54,58 @@ Verbose = Annotated[
 ]
 
 
-def models_of(names: list[str] | None, h0: str | None, h1s: list[str] | None) -> dict[str, Any]:
+def models_of(
+    names: list[str] | None,
+    h0: str | None,
+    h1s: list[str] | None,
+    h2: str | None,
+    more: list[str] | None,
+) -> dict[str, Any]:
     from seqopt.models.hypotheses import Hypotheses
     from seqopt.models.parse import parse_process
     from seqopt.studies.cases import example
 
-    if bool(h0) != bool(h1s) or not (names or h0):
+    given: list[list[str]] = [[h0] if h0 else [], h1s or [], [h2] if h2 else []]
+    choices = [texts for texts in given if texts] + [[text] for text in more or []]
+    if (
+        sorted(map(bool, given), reverse=True) != list(map(bool, given))
+        or len(choices) == 1
+        or not (names or choices)
+    ):
         raise InputError('Name a model (iid, markov, ar1), or give both --h0 and --h1 "norm(1,1)".')
     models = {name: example(name) for name in listed(names)}
-    for h1 in h1s or []:
-        models[f"{h0} v {h1}"] = Hypotheses(parse_process(str(h0)), parse_process(h1))
+    for texts in product(*choices) if choices else ():
+        models[" v ".join(texts)] = Hypotheses(*map(parse_process, texts))
     return models
 
 
-def model_of(name: str | None, h0: str | None, h1: str | None) -> Any:
-    models = models_of([name] if name else None, h0, [h1] if h1 else None)
+def model_of(
+    name: str | None, h0: str | None, h1: str | None, h2: str | None, more: list[str] | None
+) -> Any:
+    models = models_of([name] if name else None, h0, [h1] if h1 else None, h2, more)
     if len(models) != 1:
         raise InputError("Give one model: a name, or --h0 and --h1, but not both.")
     return models.popitem()[1]
 
 
-def under_of(text: str) -> Any:
+def errors_of(model: Any, alpha: float | None, beta: float | None, text: str | None) -> Any:
+    from seqopt.studies.cases import usual_targets
+
+    return usual_targets(model, alpha, beta, errors_in(text))
+
+
+def errors_in(text: str | None) -> Any:
+    if text is None:
+        return None
+    values = numbers_of("--errors", text.strip("()[] "))
+    return values if len(values) > 1 else values[0]
+
+
+def under_of(text: str | None) -> Any:
     from seqopt.models.parse import parse_process, parse_weighted
 
+    if text is None:
+        return None
     if re.match(r"\s*[\[(]\s*[\[(]|\s*\(.*\)\s*,", text):
         return parse_weighted(text)
     if re.match(r"\s*[A-Za-z]\w*\s*\(", text):

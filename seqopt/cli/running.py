@@ -58,11 +58,11 @@ def run(
         columns = [column or "y", state_column or "state"]
     if n_column and not totals:
         raise InputError("--n-column goes with --totals. Add that, or drop --n-column.")
-    if totals and loaded.procedure.total is None:
+    if totals and loaded.drawn.total is None:
         raise InputError(f"{NO_TOTAL} Drop --totals, and give the observations one by one.")
     if totals and (column or n_column):
         columns = [n_column or "n", column or "total"]
-    total_for(scale, loaded.procedure.total if scale != "llr" else None)
+    total_for(scale, loaded.drawn.total if scale != "llr" else None)
     trace = Trace(loaded, monitor) if plot else None
     taker = trace or monitor
     update = (lambda row: taker.update_total(*row)) if totals else taker.update
@@ -123,10 +123,11 @@ def _batches(rows: Iterator[tuple[int, Any]], size: int) -> Iterator[list[tuple[
 
 
 def _report(monitor: Any, line: int | None, as_json: bool) -> None:
-    (decision, n, llr), (lower, upper) = monitor.outcome, monitor.thresholds()
-    ahead = monitor.next_look
+    (decision, n, llr), ahead = monitor.outcome, monitor.next_look
+    many = isinstance(llr, tuple)
+    lower, upper = (math.nan, math.nan) if many else monitor.thresholds()
     if as_json:
-        gaps = (llr - lower, upper - llr) if ahead else (None, None)
+        gaps = (llr - lower, upper - llr) if ahead and not many else (None, None)
         result = {"decision": decision, "n": n, "llr": llr, "lower": lower, "upper": upper}
         result |= {"to_lower": gaps[0], "to_upper": gaps[1], "line": line, "next_look": ahead}
         print_json({key: _spelled(value) for key, value in result.items()})
@@ -141,7 +142,13 @@ def _report(monitor: Any, line: int | None, as_json: bool) -> None:
             else f"Undecided at the last look, after {count}."
         )
     looked = math.isfinite(lower) or math.isfinite(upper)
-    print(f"LLR {llr:.6g}" + f", thresholds {lower:.6g} and {upper:.6g}" * looked + ".")
+    if many:
+        print(
+            "LLRs against the likeliest:",
+            ", ".join(f"H{i} {x:.6g}" for i, x in enumerate(llr)) + ".",
+        )
+    else:
+        print(f"LLR {llr:.6g}" + f", thresholds {lower:.6g} and {upper:.6g}" * looked + ".")
     if ahead and (ahead > n + 1 or not looked):
         print(f"The next look is at observation {ahead}.")
     elif ahead and n:
@@ -154,6 +161,8 @@ def _report(monitor: Any, line: int | None, as_json: bool) -> None:
 
 def _spelled(value: Any) -> Any:
     """JSON has no infinity."""
+    if isinstance(value, tuple):
+        return list(map(_spelled, value))
     if not isinstance(value, float) or math.isfinite(value):
         return value
     return None if math.isnan(value) else str(value)
@@ -182,7 +191,7 @@ def simulate(
     under: Annotated[
         list[str] | None,
         Option(
-            help="h0, h1, weights, a process or a list; both hypotheses if left out. Repeatable."
+            help="h0, h1, weights, a process or a list; each hypothesis if left out. Repeatable."
         ),
     ] = None,
     theta: Annotated[
@@ -200,7 +209,8 @@ def simulate(
     from seqopt.base.checks import generator
 
     check_outputs(plot=plot, inputs=[test])
-    loaded, rng, cases = seqopt.load(test), generator(seed), _cases(under or ["h0", "h1"], theta)
+    loaded = seqopt.load(test)
+    rng, cases = generator(seed), _cases(under or list(loaded.hypotheses.names), theta)
     results: list[Any] = []
     rows: list[dict[str, Any]] = []
     with progress_bar() as progress:

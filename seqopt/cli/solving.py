@@ -15,12 +15,15 @@ def compare(
     models: o.Models = None,
     h0: o.H0 = None,
     h1: o.H1s = None,
-    alpha: o.Alpha = 0.05,
-    beta: o.Beta = 0.05,
+    h2: o.H2 = None,
+    hypothesis: o.Further = None,
+    alpha: o.Alpha = None,
+    beta: o.Beta = None,
+    errors: o.Errors = None,
     grid: o.Grids = None,
     solver: o.Solvers = None,
     method: Annotated[list[str] | None, Option(help="primal, dual, barrier. Repeatable.")] = None,
-    under: o.Under = "h0",
+    under: o.Under = None,
     horizon: o.Horizon = None,
     looks: o.LooksText = None,
     every: o.Every = None,
@@ -37,9 +40,10 @@ def compare(
     check_outputs(plot=plot)
     with progress_bar() as progress:
         table = seqopt.compare(
-            o.models_of(models, h0, h1),
+            o.models_of(models, h0, h1, h2, hypothesis),
             alpha=alpha,
             beta=beta,
+            errors=o.errors_in(errors),
             grids=[o.grid_of(text) for text in o.listed(grid)] or None,
             solvers=o.listed(solver) or None,
             methods=o.listed(method) or None,
@@ -62,9 +66,12 @@ def export(
     ],
     h0: o.H0 = None,
     h1: o.H1 = None,
-    alpha: o.Alpha = 0.05,
-    beta: o.Beta = 0.05,
-    under: o.Under = "h0",
+    h2: o.H2 = None,
+    hypothesis: o.Further = None,
+    alpha: o.Alpha = None,
+    beta: o.Beta = None,
+    errors: o.Errors = None,
+    under: o.Under = None,
     horizon: o.Horizon = None,
     looks: o.LooksText = None,
     every: o.Every = None,
@@ -81,11 +88,11 @@ def export(
     if len(words) > 2:
         raise InputError("Give at most a model and a file: seqopt export iid iid.mps")
     path = export_path(Path(words[-1]))
+    model = o.model_of(words[0] if len(words) == 2 else None, h0, h1, h2, hypothesis)
     with progress_bar() as progress:
         lp = seqopt.build(
-            o.model_of(words[0] if len(words) == 2 else None, h0, h1),
-            alpha=alpha,
-            beta=beta,
+            model,
+            errors=o.errors_of(model, alpha, beta, errors),
             under=o.under_of(under),
             horizon=horizon,
             looks=o.looks_of(looks, every, first, count, inflation),

@@ -51,7 +51,7 @@ def kernel_for(
     """A user's kernel, or the model's if some test meets the targets."""
     if isinstance(model, Kernel):
         given = any(value is not None for value in (horizon, looks, grid))
-        if given or not (isinstance(under, str) and under == "h0"):
+        if given or not (under is None or (isinstance(under, str) and under == "h0")):
             raise InputError(
                 "A Kernel has its grid, horizon, looks and measure. Give them to discretize."
             )

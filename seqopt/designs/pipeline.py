@@ -17,18 +17,21 @@ from seqopt.base.errors import AccuracyError, SeqoptWarning
 from seqopt.base.threads import one_thread
 from seqopt.designs.beyond import design_beyond
 from seqopt.designs.calibration import calibrate
+from seqopt.designs.design import Design
 from seqopt.designs.deterministic import Rounder
 from seqopt.designs.horizons import check_horizon, no_deterministic_test
 from seqopt.designs.one_sample import one_sample_test
 from seqopt.designs.posing import Start, default_start, solve_lp, start_from
-from seqopt.designs.report import Design
+from seqopt.designs.report import PairDesign
 from seqopt.designs.results import Calibrated, Optimum
+from seqopt.designs.selection.pipeline import design_selection
+from seqopt.designs.selection.wanted import Wanted
 from seqopt.designs.specifying import specify
 from seqopt.designs.worst import Worst, first_guess, least_favourable, lowest_peak, with_its_peak
 from seqopt.discretization.span import Specification
 from seqopt.discretization.user_grid import as_grid
 from seqopt.models.family import Family, is_worst
-from seqopt.models.hypotheses import Hypotheses, Measure
+from seqopt.models.hypotheses import Hypotheses, Measure, as_model, targets_of
 from seqopt.runtime.test import Test
 from seqopt.solvers.backend import Request
 from seqopt.solvers.registry import backend_for, checked_request
@@ -53,9 +56,10 @@ class _Found:
 def design(
     model: Hypotheses,
     *,
-    alpha: float,
-    beta: float,
-    under: Any = "h0",
+    alpha: float | None = None,
+    beta: float | None = None,
+    errors: Any = None,
+    under: Any = None,
     horizon: int | None = None,
     looks: Any = None,
     solver: str = "auto",
@@ -68,16 +72,19 @@ def design(
     options: Mapping[str, Any] | None = None,
     progress: Progress = quiet,
 ) -> Design:
-    """The test with the least mean run length whose errors are `alpha` and `beta`.
+    """The test with the least mean run length whose errors meet the targets.
 
     Parameters
     ----------
     model : Hypotheses
     alpha, beta : float
         Targets for P0(decide H1) and P1(decide H0).
+    errors : float, or one for each hypothesis
+        In their place, and for three or more hypotheses: targets for P_i(any wrong decision).
     under : "h0", "h1", weights (w0, w1), a process, a list of (weight, process), or "worst"
         The measure whose run length is minimised. "worst" minimises the longest over the one
-        parameter in which the hypotheses differ.
+        parameter in which the hypotheses differ. The default is "h0". Three or more hypotheses take
+        a name or one weight each, and count alike by default.
     horizon : int, optional
         The observation by which the test must decide.
     looks : list of n, or Looks, optional
@@ -103,7 +110,11 @@ def design(
     grid = as_grid(grid)
     given = grid.llr is not None or grid.states is not None
     with budget(math.inf if time_limit or given else tuning.MAX_WORK, request.remaining):
-        wanted = specify(model, alpha, beta, under, horizon, looks, randomize)
+        targets = targets_of(as_model(model), alpha, beta, errors)
+        if len(targets) > 2:
+            many = Wanted.of(model, targets, under, horizon, looks, regularize)
+            return design_selection(many, grid, solver, request, calibrate, randomize)
+        wanted = specify(model, targets[0], targets[1], under, horizon, looks, randomize)
         check_horizon(wanted, None if randomize else Rounder(request).verdict)
         test = one_sample_test(wanted, randomize)
         family = Family.of(model) if is_worst(under) else None
@@ -268,18 +279,17 @@ def _deliver(wanted: Specification, found: _Found, solution: Solution, calibrate
     }
     if worst:
         figures["least_favourable"] = worst.family.parameter(worst.place)
-    return Design(
+    return PairDesign(
         Test.from_procedure(procedure, figures),
-        alpha,
-        beta,
+        (alpha, beta),
         run_length,
         (lam0, lam1),
         solution,
         found.optimum,
         test.error,
         notes,
-        wanted,
         verified,
+        wanted,
         found.near,
         calibrated,
         worst,

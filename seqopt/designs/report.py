@@ -1,4 +1,4 @@
-"""A finished design, and how it compares with Wald's test and with a fixed sample."""
+"""A finished design of two hypotheses, beside Wald's test and a fixed sample."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -12,82 +12,39 @@ from seqopt.analysis.fixed import fixed_sample
 from seqopt.analysis.plan import plan_of
 from seqopt.base import tuning
 from seqopt.base.budget import budget
-from seqopt.base.checks import Pair
 from seqopt.base.errors import SeqoptError
-from seqopt.base.table import Table, listing
+from seqopt.base.table import Table
 from seqopt.designs.bounds import is_proven, lower_bound
+from seqopt.designs.design import SHORT_ROWS, Design, saving
 from seqopt.designs.posing import Start
 from seqopt.designs.worst import RunLengths, Worst
 from seqopt.discretization.span import Specification
 from seqopt.models.hypotheses import Measure, as_measure
 from seqopt.runtime.test import Test, wald
-from seqopt.solvers.solution import Solution
 
-_SHORT_ROWS, _SHORT_REACH = (
-    13,
-    4,
-)  # of the plan in a report; and its mean run lengths, if it is endless
+_SHORT_REACH = 4  # mean run lengths that a report shows of a plan that has no end
 _LONG_NAME = 24  # characters, past which a list of processes would push the figures off the page
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Design:
-    """`alpha`, `beta` and `run_length` are evaluated for `test`, to a relative `error` of about.
-
-    `optimum` is the least run length at the targets; only a deterministic test on discrete data,
-    or an uncalibrated one, differs from it. `solution` is the LP's, on its grid.
-    """
-
-    test: Test
-    alpha: float
-    beta: float
-    run_length: float
-    multipliers: Pair
-    solution: Solution
-    optimum: float
-    error: float
-    notes: list[str]
+class PairDesign(Design):
     _wanted: Specification
-    _verified: str
     _near: Start
     _calibrated: bool
     _worst: Worst | None
 
-    @property
-    def least_favourable(self) -> float | None:
-        """With `under="worst"`, the parameter at which the mean run length is `run_length`."""
-        return self.test.figures.get("least_favourable")
-
     @cached_property
     def lower_bound(self) -> float:
-        """A run length that no test within the targets can beat, by LP duality.
-
-        It is computed on first use. With a continuous state or a clock it is an estimate. For an
-        uncalibrated design, the targets are the errors that its test has.
-        """
         if self._calibrated:
             return lower_bound(self._wanted, self._near, self.optimum, self.error)
         own = replace(self._wanted, targets=(self.alpha, self.beta))
         return lower_bound(own, self._near, self.run_length, self.error)
 
-    @property
-    def gap(self) -> float:
-        """By how much `run_length` exceeds `lower_bound`, relative to it."""
-        return self.run_length / self.lower_bound - 1
-
-    def summary(self) -> dict[str, Any]:
-        """The report's figures as plain data. One that cannot be had is None."""
-        return dict(self._summary)
-
     @cached_property
     def _summary(self) -> dict[str, Any]:
         wanted, model = self._wanted, self.test.hypotheses
         alpha, beta = wanted.targets
-        summary = {"model": repr(model), **self.test.figures}
-        summary |= {"optimum": self.optimum, "error": self.error, "longest_run": self.test.horizon}
-        if wanted.walk.looks.grouped:
-            summary["looks"] = str(wanted.walk.looks)
-        summary |= {"lower_bound": self.lower_bound, "gap": self.gap}
+        summary = self._common_summary()
         for name in "h0", "h1":
             own = summary["under"].lower() == name
             summary[f"run_length_{name}"] = self.run_length if own else _run_length(self.test, name)
@@ -105,12 +62,7 @@ class Design:
             "saving_against_wald": rival and 1 - self.run_length / rival,
             "fixed_sample_size": fixed,
             "saving_against_fixed": fixed and 1 - self.run_length / fixed,
-            "solver": self.solution.solver,
-            "grid_points": len(self.solution.kernel),
-            "lp_objective": self.solution.objective,
-            "verified": self._verified,
             "thresholds": self._thresholds().rows,
-            "notes": list(self.notes),
         }
 
     def _thresholds(self) -> Table:
@@ -143,8 +95,8 @@ class Design:
             plan = plan_of(procedure, None if procedure.count else typical, strict=False)
             # Half of the rows lie where most runs end.
             n = np.array(plan["n"])
-            places = np.linspace(0, 1, _SHORT_ROWS) ** (1 + (n[-1] > typical)) * (len(n) - 1)
-            chosen = n if len(n) <= _SHORT_ROWS else n[places.round().astype(int)]
+            places = np.linspace(0, 1, SHORT_ROWS) ** (1 + (n[-1] > typical)) * (len(n) - 1)
+            chosen = n if len(n) <= SHORT_ROWS else n[places.round().astype(int)]
             totals = [name for name in plan.columns if name.startswith(("accept", "reject"))]
             names = ["n", "lower", "upper", *totals, "alpha_spent", "beta_spent"]
             rows = plan.part(names, chosen.tolist())
@@ -153,13 +105,6 @@ class Design:
 
     def _lines(self) -> dict[str, Any]:
         s = self._summary
-
-        def saving(length: float | None, share: float | None) -> str:
-            if length is None or share is None:
-                return "not known"
-            verb = "saves" if share >= 0 else "is longer by"
-            return f"{length:.6g} observations; this test {verb} {abs(share):.1%}"
-
         lines = {
             "model": s["model"],
             "thresholds": self.test.outline(),
@@ -187,8 +132,7 @@ class Design:
             walds: saving(s["wald_run_length"], s["saving_against_wald"]),
             "Wald's errors": self._wald_errors(),
             "best fixed sample": saving(s["fixed_sample_size"], s["saving_against_fixed"]),
-            "LP": f"{s['lp_objective']:.6g} on {s['grid_points']:,} points, by {s['solver']}",
-            "verified": s["verified"],
+            **self._last_lines(),
         }
 
     def _wald_errors(self) -> str:
@@ -204,27 +148,10 @@ class Design:
             parts.append(f"{name} {value}" + (" (misses its target)" if missed else ""))
         return ", ".join(parts)
 
-    def report(self) -> str:
-        """Thresholds, errors, run lengths, multipliers and savings, as text."""
-        parts = [repr(listing(self._lines())).partition("\n")[2]]
+    def _parts(self) -> list[str]:
         if plan := self._short_plan:
-            parts.append(f"{plan}\nThe bounds for H0 are binding. test.table() has the whole plan.")
-        elif len(table := self._thresholds()) > 1:
-            parts.append(repr(table))
-        return "\n\n".join([*parts, *self._summary["notes"]])
-
-    def __str__(self) -> str:
-        return self.report()
-
-    def __repr__(self) -> str:
-        return (
-            f"Design(run_length={self.run_length:.6g}, alpha={self.alpha:.6g}, "
-            f"beta={self.beta:.6g}, solver={self.solution.solver!r})"
-        )
-
-    def _repr_html_(self) -> str:
-        notes = {f"note {i}": text for i, text in enumerate(self._summary["notes"], 1)}
-        return listing(self._lines() | notes)._repr_html_()
+            return [f"{plan}\nThe bounds for H0 are binding. test.table() has the whole plan."]
+        return [repr(table)] if len(table := self._thresholds()) > 1 else []
 
 
 def _figures(test: Test, measure: Measure) -> tuple[float | None, float | None, float | None]:

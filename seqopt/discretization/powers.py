@@ -63,7 +63,7 @@ class SumGrid:
         origin = np.arange(len(steps)).repeat([step.finite.sum() for step in steps])
         step = Step.joined([step[step.finite] for step in steps])
         llr = (step.llr.clip(-self.reach[1], self.reach[1]) - size * self.drift) / self.spacing
-        along = [self.states.share(step.state), self._clock_shares(step), _even_shares(llr)]
+        along = [self.states.share(step.state), self._clock_shares(step), even_shares(llr)]
         first = np.array([nodes.min() if len(step) else 0 for nodes, _ in along[1:]])
         index, mass, shape = origin[:, None], step.mass[:, None], [len(steps)]
         for (nodes, shares), least in zip(along, (None, *first), strict=True):
@@ -130,14 +130,14 @@ class SumGrid:
             return np.zeros((len(step), 1), int), np.ones((len(step), 1))
         ticks = step.clock.clip(-self.reach[0], self.reach[0]) / self.tick
         if self.clocks.order > 2:
-            return _even_shares(ticks)
+            return even_shares(ticks)
         # The LP's shares must be probabilities, as its own axis makes them.
         below = np.floor(ticks)
         cell = replace(self.clocks, nodes=np.array([0, self.tick]))
         return below.astype(int)[:, None] + [0, 1], cell.share((ticks - below) * self.tick)[1]
 
 
-def _even_shares(places: Array) -> tuple[Array, Array]:
+def even_shares(places: Array) -> tuple[Array, Array]:
     """The whole numbers around each place, and Lagrange's weights on them."""
     below = np.floor(places + tuning.EVEN_GAPS)
     offsets = np.arange(tuning.GROUP_ORDER) + 1 - tuning.GROUP_ORDER // 2

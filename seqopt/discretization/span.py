@@ -13,7 +13,7 @@ from seqopt.base.errors import InputError
 from seqopt.discretization.axes import Axis
 from seqopt.discretization.lattice import Lattice, lattice_of
 from seqopt.discretization.walk import DesignWalk, Walk
-from seqopt.models.hypotheses import Measure, as_measure, as_model
+from seqopt.models.hypotheses import Measure, as_measure, as_pair
 from seqopt.runtime.looks import EVERY_OBSERVATION, Schedule
 
 
@@ -76,7 +76,7 @@ class Specification:
         alpha, beta = checks.targets(alpha, beta)
         if horizon is not None:
             horizon = checks.whole("horizon", horizon, 1, checks.MAX_HORIZON)
-        measure = as_measure(under, as_model(model))
+        measure = as_measure("h0" if under is None else under, as_pair(model, "discretize"))
         limits = math.log(beta) - tuning.PILOT_MARGIN, tuning.PILOT_MARGIN - math.log(alpha)
         walk = DesignWalk(model, measure, limits)
         if walk.spread < tuning.LEAST_STEP and walk.typical.finite.all():

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from seqopt.base.errors import InputError
-from seqopt.models.hypotheses import Hypotheses, Measure, as_measure, as_model
+from seqopt.models.hypotheses import Hypotheses, Measure, as_measure, as_pair
 from seqopt.models.records import from_record, is_custom, to_record
 
 Path = tuple[Any, ...]  # the keys and indices that lead to one number of a record
@@ -32,7 +32,7 @@ class Family:
 
     @classmethod
     def of(cls, model: Any) -> "Family":
-        records = [to_record(source) for source in as_model(model).sources]
+        records = [to_record(source) for source in as_pair(model, 'under="worst"').sources]
         if any(map(is_custom, records)):
             raise InputError(
                 'under="worst" varies a parameter, and cannot see those of a process of your own '

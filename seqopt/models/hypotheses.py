@@ -1,37 +1,68 @@
 """Two processes to tell apart, and the measure under which observations are counted."""
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from seqopt.base import checks
-from seqopt.base.checks import Array, Pair, shown
+from seqopt.base.checks import Array, shown
 from seqopt.base.errors import InputError
 from seqopt.models.copying import keep_intact
 from seqopt.models.custom import as_source
 from seqopt.models.laws import Switching
+from seqopt.models.likelihoods import Line, line_of
 from seqopt.models.probes import landmark_probes
 from seqopt.models.records import describe
 from seqopt.models.sources import Source
 
 # Log densities that differ by less are the same. Far tails, where landmarks lie, round worse.
 _SAME_AT_DRAWS, _SAME_AT_LANDMARKS = 1e-13, 1e-9
+MAX_HYPOTHESES = 8
+_SUPPORTED = (
+    "seqopt takes any two processes, any three i.i.d. laws, or up to eight from a one-parameter "
+    "exponential family, such as normal means or Poisson rates."
+)
 
 
 class Hypotheses:
-    """H0: the data follow `h0`. H1: they follow `h1`. The LLR is log f1/f0."""
+    """H0: the data follow `h0`. H1: they follow `h1`. The LLR is log f1/f0.
 
-    def __init__(self, h0: Any, h1: Any) -> None:
-        self.sources = (as_source("h0", h0), as_source("h1", h1))
+    Parameters
+    ----------
+    h0, h1 : SciPy distributions or processes
+    *others : SciPy distributions
+        H2, H3, …: one more of any kind, or up to eight in all from one exponential family. The data
+        must then be i.i.d.
+    """
+
+    def __init__(self, h0: Any, h1: Any, *others: Any) -> None:
+        given = h0, h1, *others
+        if len(given) > MAX_HYPOTHESES:
+            raise InputError(f"There are {len(given)} hypotheses. {_SUPPORTED}")
+        self.names = tuple(f"h{i}" for i in range(len(given)))
+        self.sources = tuple(map(as_source, self.names, given))
         self.carrier = carrier_of(self.sources)
-        if agree(*self.sources):
+        for (name, first), (other, second) in combinations(
+            zip(self.names, self.sources, strict=True), 2
+        ):
+            if agree(first, second):
+                which = f"{name} and {other}" if others else "The hypotheses"
+                raise InputError(
+                    f"{which} are identical ({describe(first)}), so no data can "
+                    f"tell them apart. Make {other} differ from {name}."
+                )
+        if others and self.carrier is not None:
+            raise InputError(f"{describe(self.carrier)} has a state. {_SUPPORTED}")
+        if len(given) > 3 and self.line is None:
             raise InputError(
-                f"The hypotheses are identical ({describe(self.sources[0])}), so no data can "
-                "tell them apart. Make h1 differ from h0."
+                f"These {len(given)} hypotheses are not of one such family. {_SUPPORTED}"
             )
 
     @property
@@ -42,18 +73,47 @@ class Hypotheses:
     def h1(self) -> Any:
         return self.sources[1].given_as()
 
+    def __getattr__(self, name: str) -> Any:
+        """`h2`, `h3`, …"""
+        if name not in vars(self).get("names", ()):
+            raise AttributeError(f"'Hypotheses' object has no attribute {name!r}")
+        return self.sources[self.names.index(name)].given_as()
+
     def __repr__(self) -> str:
-        return "Hypotheses({}, {})".format(*map(describe, self.sources))
+        return f"Hypotheses({', '.join(self.described)})"
+
+    # The members below are internal.
+
+    @property
+    def described(self) -> list[str]:
+        return list(map(describe, self.sources))
+
+    @cached_property
+    def line(self) -> Line | None:
+        """The one LLR that gives all likelihoods of i.i.d. hypotheses, if there is one."""
+        return line_of([source.law(None) for source in self.sources])
+
+    def pair(self, first: int, second: int) -> "Hypotheses":
+        """Two of the hypotheses, as H0 and H1."""
+        pair = copy.copy(self)
+        pair.names, pair.sources = self.names[:2], (self.sources[first], self.sources[second])
+        vars(pair).pop("line", None)
+        return pair
+
+    def needs_two(self, what: str, remedy: str) -> InputError:
+        return InputError(
+            f"{what} is for two hypotheses, and here are {len(self.sources)}. {remedy}"
+        )
 
 
 @dataclass(frozen=True)
 class Measure:
-    """The paper's P: a mixture of P0 and P1, by `weights`, and of `others`, each after its weight.
+    """The paper's P: a mixture of the hypotheses, by `weights`, and of weighted `others`.
 
     One of its processes holds throughout a run.
     """
 
-    weights: Pair = (0.0, 0.0)
+    weights: tuple[float, ...] = (0.0, 0.0)
     others: tuple[tuple[float, Source], ...] = ()
 
     @classmethod
@@ -66,11 +126,11 @@ class Measure:
         return max(self.others, key=lambda part: part[0], default=(0, None))[1]
 
     def parts(self, model: Hypotheses) -> list[tuple[float, Source]]:
-        own = [pair for pair in zip(self.weights, model.sources, strict=True) if pair[0] > 0]
+        own = [pair for pair in zip(self.weights, model.sources, strict=False) if pair[0] > 0]
         return [*own, *self.others]
 
     def __str__(self) -> str:
-        named = [*zip(self.weights, ("H0", "H1"), strict=True)]
+        named = [(weight, f"H{i}") for i, weight in enumerate(self.weights)]
         named += [(weight, describe(source)) for weight, source in self.others]
         named = [(weight, name) for weight, name in named if weight]
         return named[0][1] if len(named) == 1 else " + ".join("{:g}·{}".format(*p) for p in named)
@@ -82,11 +142,45 @@ def as_model(model: Any) -> Hypotheses:
     return model
 
 
+def as_pair(model: Any, what: str) -> Hypotheses:
+    """A model of two hypotheses, as `what` needs."""
+    if len(as_model(model).sources) > 2:
+        raise model.needs_two(what, "Use design or build, with errors=….")
+    return model
+
+
+def targets_of(model: Any, alpha: Any, beta: Any, errors: Any) -> tuple[float, ...]:
+    """One target for each hypothesis. For two, `alpha` and `beta` can stand for `errors`."""
+    count = len(model.sources) if isinstance(model, Hypotheses) else 2
+    if (given := alpha is not None or beta is not None) and count > 2:
+        raise model.needs_two("alpha or beta", "Give errors: one target for all, or one for each.")
+    if given and errors is not None:
+        raise InputError("errors is another way to give alpha and beta. Give one or the other.")
+    if given:
+        return checks.targets(alpha, beta)
+    if errors is None:
+        raise InputError("Give the targets: " + "alpha and beta, or " * (count == 2) + "errors.")
+    values = (
+        list(errors) if np.iterable(errors) and not isinstance(errors, str) else [errors] * count
+    )
+    if len(values) != count or isinstance(errors, Mapping | Set):
+        raise InputError(
+            f"errors must be one number, or a list of {count} with one for each hypothesis; "
+            f"got {shown(errors)}."
+        )
+    return tuple(checks.target(f"errors[{i}]", value) for i, value in enumerate(values))
+
+
 def as_measure(under: Any, model: Hypotheses) -> Measure:
     if isinstance(under, Measure):
         return under
     choices = 'under must be "h0", "h1", weights (w0, w1), a process or a list of (weight, process)'
-    pure = {"h0": Measure((1.0, 0.0)), "h1": Measure((0.0, 1.0))}
+    if (count := len(model.sources)) > 2:
+        choices = f'under must be one of "h0" to "h{count - 1}", {count} weights, or a process'
+    pure = {
+        name: Measure(tuple(row))
+        for name, row in zip(model.names, np.eye(count).tolist(), strict=True)
+    }
     if isinstance(under, str) and under.lower() in pure:
         return pure[under.lower()]
     if isinstance(under, str) and under.lower() == "worst":
@@ -100,10 +194,12 @@ def as_measure(under: Any, model: Hypotheses) -> Measure:
         return _mixture(under, model, choices)
     if isinstance(under, Sequence | np.ndarray):
         weights = checks.floats("under", under)
-        if weights.shape != (2,) or (weights < 0).any() or not weights.any():
-            raise InputError(f"{choices}. Weights are two numbers ≥ 0, not both 0: {shown(under)}.")
-        w0, w1 = (weights / weights.sum()).tolist()
-        return Measure((w0, w1))
+        if weights.shape != (count,) or (weights < 0).any() or not weights.any():
+            raise InputError(
+                f"{choices}. Weights are {'two' if count == 2 else count} numbers ≥ 0, one for "
+                f"each hypothesis, and not all 0: {shown(under)}."
+            )
+        return Measure(tuple((weights / weights.sum()).tolist()))
     third = as_source("under", under)
     same_observations([*model.sources, third])
     for measure, source in zip(pure.values(), model.sources, strict=True):
@@ -116,7 +212,7 @@ def as_measure(under: Any, model: Hypotheses) -> Measure:
 
 def _mixture(parts: Sequence[Any], model: Hypotheses, choices: str) -> Measure:
     """Weights need not sum to 1. A process may be "h0" or "h1"."""
-    weights, others = np.zeros(2), []
+    weights, others = np.zeros(len(model.sources)), []
     for part in parts:
         if isinstance(part, str) or not isinstance(part, Sequence) or len(part) != 2:
             raise InputError(f"{choices}; {shown(part)} is no such pair.")
@@ -125,12 +221,12 @@ def _mixture(parts: Sequence[Any], model: Hypotheses, choices: str) -> Measure:
         if isinstance(part[1], Sequence) and not isinstance(part[1], str):
             raise InputError(f"{choices}; {shown(part[1])} is no process.")
         own, weight = as_measure(part[1], model), float(part[0])
-        weights += weight * np.array(own.weights)
+        weights += 0 if own.others else weight * np.array(own.weights)
         others += [(weight, source) for _, source in own.others if weight]
     if not 0 < (total := float(weights.sum()) + sum(weight for weight, _ in others)) < math.inf:
         raise InputError(f"{choices}. The weights must not all be 0.")
-    w0, w1 = (weights / total).tolist()
-    return Measure((w0, w1), tuple((weight / total, source) for weight, source in others))
+    scaled = tuple((weight / total, source) for weight, source in others)
+    return Measure(tuple((weights / total).tolist()), scaled)
 
 
 def same_observations(sources: Sequence[Source]) -> None:

@@ -86,6 +86,8 @@ class Total:
 def total_of(model: Hypotheses) -> Total | None:
     if model.carrier is not None:
         return None
+    if len(model.sources) > 2:  # the LLR is then that of the family's extremes
+        return None if (line := model.line) is None else total_of(model.pair(line.low, line.high))
     h0, h1 = (source.law(None) for source in model.sources)
     if isinstance(h0, Gaussian) and isinstance(h1, Gaussian):
         if h0.sd != h1.sd:

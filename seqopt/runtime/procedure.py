@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -14,7 +14,10 @@ from seqopt.models.hypotheses import Hypotheses, carrier_of
 from seqopt.models.sources import Source
 from seqopt.models.totals import Total, total_of
 from seqopt.runtime.looks import EVERY_OBSERVATION, Schedule
+from seqopt.runtime.regions import Regions
 from seqopt.runtime.rule import Rule
+
+AnyRule = TypeVar("AnyRule", Rule, Regions)
 
 
 @dataclass(frozen=True)
@@ -36,15 +39,13 @@ class Clock:
 
 
 @dataclass(frozen=True, eq=False)
-class Procedure:
+class Drawn(Generic[AnyRule]):
     """Several rules make a randomised test: one is drawn, by `weights`, for the whole run."""
 
     model: Hypotheses | None
-    rules: tuple[Rule, ...]
+    rules: tuple[AnyRule, ...]
     weights: tuple[float, ...] = (1.0,)
-    draws_from_data: bool = False
-    clock: Clock | None = None
-    looks: Schedule = EVERY_OBSERVATION
+    looks: Schedule = field(default=EVERY_OBSERVATION, kw_only=True)
 
     @property
     def hypotheses(self) -> Hypotheses:
@@ -54,17 +55,6 @@ class Procedure:
                 "densities. Get it with solution.test_for(hypotheses) to use it on data."
             )
         return self.model
-
-    @cached_property
-    def carrier(self) -> Source | None:
-        if self.clock is None:
-            return self.hypotheses.carrier
-        return carrier_of([*self.hypotheses.sources, self.clock.third])
-
-    @cached_property
-    def total(self) -> Total | None:
-        """The total that, with n, decides the test, if there is one."""
-        return None if self.clock or self.draws_from_data else total_of(self.hypotheses)
 
     @cached_property
     def count(self) -> int | None:
@@ -77,9 +67,49 @@ class Procedure:
         """The same in observations."""
         return None if self.count is None else int(self.looks.n(self.count))
 
-    @cached_property
+    @property
+    def randomized(self) -> bool:
+        """Whether a run draws its rule from a seed."""
+        return len(self.rules) > 1
+
+    @property
+    def total(self) -> Total | None:
+        """The total that, with n, decides the test, if there is one."""
+        raise NotImplementedError
+
+    @property
     def open_ended(self) -> bool:
         """Whether a run can stay undecided: at the last look, or for want of a threshold."""
+        return False
+
+    def pick(self, uniform: Any) -> Any:
+        """The index of the rule that a uniform draw selects."""
+        return np.searchsorted(np.cumsum(self.weights)[:-1], uniform, side="right")
+
+
+@dataclass(frozen=True, eq=False)
+class Procedure(Drawn[Rule]):
+    """A test of two hypotheses."""
+
+    draws_from_data: bool = False
+    clock: Clock | None = None
+
+    @property
+    def randomized(self) -> bool:
+        return len(self.rules) > 1 and not self.draws_from_data
+
+    @cached_property
+    def carrier(self) -> Source | None:
+        if self.clock is None:
+            return self.hypotheses.carrier
+        return carrier_of([*self.hypotheses.sources, self.clock.third])
+
+    @cached_property
+    def total(self) -> Total | None:
+        return None if self.clock or self.draws_from_data else total_of(self.hypotheses)
+
+    @cached_property
+    def open_ended(self) -> bool:
         unclosed = [rule for rule in self.rules if rule.horizon is None]
         return any(self.looks.last is not None or not rule.bounded for rule in unclosed)
 
@@ -107,10 +137,6 @@ class Procedure:
             return lower if lower > -math.inf else math.nan, upper if upper < math.inf else math.nan
 
         return barriers
-
-    def pick(self, uniform: Any) -> Any:
-        """The index of the rule that a uniform draw selects."""
-        return np.searchsorted(np.cumsum(self.weights)[:-1], uniform, side="right")
 
 
 def scramble(first: Array) -> Array:

@@ -1,6 +1,7 @@
 """The JSON file of a test or a monitor. docs/file-format.md describes it."""
 
 import json
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -13,12 +14,15 @@ from seqopt.base.checks import Array
 from seqopt.base.errors import InputError
 from seqopt.base.files import PathLike, as_path, atomic
 from seqopt.models.custom import as_source
-from seqopt.models.hypotheses import Hypotheses, as_model, rehearsal
+from seqopt.models.hypotheses import Hypotheses, as_model, as_pair, rehearsal
+from seqopt.models.likelihoods import logs_of
 from seqopt.models.literal import is_literal, reads_differently
 from seqopt.models.records import from_record, is_custom, to_record
 from seqopt.runtime.looks import EVERY_OBSERVATION, MAX_OBSERVATIONS, Schedule
 from seqopt.runtime.procedure import Clock, Procedure
+from seqopt.runtime.regions import Corners, Intervals, Regions, tidy_intervals
 from seqopt.runtime.rule import Rule
+from seqopt.runtime.selection import Selection
 
 FORMAT = "seqopt-test"
 VERSION = 2
@@ -27,32 +31,12 @@ MAX_BYTES = 128 * 2**20
 
 def write(
     path: PathLike,
-    procedure: Procedure,
+    drawn: Any,
     figures: Mapping[str, Any],
     position: Mapping[str, Any] | None = None,
 ) -> None:
-    h0, h1 = procedure.hypotheses.sources
-    clock, looks = procedure.clock, procedure.looks
-    # The oldest version that holds the test, so that more readers can open it.
-    plain = looks == EVERY_OBSERVATION and all(rule.bounded for rule in procedure.rules)
-    document = {
-        "format": FORMAT,
-        "version": 1 if plain else 2,
-        "h0": to_record(h0),
-        "h1": to_record(h1),
-        "design": dict(figures),
-        "clock": clock and {"process": to_record(clock.third), "kappa": clock.kappa},
-        "draw": "data" if procedure.draws_from_data else "seed",
-        "match": "literal" if is_literal(h0) or is_literal(h1) else "near",
-        **({} if plain else {"looks": asdict(looks)}),
-        "rules": [
-            {"weight": weight}
-            | {key: _spelled(getattr(rule, key)) for key in ("states", "clocks", "lower", "upper")}
-            for weight, rule in zip(procedure.weights, procedure.rules, strict=True)
-        ],
-        "probes": _probes(procedure),
-        "monitor": position,
-    }
+    entries = _selection_entries(drawn) if isinstance(drawn, Selection) else _entries(drawn)
+    document = {"format": FORMAT, **entries, "design": dict(figures), "monitor": position}
     lines = (f' "{key}": {json.dumps(value, allow_nan=False)}' for key, value in document.items())
     text = "{\n" + ",\n".join(lines) + "\n}\n"
     if len(text) > MAX_BYTES:
@@ -66,9 +50,11 @@ def write(
 
 def read(
     path: PathLike, hypotheses: Hypotheses | None, under: Any
-) -> tuple[Procedure, dict[str, Any], Any]:
+) -> tuple[Procedure | Selection, dict[str, Any], Any]:
     """The procedure, its design figures, and the monitor's position if one was saved."""
     document = _document(path)
+    if "hypotheses" in document and document["version"] > 1:
+        return _read_selection(path, document, hypotheses)
     with intact(path):
         records, clock = [document["h0"], document["h1"]], document["clock"]
         needs_model = hypotheses is None and any(map(is_custom, records))
@@ -78,7 +64,7 @@ def read(
             f"{path} was designed on a process of your own, which a file cannot hold. Pass it "
             f"again: load(path, {'hypotheses=…' if needs_model else 'under=…'})."
         )
-    given = None if hypotheses is None else as_model(hypotheses)
+    given = None if hypotheses is None else as_pair(hypotheses, f"The test in {path}")
     third = None if under is None else as_source("under", under)
     with intact(path):
         if given is None:
@@ -94,13 +80,11 @@ def read(
         procedure = Procedure(
             Hypotheses(h0.literal(), h1.literal()) if literal else given or Hypotheses(h0, h1),
             tuple(_rule(rule, infinite=document["version"] > 1) for rule in document["rules"]),
-            tuple(checks.positive("weight", rule["weight"]) for rule in document["rules"]),
+            _weights(document),
             {"data": True, "seed": False}[document["draw"]],
             clock,
-            _schedule(document["looks"]) if document["version"] > 1 else EVERY_OBSERVATION,
+            looks=_schedule(document["looks"]) if document["version"] > 1 else EVERY_OBSERVATION,
         )
-        if abs(sum(procedure.weights) - 1) > 1e-9:
-            raise InputError("The rules' weights do not sum to 1.")
         for rule in procedure.rules:
             if len(rule.states) > 1 and procedure.carrier is None and given is None:
                 raise InputError("Its thresholds depend on a state that its model lacks.")
@@ -114,6 +98,113 @@ def read(
         cause = "Pass the ones it was designed on." if given or under else "The file was altered."
         raise InputError(f"The processes do not give the LLRs recorded in {path}. {cause}")
     return procedure, figures, position
+
+
+def _entries(procedure: Procedure) -> dict[str, Any]:
+    h0, h1 = procedure.hypotheses.sources
+    clock, looks = procedure.clock, procedure.looks
+    # The oldest version that holds the test, so that more readers can open it.
+    plain = looks == EVERY_OBSERVATION and all(rule.bounded for rule in procedure.rules)
+    return {
+        "version": 1 if plain else 2,
+        "h0": to_record(h0),
+        "h1": to_record(h1),
+        "clock": clock and {"process": to_record(clock.third), "kappa": clock.kappa},
+        "draw": "data" if procedure.draws_from_data else "seed",
+        "match": "literal" if is_literal(h0) or is_literal(h1) else "near",
+        **({} if plain else {"looks": asdict(looks)}),
+        "rules": [
+            {"weight": weight}
+            | {key: spelled(getattr(rule, key)) for key in ("states", "clocks", "lower", "upper")}
+            for weight, rule in zip(procedure.weights, procedure.rules, strict=True)
+        ],
+        "probes": _probes(procedure),
+    }
+
+
+def _selection_entries(selection: Selection) -> dict[str, Any]:
+    x = np.concatenate([rehearsal(source, None)[1][:3] for source in selection.hypotheses.sources])
+    return {
+        "version": 2,
+        "hypotheses": list(map(to_record, selection.hypotheses.sources)),
+        "looks": asdict(selection.looks),
+        "rules": [
+            {"weight": weight} | _region_entries(rule)
+            for weight, rule in zip(selection.weights, selection.rules, strict=True)
+        ],
+        "probes": {"x": x.tolist(), "logs": logs_of(selection.laws, x).clip(-1e6).tolist()},
+    }
+
+
+def _region_entries(rule: Any) -> dict[str, Any]:
+    if isinstance(rule, Corners):
+        return {"ends": rule.ends, "curves": [[c.tolist() for c in look] for look in rule.curves]}
+    line = {"low": rule.line.low, "high": rule.line.high}
+    return line | {"lower": spelled(rule.lower), "upper": spelled(rule.upper)}
+
+
+def _read_selection(
+    path: PathLike, document: dict[str, Any], hypotheses: Any
+) -> tuple[Selection, dict[str, Any], Any]:
+    with intact(path):
+        needs_model = hypotheses is None and any(map(is_custom, document["hypotheses"]))
+    if needs_model:
+        raise InputError(
+            f"{path} was designed on a distribution of your own, which a file cannot hold. Pass it "
+            "again: load(path, hypotheses=…)."
+        )
+    given = None if hypotheses is None else as_model(hypotheses)
+    with intact(path):
+        model = given or Hypotheses(*map(from_record, document["hypotheses"]))
+        x, logs = (checks.floats(key, document["probes"][key]) for key in ("x", "logs"))
+        matches = model.carrier is None and logs.shape == (x.size, len(model.sources)) and x.size
+        if matches and np.allclose(
+            logs_of([s.law(None) for s in model.sources], x).clip(-1e6), logs, 1e-7, 1e-9
+        ):
+            rules = tuple(_regions(rule, model) for rule in document["rules"])
+            selection = Selection(
+                model, rules, _weights(document), looks=_schedule(document["looks"])
+            )
+            last = selection.looks.count
+            if last is not None and any((rule.horizon or math.inf) > last for rule in rules):
+                raise InputError("Its rules go on past its last look.")
+            return selection, {**document["design"]}, document["monitor"]
+    cause = "Pass the ones it was designed on." if given else "The file was altered."
+    raise InputError(f"The hypotheses do not give the likelihoods recorded in {path}. {cause}")
+
+
+def _regions(record: Mapping[str, Any], model: Hypotheses) -> Regions:
+    if (line := model.line) is None:
+        curves = tuple(tuple(checks.floats("curves", c) for c in look) for look in record["curves"])
+        if not curves or any(
+            len(look) != 3 or any(c.ndim != 2 or len(c) != 2 for c in look) for look in curves
+        ):
+            raise InputError("Each look needs three curves, each of directions and thresholds.")
+        for look in curves:
+            for curve in look:
+                checks.increasing("directions", curve[0])
+        return Corners(curves, {True: True, False: False}[record["ends"]])
+    lower, upper = (checks.floats(key, record[key], infinite=True) for key in ("lower", "upper"))
+    if (
+        not lower.shape == upper.shape == (max(len(lower), 1), len(model.sources))
+        or (lower > upper).any()
+    ):
+        raise InputError("Each look needs one interval for each hypothesis.")
+    if (record["high"], record["low"]) == (
+        line.low,
+        line.high,
+    ):  # the same LLR, seen from its other end
+        return tidy_intervals(line, -upper, -lower)
+    if (record["low"], record["high"]) != (line.low, line.high):
+        raise InputError("Its LLR is not that of its extreme hypotheses.")
+    return Intervals(line, lower, upper)
+
+
+def _weights(document: Mapping[str, Any]) -> tuple[float, ...]:
+    weights = tuple(checks.positive("weight", rule["weight"]) for rule in document["rules"])
+    if abs(sum(weights) - 1) > 1e-9:
+        raise InputError("The rules' weights do not sum to 1.")
+    return weights
 
 
 @contextmanager
@@ -159,7 +250,7 @@ def _shallow(content: bytes) -> bool:
     return content.count(b"[") + content.count(b"{") <= 2 * checks.MAX_POINTS
 
 
-def _spelled(values: Array) -> Any:
+def spelled(values: Array) -> Any:
     """JSON has no infinity, so that is a string."""
     if np.isfinite(values).all():
         return values.tolist()

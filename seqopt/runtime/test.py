@@ -11,16 +11,19 @@ from seqopt.base.checks import shown
 from seqopt.base.errors import InputError
 from seqopt.base.files import PathLike
 from seqopt.base.table import listing
-from seqopt.models.hypotheses import Hypotheses, as_model
+from seqopt.models.hypotheses import Hypotheses, as_pair
 from seqopt.runtime import storage
 from seqopt.runtime.looks import EVERY_OBSERVATION, MAX_OBSERVATIONS, Looks, Schedule
 from seqopt.runtime.monitor import Monitor, Outcome
+from seqopt.runtime.pair_monitor import PairMonitor
 from seqopt.runtime.plans import own_rule
-from seqopt.runtime.procedure import Procedure
+from seqopt.runtime.procedure import Drawn, Procedure
 from seqopt.runtime.rule import Rule
+from seqopt.runtime.selection import Selection
+from seqopt.runtime.selection_monitor import SelectionMonitor
 
 if TYPE_CHECKING:
-    from seqopt.analysis.plan import Plan
+    from seqopt.analysis.tables import Plan
 
 
 class Test:
@@ -66,21 +69,37 @@ class Test:
         if isinstance(looks, Looks) and looks.inflation is not None:
             raise InputError("inflation needs a design's targets. List the looks of your plan.")
         schedule = EVERY_OBSERVATION if looks is None else Schedule.of(looks)
-        rule = own_rule(as_model(hypotheses), lower, upper, states, schedule, scale)
-        self.procedure = Procedure(hypotheses, (rule,), looks=schedule)
+        rule = own_rule(
+            as_pair(hypotheses, "Test(lower, upper)"), lower, upper, states, schedule, scale
+        )
+        self.drawn: Drawn[Any] = Procedure(hypotheses, (rule,), looks=schedule)
         self.recorded: Mapping[str, Any] = {}
 
     @classmethod
     def from_procedure(
-        cls, procedure: Procedure, figures: Mapping[str, Any] | None = None
+        cls, procedure: Drawn[Any], figures: Mapping[str, Any] | None = None
     ) -> "Test":
         test = cls.__new__(cls)
-        test.procedure, test.recorded = procedure, figures or {}
+        test.drawn, test.recorded = procedure, figures or {}
         return test
 
     @property
+    def procedure(self) -> Procedure:
+        """Internal: `drawn`, for whatever needs a pair of thresholds."""
+        if not isinstance(self.drawn, Procedure):
+            raise self.hypotheses.needs_two("thresholds", "Use test.table() or plots.regions.")
+        return self.drawn
+
+    @property
+    def selection(self) -> Selection:
+        """Internal: `drawn`, for whatever needs regions."""
+        if not isinstance(self.drawn, Selection):
+            raise InputError("A test of two hypotheses has thresholds. Use plots.thresholds.")
+        return self.drawn
+
+    @property
     def hypotheses(self) -> Hypotheses:
-        return self.procedure.hypotheses
+        return self.drawn.hypotheses
 
     @property
     def figures(self) -> dict[str, Any]:
@@ -90,17 +109,17 @@ class Test:
     @property
     def horizon(self) -> int | None:
         """An observation by which every run has ended, or None."""
-        return self.procedure.horizon
+        return self.drawn.horizon
 
     @property
     def looks(self) -> "tuple[int, ...] | Looks | None":
         """The n of each look if they end, else their pattern; None if no looks were given."""
-        return self.procedure.looks.given_as()
+        return self.drawn.looks.given_as()
 
     @property
     def randomized(self) -> bool:
         """Whether a run makes a random draw, which `seed` fixes."""
-        return len(self.procedure.rules) > 1 and not self.procedure.draws_from_data
+        return self.drawn.randomized
 
     def thresholds(self, state: Any = None, n: Any = None, *, clock: Any = None) -> tuple[Any, Any]:
         """(lower, upper) for the LLR after observation `n`, which led to `state`.
@@ -144,13 +163,13 @@ class Test:
         last : int, optional
             The last n to list. By default, all looks; or if they never end, those that runs reach.
         """
-        from seqopt.analysis.plan import plan_of  # running a test needs none of the numerics
+        from seqopt.analysis.tables import table_of  # running a test needs none of the numerics
 
-        return plan_of(self.procedure, last)
+        return table_of(self.drawn, last)
 
     def start(self, seed: Any = None) -> Monitor:
         """A monitor that takes observations one at a time."""
-        return Monitor(self.procedure, self.recorded, seed)
+        return _monitor(self.drawn, self.recorded, seed)
 
     def run(self, observations: Iterable[Any], seed: Any = None) -> Outcome:
         """Run on any iterable, reading no further than the decision."""
@@ -158,9 +177,11 @@ class Test:
 
     def save(self, path: PathLike) -> None:
         """Write the test as JSON, whole or not at all."""
-        storage.write(path, self.procedure, self.recorded)
+        storage.write(path, self.drawn, self.recorded)
 
     def outline(self) -> str:
+        if isinstance(self.drawn, Selection):
+            return "of regions"
         rule = self.procedure.rules[0]
         axes = zip(("n", "state", "clock"), rule.lower.shape, strict=True)
         if varying := [name for name, size in axes if size > 1]:
@@ -168,13 +189,17 @@ class Test:
         return "({:.6g}, {:.6g})".format(*self.thresholds())
 
     def __repr__(self) -> str:
-        looks = "" if self.looks is None else f", looks at {self.procedure.looks}"
-        return f"Test({self.procedure.model}, thresholds {self.outline()}{looks})"
+        looks = "" if self.looks is None else f", looks at {self.drawn.looks}"
+        return f"Test({self.drawn.model}, thresholds {self.outline()}{looks})"
 
     def _repr_html_(self) -> str:
-        head = {"model": repr(self.procedure.model), "thresholds": self.outline()}
-        head |= {} if self.looks is None else {"looks": str(self.procedure.looks)}
+        head = {"model": repr(self.drawn.model), "thresholds": self.outline()}
+        head |= {} if self.looks is None else {"looks": str(self.drawn.looks)}
         return listing(head | self.figures)._repr_html_()
+
+
+def _monitor(drawn: Any, figures: Mapping[str, Any], seed: Any = None) -> Monitor:
+    return (SelectionMonitor if isinstance(drawn, Selection) else PairMonitor)(drawn, figures, seed)
 
 
 def as_test(test: Any) -> Test:
@@ -190,7 +215,7 @@ def wald(model: Hypotheses, *, alpha: float, beta: float) -> Test:
         raise InputError("Wald's thresholds cross unless alpha + beta < 1. Lower the targets.")
     rule = Rule.constant(math.log(beta / (1 - alpha)), math.log((1 - beta) / alpha))
     return Test.from_procedure(
-        Procedure(as_model(model), (rule,)), {"target_alpha": alpha, "target_beta": beta}
+        Procedure(as_pair(model, "wald"), (rule,)), {"target_alpha": alpha, "target_beta": beta}
     )
 
 
@@ -205,7 +230,7 @@ def resume(path: PathLike, hypotheses: Hypotheses | None = None, *, under: Any =
     procedure, figures, position = storage.read(path, hypotheses, under)
     if position is None:
         raise InputError(f"{path} holds a test but no run. Use seqopt.load(path).start().")
-    monitor = Monitor(procedure, figures)
+    monitor = _monitor(procedure, figures)
     with storage.intact(path):
         monitor.restore(position)
     return monitor

@@ -46,14 +46,17 @@ class Trace:
         return self._noted(self.monitor.update_total(n, total))
 
     def path(self) -> Array:
-        """Rows n and LLR."""
-        return self._path.columns(2)
+        """Rows n and LLR; among three or more hypotheses, the LLR of each."""
+        return self._path.columns(1 + np.size(self.monitor.llr))
 
     def looks(self) -> Array:
         """Rows n, lower and upper."""
         return self._looks.columns(3)
 
     def _noted(self, outcome: Outcome) -> Outcome:
+        if isinstance(outcome.llr, tuple):
+            self._path.add(outcome.n, *outcome.llr)
+            return outcome
         self._path.add(outcome.n, outcome.llr)
         lower, upper = self.monitor.thresholds()
         if lower > -np.inf or upper < np.inf:

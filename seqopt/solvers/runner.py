@@ -4,7 +4,7 @@ import logging
 import math
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -73,26 +73,35 @@ def solve_kernel(
 
     Its test draws no lots, as a design's does only on request.
     """
-    chosen = solver
+    posed = Posed.of(kernel, kernel.regularized(regularize, targets), np.array(targets))
+
+    def block() -> SequentialTestBlock:
+        alpha, beta = targets
+        return SequentialTestBlock(
+            kernel, alpha=alpha, beta=beta, regularize=regularize, progress=request.progress
+        )
+
+    solution = solve_posed(posed, block, solver, request)
+    return replace(solution, blocks={"test": replace(solution.main, may_draw=False)})
+
+
+def solve_posed(posed: Posed, block: Callable[[], Any], solver: str, request: Request) -> Solution:
+    """Solve a problem with one way on. Its `block` is made only if the back end needs one."""
+    chosen, size = solver, (len(posed.problem), posed.problem.moves[0].nonzeros)
     if solver == "auto":
-        general = request.method or request.options or _small(len(kernel), kernel.moves.nonzeros)
-        chosen = "highs" if general or kernel.candidates else "policy"
+        general = request.method or request.options or _small(*size)
+        chosen = "highs" if general or posed.problem.candidates else "policy"
     backend, version = backend_for(chosen, request)
-    log.info("Solving the LP of %r with %s", kernel, backend.name)
+    log.info("Solving the LP of %d points and %d nonzeros with %s", *size, backend.name)
     with budget(math.inf, request.remaining):
         if isinstance(backend, Policy):
-            posed = Posed.of(kernel, kernel.regularized(regularize, targets), np.array(targets))
             solution, built = _solve_directly(posed, version, request), 0.0
         else:
-            _warn_of_size(backend, len(kernel), kernel.moves.nonzeros)
-            began, (alpha, beta) = time.perf_counter(), targets
-            block = SequentialTestBlock(
-                kernel, alpha=alpha, beta=beta, regularize=regularize, progress=request.progress
-            )
+            _warn_of_size(backend, *size)
+            began, model = time.perf_counter(), model_around(block())
             built = time.perf_counter() - began
-            solution = _solve_model(model_around(block), solver, request, warned=True)
-    blocks = {"test": replace(solution.main, may_draw=False)}
-    return replace(solution, blocks=blocks, timings={"build": built} | solution.timings)
+            solution = _solve_model(model, solver, request, warned=True)
+    return replace(solution, timings={"build": built} | solution.timings)
 
 
 def _small(points: int, nonzeros: int) -> bool:

@@ -14,7 +14,7 @@ from seqopt.base.table import listing
 from seqopt.discretization.kernel import Kernel
 from seqopt.lp.contract import CONTRACT
 from seqopt.lp.posed import Posed
-from seqopt.models.hypotheses import Hypotheses, as_model
+from seqopt.models.hypotheses import Hypotheses, as_pair
 from seqopt.runtime.looks import EVERY_OBSERVATION
 from seqopt.runtime.procedure import Procedure
 from seqopt.runtime.rule import Rule
@@ -52,7 +52,7 @@ class BlockSolution:
 
     def test_for(self, hypotheses: Hypotheses) -> Test:
         """The test of a hand-made kernel or block, which knows no densities of its own."""
-        return self._test(as_model(hypotheses))
+        return self._test(as_pair(hypotheses, "test_for"))
 
     def _test(self, model: Hypotheses | None) -> Test:
         weights, rules = checked_rules(self.diagnostics, self.costs(), self.may_draw)

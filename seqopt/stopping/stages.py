@@ -1,6 +1,8 @@
 """Operators made of others, in blocks that never lead back."""
 
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -12,19 +14,31 @@ from seqopt.stopping.linear import Resolvent
 from seqopt.stopping.operators import TransitionOperator
 
 
+class Body(Protocol):
+    """The moves from the `size` points of one stage to those of the next."""
+
+    size: int
+    nonzeros: int
+    work: float
+
+    def apply(self, values: Array) -> Array: ...
+    def adjoint(self, mass: Array) -> Array: ...
+    def to_sparse(self) -> sparse.csr_array: ...
+
+
 class Stages(TransitionOperator):
-    """Stages with the same points. Each moves by its body to the next, and the last to none."""
+    """Points in stages. Each moves by its body to the next, and the last to none."""
 
     staged = True
 
-    def __init__(self, bodies: Sequence[TransitionOperator]) -> None:
-        self.bodies, self.width = bodies, bodies[0].size
-        self.size, self.nonzeros = self.width * len(bodies), sum(b.nonzeros for b in bodies[:-1])
+    def __init__(self, bodies: Sequence[Body]) -> None:
+        self.bodies, self._bounds = bodies, [0, *accumulate(body.size for body in bodies)]
+        self.size, self.nonzeros = self._bounds[-1], sum(b.nonzeros for b in bodies[:-1])
         self.work = sum(body.work + tuning.CALL_OVERHEAD for body in bodies)
 
-    def by_stage(self, values: Array) -> Array:
-        """A view of `values` with the stage as its first index."""
-        return values.reshape(len(self.bodies), self.width, *values.shape[1:])
+    def by_stage(self, values: Array) -> list[Array]:
+        """A view of each stage's part of `values`."""
+        return [values[first:last] for first, last in pairwise(self._bounds)]
 
     def apply(self, values: Array) -> Array:
         moved = np.zeros(values.shape)
@@ -44,20 +58,28 @@ class Stages(TransitionOperator):
         return moved
 
     def to_sparse(self) -> sparse.csr_array:
-        parts = []
-        for body in dict.fromkeys(self.bodies):
-            own = np.flatnonzero([other is body for other in self.bodies[:-1]]).astype(np.int32)
-            shift = sparse.csr_array((np.ones(len(own)), (own, own + 1)), (len(self.bodies),) * 2)
-            parts.append(sparse.csr_array(sparse.kron(shift, body.to_sparse(), format="csr")))
-        return sum(parts[1:], parts[0])
+        known = {body: body.to_sparse() for body in dict.fromkeys(self.bodies[:-1])}
+        blocks = [sparse.csr_array((0, 0)), *(known[body] for body in self.bodies[:-1])]
+        lengths = [np.diff(block.indptr) for block in blocks]
+        pointers = np.concatenate([[0], *lengths, np.zeros(self.bodies[-1].size, int)]).cumsum()
+        columns = [
+            block.indices + first for block, first in zip(blocks, self._bounds, strict=False)
+        ]
+        entries = (
+            np.concatenate([block.data for block in blocks]),
+            np.concatenate(columns),
+            pointers.astype(np.int32),
+        )
+        return sparse.csr_array(entries, shape=(self.size, self.size))
 
     def resolvent(self, go: Array, warm: Resolvent | None = None) -> Resolvent:
         return _Sweeps(self, go)
 
     def induct(self, stop: Array, cost: Array) -> Array:
         rho = stop.copy()
-        later, stages = np.zeros(self.width), (self.bodies, self.by_stage(rho), self.by_stage(cost))
-        for body, now, price in zip(*(values[::-1] for values in stages), strict=True):
+        stages = self.bodies, self.by_stage(rho), self.by_stage(cost)
+        later = np.minimum(stages[1][-1], stages[2][-1], out=stages[1][-1])
+        for body, now, price in zip(*(values[-2::-1] for values in stages), strict=True):
             spend(body.work + tuning.CALL_OVERHEAD)
             later = np.minimum(now, price + body.apply(later), out=now)
         return rho
@@ -75,8 +97,8 @@ class _Sweeps(Resolvent):
         for n in range(len(staged) - 2, -1, -1):
             body = self.stages.bodies[n]
             spend(2 * body.work + tuning.CALL_OVERHEAD)
-            ahead[n] = body.apply(staged[n + 1])
-            staged[n] += self.go[n, :, None] * ahead[n]
+            ahead[n][:] = body.apply(staged[n + 1])
+            staged[n] += self.go[n][:, None] * ahead[n]
         return values, onward
 
     def forward(self, leaving: Array, tolerance: float) -> Array:
@@ -84,7 +106,7 @@ class _Sweeps(Resolvent):
         staged, sources = self.stages.by_stage(arrivals), self.stages.by_stage(leaving)
         for n, body in enumerate(self.stages.bodies[:-1]):
             spend(body.work + tuning.CALL_OVERHEAD)
-            staged[n + 1] = body.adjoint(sources[n] + self.go[n] * staged[n])
+            staged[n + 1][:] = body.adjoint(sources[n] + self.go[n] * staged[n])
         return arrivals
 
 

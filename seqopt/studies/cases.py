@@ -8,6 +8,9 @@ import numpy as np
 from seqopt import examples
 from seqopt.base.checks import shown
 from seqopt.base.errors import InputError
+from seqopt.models.hypotheses import Hypotheses, targets_of
+
+USUAL_TARGET = 0.05
 
 
 def example(name: str) -> Any:
@@ -30,3 +33,12 @@ def labelled(models: Any) -> list[tuple[str, Any]]:
     else:
         pairs = [(getattr(model, "name", model), model) for model in several("models", models)]
     return [(str(key), example(model) if isinstance(model, str) else model) for key, model in pairs]
+
+
+def usual_targets(model: Any, alpha: Any, beta: Any, errors: Any) -> tuple[float, ...]:
+    """The targets, where one that is left out is the usual one."""
+    if errors is None and isinstance(model, Hypotheses) and len(model.sources) > 2:
+        errors = USUAL_TARGET
+    elif errors is None:
+        alpha, beta = (USUAL_TARGET if value is None else value for value in (alpha, beta))
+    return targets_of(model, alpha, beta, errors)

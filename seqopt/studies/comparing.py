@@ -6,17 +6,17 @@ import time
 from dataclasses import replace
 from typing import Any
 
-from seqopt.base import checks
 from seqopt.base.budget import budget
-from seqopt.base.checks import Pair, Progress, quiet
+from seqopt.base.checks import Progress, quiet
 from seqopt.base.errors import SeqoptError
 from seqopt.base.table import Table
+from seqopt.designs.building import build
 from seqopt.designs.kernels import kernel_for
 from seqopt.discretization.kernel import Kernel
 from seqopt.discretization.user_grid import as_grid
 from seqopt.solvers.registry import BACKENDS, checked_request
 from seqopt.solvers.runner import solve, solve_kernel
-from seqopt.studies.cases import labelled, several
+from seqopt.studies.cases import labelled, several, usual_targets
 
 _FIGURES = (
     "objective", "distance", "primal_residual", "dual_residual", "gap", "iterations",
@@ -27,12 +27,13 @@ _FIGURES = (
 def compare(
     models: Any,
     *,
-    alpha: float = 0.05,
-    beta: float = 0.05,
+    alpha: float | None = None,
+    beta: float | None = None,
+    errors: Any = None,
     grids: Any = None,
     solvers: Any = None,
     methods: Any = None,
-    under: Any = "h0",
+    under: Any = None,
     horizon: int | None = None,
     looks: Any = None,
     time_limit: float | None = None,
@@ -42,9 +43,8 @@ def compare(
 
     A model may be hypotheses, an example's name, a kernel or a Pyomo model; a mapping labels
     them. `distance` is relative to the objective with the smallest residuals for that LP.
-    `time_limit` is for each row, its discretisation included.
+    `time_limit` is for each row, its discretisation included. Targets default to 0.05.
     """
-    targets = checks.targets(alpha, beta)
     solvers = list(BACKENDS) if solvers is None else several("solvers", solvers)
     runs = list(itertools.product(solvers, several("methods", methods)))
     problems = list(itertools.product(labelled(models), several("grids", grids)))
@@ -53,6 +53,7 @@ def compare(
         as_grid(grid)
     rows: list[dict[str, Any]] = []
     for (label, model), grid in problems:
+        targets = usual_targets(model, alpha, beta, errors)
         head = {"model": label, "grid": "auto" if grid is None else str(grid), "points": None}
         failure = None
         group: list[dict[str, Any]] = []
@@ -60,8 +61,19 @@ def compare(
         if not hasattr(model, "component"):
             try:
                 with budget(math.inf, request.remaining):
-                    model = kernel_for(model, *targets, under, horizon, looks, grid)
-                head["points"] = len(model)
+                    if len(targets) > 2:
+                        settings = {
+                            "under": under,
+                            "horizon": horizon,
+                            "looks": looks,
+                            "grid": grid,
+                        }
+                        model = build(model, errors=targets, **settings)
+                    else:
+                        model = kernel_for(
+                            model, targets[0], targets[1], under, horizon, looks, grid
+                        )
+                head["points"] = len(model.test.rho if len(targets) > 2 else model)
             except SeqoptError as error:
                 failure = _failure(error, request.began)
         discretising = time.perf_counter() - request.began
@@ -76,7 +88,7 @@ def compare(
 
 
 def _run(
-    model: Any, targets: Pair, solver: str, method: Any, limit: Any, discretising: float
+    model: Any, targets: Any, solver: str, method: Any, limit: Any, discretising: float
 ) -> dict[str, Any]:
     """One row's figures. The seconds spent `discretising` count towards the `limit`."""
     began = time.perf_counter()

@@ -7,7 +7,7 @@ import os
 import pickle
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, as_completed
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -24,7 +24,14 @@ from seqopt.base.files import PathLike, writable
 from seqopt.base.table import Table
 from seqopt.designs.pipeline import design
 from seqopt.models.family import is_worst
-from seqopt.models.hypotheses import Hypotheses, Measure, as_measure, as_model
+from seqopt.models.hypotheses import (
+    MAX_HYPOTHESES,
+    Hypotheses,
+    Measure,
+    as_measure,
+    as_model,
+    targets_of,
+)
 from seqopt.runtime.looks import Looks, Schedule
 from seqopt.studies.cases import labelled, several
 from seqopt.studies.fingerprint import Fingerprint
@@ -76,8 +83,10 @@ class _Case:
 
     def row(self, **found: Any) -> Row:
         given = self.settings
-        head = self.label, given["alpha"], given["beta"], given["solver"]
-        return dict(itertools.zip_longest(_COLUMNS, head)) | found | {"case": self.key}
+        head = {"model": self.label, "solver": given["solver"], "case": self.key}
+        names = _names(len(given["errors"]))
+        head |= dict(zip(names, given["errors"], strict=False))
+        return dict.fromkeys([*_COLUMNS, *names]) | head | found
 
     def failed(self, error: BaseException) -> Row:
         message = str(error) or type(error).__name__
@@ -87,9 +96,10 @@ class _Case:
 def sweep(
     models: Any,
     *,
-    targets: Any,
+    targets: Any = None,
+    errors: Any = None,
     solvers: Any = "auto",
-    under: Any = "h0",
+    under: Any = None,
     horizon: int | None = None,
     looks: Any = None,
     randomize: bool = False,
@@ -101,7 +111,8 @@ def sweep(
 ) -> Table:
     """Design a test for each model × target × solver. A failure is a row, not an error.
 
-    `targets` lists numbers (α = β) or pairs. Without an `executor`, `workers` local processes do
+    `targets` lists numbers, which hold for every error, or sets of one for each hypothesis;
+    `errors` is a single such target. Without an `executor`, `workers` local processes do
     the work; 1 means this process. `out` is a CSV file that is kept up to date, and a sweep
     that finds it there skips the cases that it has already solved.
     """
@@ -111,19 +122,23 @@ def sweep(
             "For Dask, pass client.get_executor()."
         )
     workers = checks.whole("workers", loky.cpu_count() if workers is None else workers, 1)
-    pairs = [_pair(target) for target in several("targets", targets)]
+    if (targets is None) == (errors is None):
+        raise InputError("Give either targets, as a list, or errors, as in design.")
+    targets = [errors] if targets is None else several("targets", targets)
     solvers = several("solvers", solvers)
     looks = looks if looks is None or isinstance(looks, Looks) else Schedule.of(looks).listed
     cases = []
     for label, model in labelled(models):
-        measure = as_measure("h0" if is_worst(under) else under, as_model(model))
+        pairs = [_targets(as_model(model), target) for target in targets]
+        usual = "h0" if len(model.sources) == 2 else [1] * len(model.sources)
+        measure = as_measure(usual if under is None or is_worst(under) else under, model)
         parcel = _Parcel((model, measure), Fingerprint.of(model, measure))
         digest = parcel.fingerprint.digest()
-        for (alpha, beta), solver in itertools.product(pairs, solvers):
-            identity: Any = label, digest, alpha, beta, solver, horizon, randomize
+        for pair, solver in itertools.product(pairs, solvers):
+            identity: Any = label, digest, *pair, solver, horizon, randomize
             identity += () if looks is None else (looks,)
             identity += ("worst",) * is_worst(under)
-            settings = {"alpha": alpha, "beta": beta, "solver": solver, "looks": looks}
+            settings = {"errors": pair, "solver": solver, "looks": looks}
             settings |= {"horizon": horizon, "randomize": randomize, "time_limit": time_limit}
             settings |= {"under": under} if is_worst(under) else {}
             key = "c" + hashlib.sha256(repr(identity).encode()).hexdigest()[:15]
@@ -238,36 +253,49 @@ def _solve(case: _Case) -> Row:
             best = design(model, **settings)
     except Exception as error:  # a user's process may raise anything
         return case.failed(error)
-    figures = best.alpha, best.beta, best.run_length, *best.multipliers
+    figures = *best.errors, best.run_length, *best.multipliers
+    names = _names(len(best.errors))[len(best.errors) :]
     # Later digits depend on the machine and its number of threads.
-    rounded = {name: float(f"{x:.8g}") for name, x in zip(_NUMBERS[2:], figures, strict=True)}
+    rounded = {name: float(f"{x:.8g}") for name, x in zip(names, figures, strict=True)}
     return case.row(status="optimal", message=" ".join(best.notes) or None, **rounded)
 
 
-def _pair(target: Any) -> checks.Pair:
+def _targets(model: Hypotheses, target: Any) -> tuple[float, ...]:
+    if len(model.sources) > 2:
+        return targets_of(model, None, None, target)
     values = list(target) if np.iterable(target) and not isinstance(target, str) else [target] * 2
     if len(values) != 2:
         raise InputError(f"A target is a number or a pair (alpha, beta), not {shown(target)}.")
     return checks.targets(*values)
 
 
+def _names(count: int) -> Sequence[str]:
+    """The columns of the targets, the errors, the run length and the multipliers."""
+    if count == 2:
+        return _NUMBERS
+    targets, errors, prices = (
+        [f"{name}{i}" for i in range(count)] for name in ("target_h", "error_h", "lambda")
+    )
+    return [*targets, *errors, "run_length", *prices]
+
+
 def _read(path: PathLike) -> dict[str, Row]:
-    target = writable(path)
+    target, numbers = writable(path), {*_NUMBERS, *_names(MAX_HYPOTHESES)}
     if not target.exists() or not (size := os.path.getsize(target)):
         return {}
     try:
         with open(target, encoding="utf-8-sig", newline="") as file:
             head, *lines = csv.reader(file) if size <= _MAX_BYTES else []
-        if tuple(head) != _COLUMNS:
+        if tuple(head[: len(_COLUMNS)]) != _COLUMNS or not numbers.issuperset(
+            head[len(_COLUMNS) :]
+        ):
             raise ValueError
         # A last line without its case was cut short, and is simply done again.
         whole = lines[:-1] if lines and len(lines[-1]) < len(head) else lines
         rows = [
             {
-                name: (float(cell) if name in _NUMBERS else cell.removeprefix("'"))
-                if cell
-                else None
-                for name, cell in zip(_COLUMNS, line, strict=True)
+                name: (float(cell) if name in numbers else cell.removeprefix("'")) if cell else None
+                for name, cell in zip(head, line, strict=True)
             }
             for line in whole
             if line

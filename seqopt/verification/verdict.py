@@ -1,6 +1,7 @@
 """Claimed figures against the laws and against simulation. A figure that fails is raised."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,7 +37,7 @@ _PROOF = math.log(6 * len(_LOOKS[1:]) / _FALSE_ALARMS)
 _LONGEST_IN_MEANS, _LONGEST_IN_CROSSINGS = 40, 4
 _VAGUE = 0.25  # a relative precision that is not worth quoting
 
-_DESIGN_REMEDY = (
+DESIGN_REMEDY = (
     "The numerics have failed on this model, so no test is returned. Change the targets or the "
     "horizon a little, or check seqopt.wald's test with simulate; and please report this."
 )
@@ -60,7 +61,7 @@ class Claim:
     optimum: float | None = None
 
 
-class _Judge:
+class Judge:
     """Compares figures with limits, and remembers the laws that it has applied."""
 
     def __init__(self, error: float, remedy: str) -> None:
@@ -89,6 +90,10 @@ class _Judge:
         if law != _DEFINITION:
             self.applied[law] = None
 
+    def defined(self, figure: str, value: float, limits: Pair) -> None:
+        """Limits that hold by definition are no law to tell of."""
+        self.check(_DEFINITION, figure, value, limits)
+
     def refuse(self, figure: str, value: float, objection: str) -> None:
         raise AccuracyError(
             f"Verification failed: {figure} was computed as {value:.6g}, but {objection}. "
@@ -111,7 +116,7 @@ def verify_evaluation(
     undecided: float = 0.0,
 ) -> None:
     """Check the laws on a test's figures under one process, each computed on its own."""
-    judge, region = _Judge(error, _EVALUATION_REMEDY), Region.of(procedure)
+    judge, region = Judge(error, _EVALUATION_REMEDY), Region.of(procedure)
     names = "the probability of deciding for H0", "the probability of deciding for H1"
     judge.check(_DEFINITION, "the run length", run_length, _lengths(procedure))
     negligible = _NEGLIGIBLE_IN_EVALUATION * run_length
@@ -143,7 +148,7 @@ def verify_evaluation(
 
 def verify_design(procedure: Procedure, claim: Claim) -> str:
     """Check a design by the laws and, if that is affordable, by simulation. Say what was done."""
-    judge, region = _Judge(claim.error, _DESIGN_REMEDY), Region.of(procedure)
+    judge, region = Judge(claim.error, DESIGN_REMEDY), Region.of(procedure)
     model = procedure.hypotheses
     sources = [*model.sources, *(source for _, source in claim.measure.others)]
     steps = {source: steps_of(model, source, region.width) for source in sources}
@@ -168,7 +173,7 @@ def _longest_run(claim: Claim, tables: list[Steps | None], region: Region) -> fl
 
 
 def _check_laws(
-    procedure: Procedure, claim: Claim, steps: dict[Source, Steps | None], judge: _Judge
+    procedure: Procedure, claim: Claim, steps: dict[Source, Steps | None], judge: Judge
 ) -> dict[Source, float]:
     """Returns a lower limit on the run length under each process."""
     region, (h0, h1) = Region.of(procedure), procedure.hypotheses.sources
@@ -205,7 +210,7 @@ def _check_laws(
 
 
 def _check_optimum(
-    procedure: Procedure, claim: Claim, steps: dict[Source, Steps | None], judge: _Judge
+    procedure: Procedure, claim: Claim, steps: dict[Source, Steps | None], judge: Judge
 ) -> None:
     """No optimum is longer than a test that is sure to meet the targets."""
     if claim.optimum is None:
@@ -230,15 +235,28 @@ def _check_optimum(
 
 
 def _check_by_runs(
-    procedure: Procedure, claim: Claim, simulators: list[Simulator], longest: float, judge: _Judge
+    procedure: Procedure, claim: Claim, simulators: list[Simulator], longest: float, judge: Judge
 ) -> str:
-    rng, negligible = np.random.default_rng(_SEED), _NEGLIGIBLE * claim.run_length
+    def estimates(work: float, rng: np.random.Generator) -> list[Estimate] | None:
+        runs = simulate_evenly(simulators, work, rng)
+        return None if runs is None else _estimates(procedure, claim, runs, longest)
+
     claimed = {"alpha": claim.alpha, "beta": claim.beta, "the run length": claim.run_length}
+    return check_by_runs(claimed, estimates, len(simulators), judge)
+
+
+def check_by_runs(
+    claimed: dict[str, float],
+    simulate: Callable[[float, np.random.Generator], list[Estimate] | None],
+    processes: int,
+    judge: Judge,
+) -> str:
+    """`simulate(work, rng)` estimates the `claimed` figures, under so many `processes`."""
+    rng, negligible = np.random.default_rng(_SEED), _NEGLIGIBLE * claimed["the run length"]
     for look in _LOOKS:
-        runs = simulate_evenly(simulators, look * _WORK, rng)
-        if runs is None:
+        if (simulated := simulate(look * _WORK, rng)) is None:
             return "simulation was not affordable"
-        estimates, suspicious = _estimates(procedure, claim, runs, longest), False
+        estimates, suspicious = simulated, False
         for (name, value), estimate in zip(claimed.items(), estimates, strict=True):
             limits = judge.around(value, negligible)
             if not estimate.strays(limits, _SUSPICIOUS):
@@ -254,7 +272,7 @@ def _check_by_runs(
         f"{name} {_precision(estimate, value)}"
         for (name, value), estimate in zip(claimed.items(), estimates, strict=True)
     ]
-    total = len(simulators) * len(estimates[0].low)
+    total = processes * len(estimates[0].low)
     return f"by {total:,} simulated runs: {', '.join(precisions)}"
 
 

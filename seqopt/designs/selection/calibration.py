@@ -1,0 +1,157 @@
+"""The multipliers at which a rule's true errors meet their targets.
+
+For each λ, Bellman's equation gives the best rule, and one pass forward gives its errors. Newton's
+method on log λ brings them to the targets. Where they jump, column generation mixes rules.
+"""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import logit
+
+from seqopt.analysis.selection import Selected
+from seqopt.base import tuning
+from seqopt.base.checks import Array
+from seqopt.designs.selection.wanted import Wanted
+from seqopt.discretization.selection.grids import Grid
+from seqopt.discretization.selection.space import Space
+from seqopt.runtime.regions import Regions
+from seqopt.stopping import Mixture, generate_columns
+from seqopt.stopping.linear import Resolvent
+
+log = logging.getLogger(__name__)
+
+# For multipliers, the run length and the errors of the best policy, and that policy.
+Oracle = Callable[[Array], tuple[Array, Any]]
+
+
+class BestRegions:
+    """The oracle on a grid. Without stages, `rule` is where policy iteration starts."""
+
+    def __init__(self, wanted: Wanted, space: Space, grid: Grid, rule: Regions) -> None:
+        self.space, self.grid, self.rule, self.shares = space, grid, rule, wanted.priced
+        self.cost = space.cost(self.shares)
+        self._warm: Resolvent | None = None
+
+    def __call__(self, multipliers: Array) -> tuple[Array, Regions]:
+        stop = self.space.weights @ (multipliers[:, None] * (1 - np.eye(len(multipliers))))
+        if self.space.moves.staged:
+            rho = self.space.moves.induct(stop.min(axis=1), self.cost)
+            self.rule = self._improved(self.space.moves.apply(rho), stop, multipliers)
+        else:
+            self._iterate(stop, multipliers)
+        flow, self._warm = self.space.flow(self.rule, self._warm)
+        found = Selected.of([(1.0, self.space, flow)])
+        log.debug("λ = %s gives %s", multipliers, found.wrong)
+        return np.append(found.lengths @ self.shares, found.wrong), self.rule
+
+    def _iterate(self, stop: Array, multipliers: Array) -> None:
+        space, before = self.space, np.inf
+        for _ in range(tuning.MAX_RULE_ITERATIONS):
+            policy = space.policy(self.rule)[0]
+            now = policy[0] * np.where(space.open, self.cost, 0) + (policy[1:].T * stop).sum(axis=1)
+            self._warm = space.moves.resolvent(policy[0], self._warm)
+            values, onward = self._warm.backward(now[:, None], tuning.FLOW_TOLERANCE)
+            self.rule = self._improved(onward[:, 0], stop, multipliers)
+            value = float(space.entering @ values[:, 0])
+            if before - value < tuning.REGION_GAIN * value:
+                return
+            before = value
+
+    def _improved(self, onward: Array, stop: Array, multipliers: Array) -> Regions:
+        # In logs, the two costs' ratio is nearly linear between nodes.
+        nodes, prices = slice(len(self.space.lattice), None), np.log(multipliers)
+        gaps = np.log((self.cost + onward.clip(0))[nodes, None]) - np.log(
+            stop[nodes].clip(tuning.TINY)
+        )
+        return self.grid.rule(gaps, prices - prices[:, None])
+
+
+@dataclass(eq=False)
+class Newton:
+    """Moves log λ, and keeps its `slopes` from one oracle to the next by Broyden's update.
+
+    A λ that has fallen to its `floor` while its error is below target stays there: that constraint
+    is slack.
+    """
+
+    multipliers: Array
+    floor: Array
+    slopes: Array | None = None
+
+    def solve(self, oracle: Oracle, targets: Array, tolerance: float) -> Any | None:
+        """The policy whose errors are within `tolerance` of the targets, if they prove smooth."""
+        least = np.log(self.floor)
+
+        def trial(at: Array) -> tuple[Array, Array, Any]:
+            """The misses in log odds, those that count, and the policy."""
+            figures, policy = oracle(np.exp(at))
+            errors = figures[1:].clip(
+                tuning.LEAST_LOSS_RATIO * targets, 1 - tuning.LEAST_LOSS_RATIO
+            )
+            misses = logit(errors) - logit(targets)
+            return misses, np.where((at <= least) & (misses < 0), 0, misses), policy
+
+        at = np.maximum(np.log(self.multipliers.clip(tuning.TINY)), least)
+        (misses, counted, policy), radius, fresh = trial(at), tuning.PRICE_STEP, False
+        for _ in range(tuning.MAX_PRICE_STEPS):
+            self.multipliers = np.exp(at)
+            if np.abs(counted).max() < tolerance:
+                return policy
+            if self.slopes is None:
+                probes = (trial(at + probe)[0] for probe in tuning.PRICE_PROBE * np.eye(len(at)))
+                self.slopes, fresh = (
+                    (np.column_stack(list(probes)) - misses[:, None]) / tuning.PRICE_PROBE,
+                    True,
+                )
+            step = (
+                np.maximum(at + self._step(counted, (at <= least) & (misses < 0), radius), least)
+                - at
+            )
+            after = trial(at + step)
+            better = np.linalg.norm(after[1]) < np.linalg.norm(counted) * (1 + tuning.TIE_TOLERANCE)
+            if better:
+                self.slopes += np.outer(after[0] - misses - self.slopes @ step, step) / max(
+                    step @ step, tuning.TINY
+                )
+                at, (misses, counted, policy), fresh = at + step, after, False
+                radius = min(2 * radius, tuning.MAX_BOX_RADIUS)
+            elif not fresh and radius > tuning.PRICE_PROBE:
+                self.slopes = None
+            elif (radius := np.abs(step).max() / 3) < tolerance / 10:
+                break
+        return None
+
+    def _step(self, misses: Array, slack: Array, radius: float) -> Array:
+        """Newton's step. Where no run goes on, only λ's ratios count, so the slopes are damped."""
+        free, step = np.flatnonzero(~slack), np.zeros(len(misses))
+        slopes = np.asarray(self.slopes)[np.ix_(free, free)]
+        for damping in tuning.PRICE_DAMPINGS:
+            step[free] = -np.linalg.lstsq(slopes - damping * np.eye(len(free)), misses[free])[0]
+            if np.abs(step).max() <= radius:
+                break
+        return step * min(1, radius / max(np.abs(step).max(), tuning.TINY))
+
+
+def by_mixing(
+    oracle: Oracle, targets: Array, start: Array, floor: Array, gap: float
+) -> Mixture[Any]:
+    """The cheapest mixture of policies, to within `gap` observations."""
+    log.info("Calibrating by column generation")
+    bounds = np.array([floor, floor * tuning.PRICELESS**1.5])
+    return generate_columns(
+        oracle, targets, np.clip(start, *bounds), bounds, tuning.LEAST_RADIUS, gap
+    )
+
+
+def dearer(oracle: Oracle, allowed: Array, multipliers: Array) -> Iterator[tuple[Array, Any]]:
+    """Policies for ever higher prices of the errors that are too large, up to one that has none."""
+    for rise in (*tuning.PRICE_RISES, *tuning.PRICE_RISES[-1:] * len(tuning.PRICE_RISES)):
+        figures, policy = oracle(multipliers)
+        yield figures, policy
+        if not (over := figures[1:] > allowed).any():
+            return
+        multipliers = multipliers * np.exp(over * rise)

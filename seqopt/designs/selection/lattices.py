@@ -1,0 +1,155 @@
+"""Tests on a complete lattice: the best policy, a deterministic one near it, and their regions."""
+
+import logging
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+from seqopt.base import tuning
+from seqopt.base.checks import Array
+from seqopt.discretization.selection.space import Space
+from seqopt.models.likelihoods import Line
+from seqopt.runtime.regions import Corners, Intervals, Regions, polar, tidy_intervals
+from seqopt.stopping import PolicyValue, StoppingProblem, least_costs
+from seqopt.stopping.policy import cheapest
+
+log = logging.getLogger(__name__)
+
+
+class BestActions:
+    """The oracle on a lattice. A policy is each point's action: 0 goes on, d + 1 decides d."""
+
+    def __init__(self, space: Space, problem: StoppingProblem) -> None:
+        self.space, self.problem = space, problem
+
+    def __call__(self, multipliers: Array) -> tuple[Array, Array]:
+        costs = self.problem.costs(multipliers, least_costs(self.problem, multipliers))
+        actions = cheapest(costs, 1).astype(np.int8)
+        taken = self.problem.payments[actions, np.arange(len(actions))]
+        figures = self._reached(actions) @ taken
+        figures[0] += self.problem.first
+        log.debug("λ = %s gives %s", multipliers, figures)
+        return figures, actions
+
+    def regions(self, actions: Array) -> Regions:
+        """The rule that takes these actions, at all points that matter."""
+        space, reached = self.space, self._reached(actions)
+        stages = int(space.look[(actions == 0) & (reached > 0)].max(initial=0)) + 1
+        if (line := space.steps.line) is not None:
+            return _intervals(line, space, actions).until(stages)
+        matter = np.flatnonzero((reached > 0) & ~space.lattice.faint)
+        looks = np.split(matter, np.searchsorted(space.look[matter], np.arange(2, stages + 1)))
+        return Corners(tuple(_curves(space.logs[points], actions[points] - 1) for points in looks))
+
+    def polished(self, actions: Array, multipliers: Array, allowed: Array) -> list[Regions]:
+        """Rules near `actions` that should have errors up to `allowed`, and are short.
+
+        Each round changes the actions at some points, chosen by their effects to first order.
+        """
+        found, margin = [], np.zeros(len(allowed))
+        for _ in range(tuning.MAX_POLISHINGS):
+            rule = self.regions(actions)
+            value = PolicyValue(self.problem, self.space.policy(rule)[0])
+            misses = value.figures[1:] - allowed
+            if (misses <= 0).all():
+                found.append(rule)
+            elif margin.any():
+                margin += misses.clip(0)
+            margin += tuning.TIE_TOLERANCE * allowed
+            if (changed := self._changed(value, multipliers, allowed - margin)) is None:
+                break
+            actions = changed
+        return found
+
+    def _reached(self, actions: Array) -> Array:
+        go, start = (actions == 0) * 1.0, self.problem.start
+        return start + self.space.moves.resolvent(go).forward(start * go, 0)
+
+    def _changed(self, value: PolicyValue, multipliers: Array, allowed: Array) -> Array | None:
+        actions, reached = value.policy.argmax(axis=0), value.visits.sum(axis=0)
+        costs, points = value.costs(multipliers), np.arange(len(actions))
+        costs[actions, points] = np.inf
+        other = costs.argmin(axis=0)
+        effects = reached[:, None] * (np.array(value.outlook)[other, points] - value.values)
+        prices, sizes = np.append(1, multipliers), (np.abs(effects[:, 1:]) / allowed).max(axis=1)
+        # The nearest to a tie, of those that are large enough to be of use.
+        useful = np.flatnonzero(sizes > tuning.LEAST_CHANGE)
+        regrets = effects[useful] @ prices / (sizes[useful] + tuning.USUAL_CHANGE)
+        chosen = useful[np.argsort(regrets)[: tuning.CHANGES]]
+        if not len(chosen):
+            return None
+        rows, room = effects[chosen, 1:].T / allowed[:, None], 1 - value.figures[1:] / allowed
+        result = milp(
+            effects[chosen, 0] / value.figures[0] / tuning.LEAST_CHANGE,
+            constraints=LinearConstraint(
+                sparse.csr_array(rows / tuning.LEAST_CHANGE), ub=room / tuning.LEAST_CHANGE
+            ),
+            integrality=np.ones(len(chosen)),
+            bounds=Bounds(0, 1),
+            options={"node_limit": tuning.CHANGE_NODES, "mip_rel_gap": tuning.CHANGE_GAP},
+        )
+        if result.x is None or not (taken := chosen[result.x > 0.5]).size:
+            return None
+        actions[taken] = other[taken]
+        return actions
+
+
+def _intervals(line: Line, space: Space, actions: Array) -> Intervals:
+    """Each edge lies halfway between two points."""
+    llr, row, count = line.llr(space.logs), space.look - 1, len(line.slopes)
+    middles = np.where(np.diff(row) == 0, (llr[1:] + llr[:-1]) / 2, np.nan)
+    below = np.nan_to_num(np.append(np.nan, middles), nan=-np.inf)
+    above = np.nan_to_num(np.append(middles, np.nan), nan=np.inf)
+    lower, upper = np.full((row[-1] + 1, count), np.inf), np.full((row[-1] + 1, count), -np.inf)
+    stops = np.flatnonzero(actions)
+    np.minimum.at(lower, (row[stops], actions[stops] - 1), below[stops])
+    np.maximum.at(upper, (row[stops], actions[stops] - 1), above[stops])
+    return tidy_intervals(line, lower, upper)
+
+
+def _curves(logs: Array, decisions: Array) -> tuple[Array, ...]:
+    """For each decision, a smooth curve between the points that take it and the others, bent where
+    it must be to part them."""
+    curves = []
+    for d, (odds, directions) in enumerate(zip(*polar(logs), strict=True)):
+        odds, own = odds.clip(-tuning.MAX_LLR, tuning.MAX_LLR), decisions == d
+        bins = np.rint(directions / tuning.CURVE_BEND).clip(-1, 1) * tuning.CURVE_BEND
+        at, floor, ceiling = _gates(bins, odds, own)
+        between = np.isfinite(floor) & np.isfinite(ceiling)
+        if not between.any():
+            floor, ceiling = (
+                np.fmax.reduce(floor, initial=-tuning.FADED),
+                ceiling.min(initial=2 * tuning.MAX_LLR),
+            )
+            at, rough = (
+                np.zeros(1),
+                np.array(
+                    [min(floor + 1, (floor + ceiling) / 2) if own.any() else 2 * tuning.MAX_LLR]
+                ),
+            )
+        else:
+            at, rough = at[between], (floor[between] + ceiling[between]) / 2
+        margins = odds - np.interp(directions, at, rough)
+        wrong = np.abs(margins)[np.where(own, margins, -margins) < tuning.POINT_MARGIN]
+        if len(wrong):
+            near = np.abs(margins) <= wrong.max() + 3 * tuning.POINT_MARGIN
+            nodes, floor, ceiling = _gates(directions[near], odds[near], own[near])
+            room = np.minimum((ceiling - floor) / 2, tuning.POINT_MARGIN)
+            bent = np.interp(nodes, at, rough).clip(floor + room, ceiling - room)
+            spare = np.abs(at[:, None] - nodes).min(axis=1) > tuning.POINT_MARGIN
+            at, rough = np.append(at[spare], nodes), np.append(rough[spare], bent)
+        curves.append(np.array([at, rough])[:, np.argsort(at)])
+    return tuple(curves)
+
+
+def _gates(directions: Array, odds: Array, own: Array) -> tuple[Array, Array, Array]:
+    """Each direction once, with its highest odds that are not `own` and its lowest that are."""
+    order = np.argsort(directions)
+    starts = np.flatnonzero(np.diff(directions[order], prepend=-np.inf) > tuning.CLEARANCE)
+    floor = np.maximum.reduceat(np.where(own, -np.inf, odds)[order], starts)
+    return (
+        directions[order[starts]],
+        floor,
+        np.minimum.reduceat(np.where(own, odds, np.inf)[order], starts),
+    )

@@ -1,0 +1,174 @@
+"""The grid of an exponential family: at each look, even nodes on the strips where runs go on."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import sparse
+
+from seqopt.base import tuning
+from seqopt.base.budget import check_size
+from seqopt.base.checks import Array
+from seqopt.discretization.selection.grids import Grid, Mesh, crossing
+from seqopt.discretization.selection.outcomes import Steps
+from seqopt.runtime.regions import Intervals, matrix_intervals, tidy_intervals
+from seqopt.stopping import Stages
+
+Runs = list[tuple[int, int]]  # of nodes, each from its first to its last
+
+
+class LineGrid(Grid):
+    """Node k has the LLR k·spacing. Runs go on wherever `outer` does, and a little further."""
+
+    def __init__(self, steps: Steps, outer: Intervals, mesh: Mesh) -> None:
+        super().__init__(steps, mesh)
+        self.line, self.stages = outer.line, outer.stages
+        self.probes = self.line.slopes[None] * mesh.spacing
+        sizes = steps.looks.size(np.arange(1, outer.stages + 1)).tolist()
+        taps = {size: self._taps(sizes.index(size) + 1) for size in set(sizes)}
+        going: Runs = [(0, 0)]
+        nodes, opens, count = [], [], 0
+        for look, size in enumerate(sizes):
+            first, masses = taps[size]
+            reached = [(low + first, high + first + masses.shape[1] - 1) for low, high in going]
+            if not reached:
+                break
+            going = self._strips(outer, look, reached) if look + 1 < outer.stages else []
+            nodes.append(_listed([*reached, *((low - 1, high + 1) for low, high in going)]))
+            opens.append(np.searchsorted(nodes[-1], _listed(going)))
+            check_size(count := count + len(nodes[-1]) * len(self.line.slopes) // 3)
+        self.starts = np.cumsum([0, *map(len, nodes)])
+        self.nodes, self.look = (
+            np.concatenate(nodes),
+            np.arange(1, len(nodes) + 1).repeat(np.diff(self.starts)),
+        )
+        self.logs = self.line.logs(self.nodes * mesh.spacing, steps.looks.n(self.look))
+        self.open, weights, bands = np.zeros(len(self.nodes), bool), steps.weights(self.logs), []
+        for stage, (own, rows) in enumerate(zip(nodes, opens, strict=True)):
+            ahead, (first, masses) = (
+                nodes[min(stage + 1, len(nodes) - 1)],
+                taps[sizes[min(stage + 1, len(sizes) - 1)]],
+            )
+            points = self.starts[stage] + rows
+            self.open[points] = True
+            at = np.searchsorted(ahead, own[rows] + first)
+            bands.append(_Band((len(own), len(ahead)), rows, at, weights[points], masses))
+        self.moves = Stages(bands)
+
+    def land(self, logs: Array, look: int) -> sparse.csr_array:
+        nodes, shares = self._shared(logs)
+        shares = (
+            np.einsum("pd,dpk->pk", self.steps.weights(logs), shares) if self.mesh.lp else shares[0]
+        )
+        begin, end = self.starts[min(look, len(self.starts) - 1) - 1 :][:2]
+        columns = begin + np.searchsorted(self.nodes[begin : end - 1], nodes)
+        pointers = np.arange(len(logs) + 1) * nodes.shape[1]
+        return sparse.csr_array(
+            (shares.ravel(), columns.ravel(), pointers), (len(logs), len(self.nodes))
+        )
+
+    def rule(self, gaps: Array, bounds: Array) -> Intervals:
+        looks, spacing = np.arange(1, len(self.starts)), self.mesh.spacing
+        best = matrix_intervals(self.line, bounds, self.steps.looks.n(looks))
+        lower, upper, llr, row = best.lower, best.upper, self.nodes * spacing, self.look - 1
+        for d, gap in enumerate(gaps.T):
+            near = (llr > lower[row, d] - spacing) & (llr < upper[row, d] + spacing)
+            stopping, seen = np.flatnonzero(near & (gap >= 0)), np.bincount(row, near) > 0
+            rows, firsts = np.unique(row[stopping], return_index=True)
+            lasts = np.append(firsts[1:], len(stopping))[: len(rows)] - 1
+            for table, ends, side in (lower, stopping[firsts], -1), (upper, stopping[lasts], 1):
+                beside = (ends + side).clip(0, len(llr) - 1)
+                edge = (gap[beside] < 0) & (row[beside] == rows)
+                at = llr[beside[edge]] - side * spacing * crossing(
+                    gap[ends[edge]], gap[beside[edge]]
+                )
+                table[rows[edge], d] = side * np.minimum(side * table[rows[edge], d], side * at)
+            seen[rows] = False
+            lower[seen, d] = np.inf
+        return tidy_intervals(self.line, lower, upper)
+
+    def _shared(self, logs: Array) -> tuple[Array, Array]:
+        places = self.line.llr(logs) / self.mesh.spacing
+        nodes, shares = self.shares(places)
+        rises = (nodes - places[:, None])[..., None] * self.probes if self.mesh.lp else shares
+        return nodes, self.by_driver(shares, rises)
+
+    def _taps(self, look: int) -> tuple[int, Array]:
+        """The first node that a step from node 0 reaches, and the chances [driver, node]."""
+        step = self.step(look)
+        most = tuning.INFINITE_LLR * self.steps.scale(int(self.steps.looks.size(look)))
+        llr = self.line.llr(step.logs)
+        step = (
+            step[(np.abs(step.mass).max(axis=0) > tuning.FAINT_ATOM)]
+            if len(step.mass) > 1
+            else step
+        )
+        logs = step.logs if len(step.mass) > 1 else self.line.logs(llr.clip(-most, most), 0)
+        nodes, shares = self._shared(logs)
+        masses = (step.mass[:, :, None] * shares).reshape(len(step.mass), -1)
+        taps = np.array([np.bincount(nodes.ravel() - nodes.min(), row) for row in masses])
+        taps = taps.clip(0) if self.mesh.lp else taps
+        used = np.flatnonzero(np.abs(taps).max(axis=0) > self.mesh.cut)
+        taps = taps[:, used[0] : used[-1] + 1]
+        return int(nodes.min() + used[0]), taps / taps.sum(axis=1, keepdims=True)
+
+    def _strips(self, outer: Intervals, row: int, reached: Runs) -> Runs:
+        """The nodes between the intervals of one look, and those that share a landing there."""
+        sides = zip(outer.lower[row].tolist(), outer.upper[row].tolist(), strict=True)
+        edges = [
+            (-math.inf, -math.inf),
+            *sorted(s for s in sides if s[0] < math.inf),
+            (math.inf, math.inf),
+        ]
+        spacing, spare, strips = self.mesh.spacing, (not self.mesh.lp) * tuning.GROUP_ORDER // 2, []
+        for (_, begin), (end, _) in pairwise(edges):
+            if begin + tuning.CLEARANCE < end:
+                low = math.ceil(max(begin / spacing - spare, reached[0][0]))
+                high = math.floor(min(end / spacing + spare, reached[-1][1]))
+                strips += [(low, high)] * (low <= high)
+        return strips
+
+
+def _listed(runs: Runs) -> Array:
+    """The nodes of the runs, each once and in order."""
+    parts, done = [np.zeros(0, int)], -math.inf
+    for low, high in sorted(runs):
+        parts.append(np.arange(max(low, done + 1), high + 1, dtype=int))
+        done = max(done, high)
+    return np.concatenate(parts)
+
+
+class _Band:
+    """One look's moves. Point `rows[i]` reaches the points from `at[i]` on, by the drivers' `taps`
+    in the proportions `weights[i]`."""
+
+    def __init__(
+        self, shape: tuple[int, int], rows: Array, at: Array, weights: Array, taps: Array
+    ) -> None:
+        (self.size, self.ahead), self.rows, self.at = shape, rows, at
+        self.weights, self.taps = weights, taps
+        self.nonzeros = len(rows) * taps.shape[1]
+        self.work = float(self.nonzeros + 5 * tuning.CALL_OVERHEAD)
+
+    def apply(self, values: Array) -> Array:
+        moved = np.zeros((self.size, *values.shape[1:]))
+        if len(self.rows):
+            windows = sliding_window_view(values, self.taps.shape[1], axis=0)[self.at]
+            moved[self.rows] = np.einsum("p...d,pd->p...", windows @ self.taps.T, self.weights)
+        return moved
+
+    def adjoint(self, mass: Array) -> Array:
+        moved, sources = np.zeros(self.ahead), np.zeros(max(self.ahead - self.taps.shape[1], 0) + 1)
+        for weights, taps in zip(self.weights.T * mass[self.rows], self.taps, strict=True):
+            if weights.any():
+                sources[self.at] = weights
+                moved += np.convolve(sources, taps)
+        return moved
+
+    def to_sparse(self) -> sparse.csr_array:
+        width, lengths = self.taps.shape[1], np.zeros(self.size + 1, int)
+        lengths[self.rows + 1] = width
+        columns = (self.at[:, None] + np.arange(width)).ravel()
+        entries = (self.weights @ self.taps).ravel(), columns, lengths.cumsum()
+        return sparse.csr_array(entries, shape=(self.size, self.ahead))

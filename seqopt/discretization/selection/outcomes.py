@@ -1,0 +1,291 @@
+"""The law of one step of the log-likelihoods, under each of the processes that drive the data."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+from scipy import fft
+
+from seqopt.base import tuning
+from seqopt.base.budget import check_size, spend
+from seqopt.base.checks import Array
+from seqopt.base.errors import InputError
+from seqopt.discretization.axes import Axis
+from seqopt.discretization.powers import SumGrid, even_shares, halves
+from seqopt.discretization.quadrature import quadrature
+from seqopt.discretization.step import Step, common_unit
+from seqopt.models.hypotheses import Hypotheses
+from seqopt.models.likelihoods import Line, logs_of, posterior, topped
+from seqopt.models.records import describe
+from seqopt.models.sources import Source
+from seqopt.runtime.looks import Schedule
+
+Law = TypeVar("Law")
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """`logs` [outcome, hypothesis] are increments, and `mass` is indexed [driver, outcome].
+
+    An outcome that is not `atomic` stands for its surroundings: for a grid's cell, whose edges are
+    the `probes`, or without those for the stretch to its neighbours.
+    """
+
+    logs: Array
+    mass: Array
+    atomic: Array
+    probes: Array | None = None
+
+    def __getitem__(self, index: Array) -> "Outcomes":
+        return Outcomes(self.logs[index], self.mass[:, index], self.atomic[index], self.probes)
+
+    def __len__(self) -> int:
+        return len(self.logs)
+
+    def joined(self, other: "Outcomes") -> "Outcomes":
+        logs, mass = np.vstack([self.logs, other.logs]), np.hstack([self.mass, other.mass])
+        return Outcomes(logs, mass, np.append(self.atomic, other.atomic), other.probes)
+
+    def merged(self) -> "Outcomes":
+        """With equal outcomes as one."""
+        firsts, group = distinct(self.logs)
+        mass = np.array([np.bincount(group, row, len(firsts)) for row in self.mass])
+        return replace(self[firsts], mass=mass)
+
+
+def distinct(logs: Array) -> tuple[Array, Array]:
+    """One point of each set of equal ones, and the set of every point."""
+    spend(tuning.LANDING_WORK * len(logs) + 10 * tuning.CALL_OVERHEAD)
+    # Two irrational combinations tell all points of a line or a plane apart.
+    powers = np.arange(1, logs.shape[1] + 1)
+    first, second = (
+        logs.clip(-tuning.EXCLUDED) @ base**powers for base in (tuning.FOLD, -tuning.FOLD)
+    )
+    order, rough = np.argsort(first), np.empty(len(logs), np.intp)
+    rough[order] = np.cumsum(np.diff(first[order], prepend=-np.inf) > tuning.SAME_LLR)
+    order = np.lexsort((second, rough))
+    new = np.diff(rough[order], prepend=-1) != 0
+    new[1:] |= np.diff(second[order]) > tuning.SAME_LLR
+    group = np.empty(len(logs), np.intp)
+    group[order] = new.cumsum() - 1
+    return order[new], group
+
+
+class Steps:
+    """The steps between `looks`. The data follow `driver`, or else each hypothesis in turn.
+
+    A chain on these steps follows the even mixture of its drivers.
+    """
+
+    def __init__(self, model: Hypotheses, looks: Schedule, driver: Source | None = None) -> None:
+        self.model, self.looks, self.line = model, looks, model.line
+        self.drivers: Sequence[Source] = model.sources if driver is None else [driver]
+        self._singles: dict[int, Outcomes] = {}
+        self._atoms: dict[int, Outcomes | None] = {}
+
+    def weights(self, logs: Array) -> Array:
+        """[point, driver]: each driver's share of the mass at each point."""
+        return posterior(logs) if len(self.drivers) > 1 else np.ones((len(logs), 1))
+
+    def single(self, panels: int = tuning.FIRST_PANELS) -> Outcomes:
+        if panels not in self._singles:
+            self._singles[panels] = self._derived(panels)
+        return self._singles[panels]
+
+    @cached_property
+    def discrete(self) -> bool:
+        """Whether one observation has only atoms."""
+        return bool(self.single().mass[:, ~self.single().atomic].sum() < tuning.NEGLIGIBLE_MASS)
+
+    @cached_property
+    def scales(self) -> Array:
+        """[i, j]: the usual size of one observation's LLR for that pair, about its mean."""
+        single, size = self.single(), len(self.model.sources)
+        logs, scales = single.logs.clip(-tuning.EXCLUDED), np.zeros((size, size))
+        for i, j in zip(*np.triu_indices(size, 1), strict=True):
+            finite = np.isfinite(single.logs[:, [i, j]]).all(axis=1)
+            llr, rows = (logs[:, i] - logs[:, j])[finite], single.mass[:, finite]
+            rows = rows[[i, j]] if len(rows) > 1 else rows
+            means = rows @ llr / rows.sum(axis=1).clip(tuning.TINY)
+            spread = (rows * np.abs(llr - means[:, None])).sum(axis=1).min() / tuning.MEAN_OVER_SD
+            flat = spread < tuning.LEAST_STEP**2  # it only drifts, or only decides
+            scales[i, j] = scales[j, i] = (np.abs(means).max() or 1) if flat else spread
+        return scales
+
+    def scale(self, size: int) -> float:
+        """The finest scale on which a group of this size moves the coordinates of a grid."""
+        if self.line is not None:
+            return float(self.scales[self.line.low, self.line.high]) * math.sqrt(size)
+        return float(self.scales[self.scales > 0].min()) * math.sqrt(size)
+
+    @cached_property
+    def base(self) -> int:
+        """The hypothesis against which a plane's two LLRs are taken: the most central one."""
+        return int(self.scales.sum(axis=1).round(tuning.SAME_DIGITS).argmin())
+
+    def atoms(self, size: int) -> Outcomes | None:
+        """A group's atoms, unless they are too many to list."""
+        if size not in self._atoms:
+            single = self.single()
+            if size == 1 or not single.atomic.any():
+                self._atoms[size] = single[single.atomic]
+            elif self.line is not None and self.discrete and self._unit:
+                listable = self._unit > tuning.FINE_UNIT
+                self._atoms[size] = (
+                    self._on_line(self.line, size, self._unit, True) if listable else None
+                )
+            else:
+                self._atoms[size] = _paired(*map(self.atoms, halves(size)))
+        return self._atoms[size]
+
+    def group(self, size: int, spacing: float, reach: float, panels: int) -> Outcomes:
+        """A group, spread where need be on nodes that are `spacing` apart.
+
+        In a plane, no hypothesis falls further behind than `reach`.
+        """
+        if size == 1:
+            return self.single(panels)
+        atoms = self.atoms(size)
+        if atoms is not None and self.discrete:
+            return atoms
+        if self.line is not None:
+            return self._on_line(self.line, size, spacing, False)
+        single = self.single(panels)
+        spread = _PlanePower(self.base, spacing, reach).of(single, size)
+        if atoms is None or atoms.mass.max(initial=0) < tuning.LIGHT_ATOM:
+            return spread
+        # The atoms take the place of their own smeared image.
+        image = _PlanePower(self.base, spacing, reach).of(single[single.atomic], size)
+        return atoms.joined(spread.joined(replace(image, mass=-image.mass)).merged())
+
+    @cached_property
+    def _unit(self) -> float | None:
+        return None if self.line is None else common_unit(self.line.llr(self.single().logs))
+
+    def _derived(self, panels: int) -> Outcomes:
+        laws = {source: source.law(None) for source in (*self.model.sources, *self.drivers)}
+        x, log_weights, atomic = quadrature(list(laws.values()), panels)
+        spend(tuning.NODE_WORK * len(x) * len(laws))
+        mass = np.exp([log_weights + laws[driver].logpdf(x) for driver in self.drivers])
+        logs = logs_of([laws[source] for source in self.model.sources], x)
+        possible = ~np.isnan(logs).any(axis=1)
+        if mass[:, ~possible].sum() > tuning.NEGLIGIBLE_SURVIVAL:
+            raise InputError(
+                f"{describe(self.drivers[0])} gives observations that are impossible under all "
+                "hypotheses, on which the test raises. Choose a process with their support."
+            )
+        step = Outcomes(logs, mass, atomic)[possible & (mass.max(axis=0) > tuning.FAINT_ATOM)]
+        # A stretch of x with one and the same logs is an atom.
+        changes = np.abs(np.diff(step.logs.clip(-tuning.EXCLUDED), axis=0)).max(axis=1)
+        run = np.append(0, np.cumsum(changes > tuning.FLAT_LLR))
+        heavy = np.bincount(run, step.mass.max(axis=0)) > tuning.NEGLIGIBLE_SURVIVAL
+        atomic = step.atomic | (heavy & (np.bincount(run) >= tuning.FLAT_NODES))[run]
+        step = Outcomes(step.logs, step.mass / step.mass.sum(axis=1, keepdims=True), atomic)
+        return step[atomic].merged().joined(step[~atomic])
+
+    def _on_line(self, line: Line, size: int, spacing: float, exact: bool) -> Outcomes:
+        single, parts = self.single(), []
+        llr = line.llr(single.logs)
+        origin, most = float(llr.min()) * exact, tuning.INFINITE_LLR * self.scale(1) / spacing
+        for driver, mass in enumerate(single.mass):
+            used = mass > tuning.FAINT_ATOM
+            centre = round(
+                (llr[mass.argmax() if exact else mass.cumsum().searchsorted(0.5)] - origin)
+                / spacing
+            )
+            places = (llr[used] - origin) / spacing - centre
+            places = places if exact else places.clip(-most, most)
+            # In units in which every step counts as finite.
+            extent = np.abs(places).max() + 1
+            grid = SumGrid(Axis(), 1 / extent, (0, 1 + math.sqrt(size)))
+            grid = replace(grid, reach=(0, size)) if exact else grid
+            zeros = np.zeros(len(places))
+            law = power(
+                grid.spread([Step(mass[used], places / extent, zeros, zeros, zeros > 0)]),
+                size,
+                lambda head, tail, grid=grid: grid.trimmed(
+                    law := grid.then(head, tail), law.mass.max()
+                ),  # type: ignore[misc]
+            )
+            nodes = size * centre + law.first[1] + np.flatnonzero(law.mass)
+            masses = np.zeros((len(single.mass), len(nodes)))
+            masses[driver] = law.mass[law.mass != 0] / law.mass.sum()
+            parts.append((nodes, masses))
+        nodes, node = np.unique(np.concatenate([nodes for nodes, _ in parts]), return_inverse=True)
+        masses = np.array([np.bincount(node, row) for row in np.hstack([m for _, m in parts])])
+        logs = line.logs(size * origin + nodes * spacing, size)
+        return Outcomes(logs, masses, np.full(len(nodes), exact), line.slopes[None] * spacing)
+
+
+def power(single: Law, size: int, then: Callable[[Law, Law], Law]) -> Law:
+    """The law of `size` observations, by doubling."""
+    known = {1: single}
+
+    def of(count: int) -> Law:
+        if count not in known:
+            known[count] = then(*map(of, halves(count)))
+        return known[count]
+
+    return of(size)
+
+
+def _paired(head: Outcomes | None, tail: Outcomes | None) -> Outcomes | None:
+    if head is None or tail is None or len(head) * len(tail) > tuning.MAX_PAIRS:
+        return None
+    mass = (head.mass[:, :, None] * tail.mass[:, None]).reshape(len(head.mass), -1)
+    used = np.flatnonzero(mass.max(axis=0) > tuning.FAINT_ATOM)
+    logs = topped(head.logs[used // len(tail)] + tail.logs[used % len(tail)])
+    return Outcomes(logs, mass[:, used], np.ones(len(used), bool))[~np.isnan(logs[:, 0])].merged()
+
+
+def chart(logs: Array, base: int, reach: float) -> Array:
+    """[axis, point]: the LLRs against `base`, with no hypothesis further behind than `reach`."""
+    held = topped(logs).clip(-reach)
+    return np.delete(held, base, axis=1).T - held[:, base]
+
+
+def unchart(places: Array, base: int) -> Array:
+    return topped(np.insert(places.T, base, 0, axis=1))
+
+
+@dataclass(frozen=True)
+class _PlanePower:
+    """A law is the first node of each axis, and masses [driver, node, node]."""
+
+    base: int
+    spacing: float
+    reach: float
+
+    def of(self, single: Outcomes, size: int) -> Outcomes:
+        places = chart(single.logs, self.base, self.reach) / self.spacing
+        (rows, by_row), (columns, by_column) = map(even_shares, places)
+        nodes = np.array(np.broadcast_arrays(rows[:, :, None], columns[:, None])).reshape(2, -1)
+        masses = single.mass[:, :, None, None] * (by_row[:, :, None] * by_column[:, None])
+        first, mass = power(gathered(nodes, masses.reshape(len(masses), -1)), size, self._then)
+        nodes = np.array(np.nonzero(mass.any(axis=0)))
+        logs = unchart((nodes + first[:, None]) * self.spacing, self.base)
+        probes = np.delete(np.eye(3), self.base, axis=0) * self.spacing
+        return Outcomes(logs, mass[:, nodes[0], nodes[1]], np.zeros(len(logs), bool), probes)
+
+    def _then(self, head: tuple[Array, Array], tail: tuple[Array, Array]) -> tuple[Array, Array]:
+        shape = np.add(head[1].shape[1:], tail[1].shape[1:]) - 1
+        lengths = [fft.next_fast_len(int(count), real=True) for count in shape]
+        check_size(len(head[1]) * math.prod(lengths), tuning.MAX_ENTRIES, "entries for a group")
+        spend(3 * tuning.TRANSFORM_WORK * len(head[1]) * math.prod(lengths))
+        product = fft.rfft2(head[1], lengths) * fft.rfft2(tail[1], lengths)
+        mass = fft.irfft2(product, lengths)[:, : shape[0], : shape[1]]
+        mass[np.abs(mass) < tuning.GROUP_NOISE * mass.max(axis=(1, 2), keepdims=True)] = 0
+        nodes = np.array(np.nonzero(mass.any(axis=0)))
+        logs = unchart(nodes + (head[0] + tail[0])[:, None], self.base)
+        held = chart(logs, self.base, round(self.reach / self.spacing))
+        return gathered(held, mass[:, nodes[0], nodes[1]])
+
+
+def gathered(nodes: Array, masses: Array) -> tuple[Array, Array]:
+    """Masses [driver, k] at `nodes` [axis, k], as the first node and an array from it on."""
+    first, shape = nodes.min(axis=1), np.ptp(nodes, axis=1) + 1
+    index = (nodes[0] - first[0]) * shape[1] + nodes[1] - first[1]
+    return first, np.array([np.bincount(index, row, shape.prod()).reshape(shape) for row in masses])
