@@ -73,9 +73,9 @@ def hard():
     unit, times, misses, sizes = yardstick(), [], [], []
     designed("20 Elo")  # whatever is imported on first use
     for name, (_, _, settings) in CASES.items():
-        began = time.process_time()
+        began = time.perf_counter()
         best = designed(name)
-        times.append((time.process_time() - began) / unit)
+        times.append((time.perf_counter() - began) / unit)
         misses.append(worst_miss(best, settings.get("under", "h0")))
         sizes.append(peak(__file__, name)[0])
         detail = f"run length {best.run_length:.5g}, error {best.error:.0e}, {sizes[-1]:.0f} MB"
