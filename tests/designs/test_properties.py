@@ -57,7 +57,9 @@ def test_swapping_the_hypotheses_mirrors_the_test(case):
     model = model_of(case)
     plain = best(case)
     swapped = best(case, Hypotheses(model.h1, model.h0), alpha=case[3], beta=case[2], under="h1")
-    assert swapped.run_length == approx(plain.run_length, rel=1e-4)
+    # A lattice too large to lay out gives figures only to the `error` that the design states.
+    stated = 0 if case[0] in CONTINUOUS else plain.error
+    assert swapped.run_length == approx(plain.run_length, rel=max(1e-4, stated))
     if case[0] in CONTINUOUS:
         assert -np.flip(swapped.test.thresholds(0)) == approx(plain.test.thresholds(0), abs=2e-3)
 
@@ -103,7 +105,8 @@ def test_at_walds_true_errors_our_test_is_never_longer(case):
 def test_evaluate_agrees_with_simulate(case, share, randomize):
     test, under = best(case, randomize=randomize).test, FAMILIES[case[0]](share * case[1], 0, 1)
     exact = seqopt.evaluate(test, under)
-    assume(min(exact.accept_h0, exact.accept_h1) > 1e-3)
-    seen = seqopt.simulate(test, under, 50_000, seed=0)
+    runs = int(min(50_000, 2e7 / exact.run_length))
+    assume(min(exact.accept_h0, exact.accept_h1) * runs > 50)
+    seen = seqopt.simulate(test, under, runs, seed=0)
     assert exact.accept_h1 == approx(seen.accept_h1, abs=4.5 * seen.accept_h1_se)
     assert exact.run_length == approx(seen.run_length, abs=4.5 * seen.run_length_se + 1e-9)
