@@ -11,6 +11,7 @@ import designing
 import hard
 import plans
 import running
+import selection
 import verifying
 
 import seqopt
@@ -29,6 +30,7 @@ GROUPS = {
     "peer": designing.peer,
     "looks": plans.looks,
     "worst": plans.worst,
+    "selection": selection.selection,
     "verify": verifying.verify,
     "use": running.use,
     "paper": running.paper,
