@@ -27,7 +27,7 @@ _USUAL_LOOKS, _MAX_LOOKS = 20_000, 1_000_000  # or to this many; and the most th
 _LISTED_STATES = 12  # more would make the table too long to use
 _LLR_DECIMALS = 8  # of a printed bound: one run in 10⁷ falls between it and the true one
 _PAGE = 79
-_PLACE = "n", "rule", "state"
+_PLACE = "n", "rule", "weight", "state"
 _CHANCES = "h0_under_h0", "h1_under_h0", "h0_under_h1", "h1_under_h1", "alpha_spent", "beta_spent"
 _SCORES = "z_accept", "z_reject", "p_accept", "p_reject"
 
@@ -67,6 +67,8 @@ class Plan(Table):
     def cell(self, column: str, value: Any) -> str:
         if column in _CHANCES or column.startswith("p_"):
             return "" if value is None else f"{value:.4g}"
+        if column == "weight":
+            return f"{value:.8g}"
         if column in _PLACE:
             return super().cell(column, value)
         if value is None:
@@ -117,9 +119,9 @@ def _bounds(procedure: Procedure, n: Array) -> list[tuple[dict[str, Any], dict[s
     rules, look, found = procedure.rules, np.arange(1, len(n) + 1), []
     if not _is_listable(procedure):
         return [({}, {})]
-    for number, rule in enumerate(rules, 1):
+    for number, (weight, rule) in enumerate(zip(procedure.weights, rules, strict=True), 1):
         for state in rule.states.tolist():
-            place = {"rule": number} if len(rules) > 1 else {}
+            place = {"rule": number, "weight": weight} if len(rules) > 1 else {}
             place |= {"state": state} if len(rule.states) > 1 else {}
             lower, upper = (np.broadcast_to(side, len(n)) for side in rule.at(look, state, 0.0))
             found.append(

@@ -2,7 +2,8 @@
 
 No grid reaches an infinite threshold. A *stand-in* takes its place, so far out that a run which
 gets there all but never returns. Such a run ends at the next look that has a threshold on its side,
-or else stays undecided.
+or else stays undecided. Where the drift is too slight for that, Wald's martingale tells how the
+figures depend on the stand-in's distance, and they are extrapolated.
 """
 
 import math
@@ -19,6 +20,7 @@ from seqopt.base.errors import AccuracyError, InputError
 from seqopt.discretization.resolution import Resolution
 from seqopt.discretization.space import StateSpace
 from seqopt.discretization.span import Span
+from seqopt.discretization.standard import StandardWalk
 from seqopt.discretization.thresholds import GO, H0, H1
 from seqopt.discretization.walk import Walk
 from seqopt.models.records import describe
@@ -27,6 +29,8 @@ from seqopt.runtime.procedure import Procedure
 from seqopt.runtime.rule import Rule
 from seqopt.stopping import EndlessError
 from seqopt.verification import verify_evaluation
+
+_TOO_LONG = "The test runs too long for its distribution to be computed. Simulate it."
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +43,14 @@ class Ending:
 
 
 class Stops:
-    """Unless `strict`, an observation that neither hypothesis allows ends the run, as in the LP."""
+    """Unless `strict`, an observation that neither hypothesis allows ends the run, as in the LP.
 
-    def __init__(self, procedure: Procedure, source: Source, strict: bool = True) -> None:
+    `distance` is that of the stand-ins, if it is not to be chosen.
+    """
+
+    def __init__(
+        self, procedure: Procedure, source: Source, strict: bool = True, distance: float = 0.0
+    ) -> None:
         self.procedure, self.source, self.strict = procedure, source, strict
         if procedure.count is None and any(rule.stages > 1 for rule in procedure.rules):
             raise InputError(
@@ -51,18 +60,27 @@ class Stops:
             [[r.lower.ravel(), r.upper.ravel()] for r in procedure.rules], axis=1
         )
         finite = tables[np.isfinite(tables)]
-        if np.abs(finite).max(initial=0) > tuning.MAX_THRESHOLD:
-            raise InputError(
-                f"Thresholds beyond an LLR of ±{tuning.MAX_THRESHOLD} cannot be evaluated. "
-                "Give inf for one that is never met, or simulate."
-            )
         self.missing = np.isinf(tables).any(axis=1)  # whether a lower, and an upper, threshold is
-        self.distance = 0.0  # of the stand-ins
+        self.distance, farthest = distance, np.abs(finite).max(initial=0)
+        off_centre = max(tables[0].max(), -tables[1].min()) > tuning.OFF_CENTRE
+        moving = procedure.looks.grouped or tables.shape[1] > len(procedure.rules)
+        far = farthest > (tuning.MAX_LLR if moving else tuning.MAX_THRESHOLD)
+        if (off_centre or far) and procedure.looks.last is not None and not procedure.clock:
+            plain = self._walk(-tuning.OFF_CENTRE, tuning.OFF_CENTRE)
+            if plain.states.ignored and plain.typical.finite.any():
+                self.walk: Walk = StandardWalk(plain, procedure.rules)
+                return
+        if farthest > tuning.MAX_THRESHOLD:
+            raise InputError(
+                f"Thresholds beyond an LLR of ±{tuning.MAX_THRESHOLD} can be evaluated only for "
+                "i.i.d. data and a last look. Give inf for one that is never met, or simulate."
+            )
         if not self.missing.any():
             self.walk = self._walk(finite.min(), finite.max())
             return
         ends = np.array([finite.min(initial=0), finite.max(initial=0)])
-        self.distance = _far(self._walk(*ends + self.missing * [-1, 1] * tuning.STAND_IN[0]))
+        if not distance:
+            self.distance = _far(self._walk(*ends + self.missing * [-1, 1] * tuning.STAND_IN[0]))
         self.walk = self._walk(*ends + self.missing * [-1, 1] * self.distance)
 
     def ending(self) -> Ending:
@@ -71,8 +89,11 @@ class Stops:
         run_length, h1, h0 = evaluator.figures(self._rules).tolist()
         staged = self.procedure.count is not None and self.procedure.open_ended
         left = sum(w * _staged(evaluator.value(r))[-1, GO] for w, r in self._rules) if staged else 0
+        rules = [rule for _, rule in self._rules]
+        if isinstance(self.walk, StandardWalk):
+            rules = list(map(self.walk.in_llrs, rules))
         verify_evaluation(
-            replace(self.procedure, rules=tuple(rule for _, rule in self._rules)),
+            replace(self.procedure, rules=tuple(rules)),
             self.source,
             accept_h0=h0,
             accept_h1=h1,
@@ -90,12 +111,19 @@ class Stops:
             run_length = np.append(1, stops[:-1, GO]) @ looks.size(np.arange(1, len(stops) + 1))
         return Ending(chances, float(run_length), self._checked(error))
 
+    def rough_length(self) -> tuple[float, float]:
+        """The run length of a test with finite thresholds, unrefined, and its usual error."""
+        resolution = self._first.resolution
+        return float(self._first.figures(self._rules)[0]), resolution.goal * (not resolution.exact)
+
     def by_look(self, most: int | None = None) -> Array:
         """[look, action]: the chances of going on and of each decision.
 
         Looks that never end are followed until hardly a run is left, or for the `most` looks.
         """
         evaluator, count, parts = self._refined[0], self.procedure.count, []
+        if count is None and self.missing.any() and self._returns() > tuning.MAX_EVALUATION_ERROR:
+            raise AccuracyError(_TOO_LONG)
         for (weight, rule), given in zip(self._rules, self.procedure.rules, strict=True):
             value = evaluator.value(rule)
             stops = _staged(value) if value.space.stages else _followed(value, most)
@@ -111,28 +139,35 @@ class Stops:
 
     @cached_property
     def _rules(self) -> Rules:
-        rules = (rule.clipped(*self.walk.limits) for rule in self.procedure.rules)
+        if isinstance(self.walk, StandardWalk):
+            rules = self.walk.rules
+        else:
+            rules = [rule.clipped(*self.walk.limits) for rule in self.procedure.rules]
         return list(zip(self.procedure.weights, rules, strict=True))
 
     @cached_property
-    def _refined(self) -> tuple[Evaluator, float]:
+    def _first(self) -> Evaluator:
         walk, procedure, rules = self.walk, self.procedure, [rule for _, rule in self._rules]
         if walk.states.ignored and len(rules[0].states) > 1:
             raise InputError("The thresholds depend on a state that no density does. Use simulate.")
+        llr = walk.limits[0] - 10 * tuning.CLEARANCE, walk.limits[1] + 10 * tuning.CLEARANCE
         stages = max(rule.stages for rule in rules)
         if procedure.looks.last is not None:  # no run lasts for all of very many looks
-            stages = int(min(procedure.count or 0, max(stages, walk.longest(walk.limits))))
+            stages = int(min(procedure.count or 0, max(stages, walk.longest(llr))))
         elif stages == 1:
             stages = 0
         clocks = float(rules[0].clocks[0]), float(rules[0].clocks[-1])
-        llr = walk.limits[0] - 10 * tuning.CLEARANCE, walk.limits[1] + 10 * tuning.CLEARANCE
         folded = walk.symmetric and all(rule.is_even() for rule in rules)
-        span = Span(walk, llr, clocks, stages, folded)
-        resolution = Resolution.first(span)
+        return Evaluator(Resolution.first(Span(walk, llr, clocks, stages, folded)))
+
+    @cached_property
+    def _refined(self) -> tuple[Evaluator, float]:
+        summed = self.walk.looks.grouped or isinstance(self.walk, StandardWalk)
+        least, rule = tuning.LEAST_GROUPED_FIGURE * summed, self._rules[0][1]
         try:
-            evaluator, error = Evaluator(resolution).refined(self._rules)
+            evaluator, error = self._first.refined(self._rules, least=least)
         except EndlessError:
-            raise self._endless(resolution.space(rules[0]), rules[0]) from None
+            raise self._endless(self._first.resolution.space(rule), rule) from None
         return evaluator, self._checked(error)
 
     def _endless(self, space: StateSpace, rule: Rule) -> AccuracyError:
@@ -169,6 +204,14 @@ class Stops:
             step.mass[~step.finite & (step.llr * outward > 0)].sum() > tuning.NEGLIGIBLE_MASS
         )
         ends = walk.tilt * outward > 0 and not ruled_out  # the drift leads to the one threshold
+        known_tilt = not walk.states.continuous and abs(walk.tilt) > walk.least_tilt
+        if self._returns() > tuning.FEW_RETURNS and known_tilt and step.finite.all():
+            limit, error = self._extrapolated(reached, ends)
+            error = self._checked(
+                found.error + error + tuning.NO_DRIFT / abs(self._drift() / walk.spread)
+            )
+            chances[[GO, decided]] = (0, 1) if ends else (limit, 1 - limit)
+            return Ending(chances, limit if ends else math.inf, error)
         if self._returns() > tuning.MAX_EVALUATION_ERROR:
             fate = "ends, but is very slow" if drift * outward < 0 else "may never end"
             raise AccuracyError(
@@ -180,6 +223,34 @@ class Stops:
             return Ending(chances, found.run_length, found.error + self._returns())
         chances[[GO, decided]] = found.chances[[reached, decided]]
         return Ending(chances, math.inf, found.error + self._returns())
+
+    def _extrapolated(self, reached: int, ends: bool) -> tuple[float, float]:
+        """The run length if the test `ends`, or else the chance that it never does; and the error.
+
+        A share q of the runs reaches a stand-in at the distance d. With a drift of μ towards the
+        threshold, each has (d + c)/μ observations to go. With one away from it, c·e^(−τd) of them
+        come back. Two distances give c, and a third checks it.
+        """
+        nearer = (
+            Stops(self.procedure, self.source, self.strict, share * self.distance)
+            for share in tuning.NEARER_STAND_INS
+        )
+        stops = self, *nearer
+        d = np.array([each.distance for each in stops])
+        figures = np.array([each._refined[0].figures(each._rules) for each in stops])
+        q = figures[:, reached]
+        if ends:
+            x, y = q, figures[:, 0] + q * d / abs(self._drift())
+        else:
+            x, y = np.exp(-abs(self.walk.tilt) * d), 1 / q
+        other, limit = y[0] - x[0] * (y[1:] - y[0]) / (x[1:] - x[0])
+        error = tuning.ERROR_SAFETY * abs(other / limit - 1)
+        return float(limit if ends else 1 / limit), float(error)
+
+    def _drift(self) -> float:
+        """The LLR's mean step per observation, in the long run."""
+        step = self.walk.least_tilt
+        return (self.walk.growth(step) - self.walk.growth(-step)) / (2 * step)
 
     @staticmethod
     def _checked(error: float) -> float:
@@ -252,4 +323,4 @@ def _followed(current: RuleValue, most: int | None) -> Array:
                 if count < tuning.MAX_SURVIVAL:
                     return np.vstack([rows, np.outer(rate ** np.arange(1, count + 1), rows[-1])])
                 break
-    raise AccuracyError("The test runs too long for its distribution to be computed. Simulate it.")
+    raise AccuracyError(_TOO_LONG)

@@ -458,6 +458,12 @@ MAX_PRICE = 1e4  # of a whole target, in run lengths; a part that needs more is 
 MAX_THRESHOLD = 200  # e^LLR must stay far from overflow
 # For an infinite threshold: one run in e^20 gets so far against the drift; and the most LLR.
 STAND_IN = 20, 450
+OFF_CENTRE = 25  # a region this far from an LLR of 0 loses its figures to a transform's rounding
+STANDARD_REACH, OUT_OF_REACH = 30, 1e-17  # of a walk in standard units; its chance of going further
+CHERNOFF_EXPONENTS = 1e-3, 1e2, 60  # tried from, to and how many, per sd of the sum; 9 is usual
+LEAST_GROUPED_FIGURE = 1e-10  # a transform's noise is then within the goal of any resolution
+FEW_RETURNS = 1e-6  # where more runs come back from a stand-in, the figures are corrected for them
+NEARER_STAND_INS = 0.71, 0.43  # of its distance, for that; uneven, so as not to suit one lattice
 NO_DRIFT = 1e-7  # of a step's size; the rough quadrature cannot tell a smaller drift from none
 FIXED_MARGIN = 7  # past Wald's thresholds: from there too little mass returns to matter
 FIXED_FINENESS = {True: 2, False: 1}  # by finite states; sizes are then good to about 0.1%

@@ -40,7 +40,7 @@ class Rounder:
     def test(self, wanted: Specification, best: Optimum, quick: bool = False) -> Calibrated | None:
         """A test that has errors at or below the targets, if one is found."""
         resolution = best.evaluator.resolution
-        if not wanted.walk.discrete and len(best.test.rules) == 1:
+        if not (wanted.walk.discrete or wanted.walk.grainy) and len(best.test.rules) == 1:
             return best.test
         if best.single and best.single.figures[0] < best.test.figures[0] * (1 + tuning.FAIR_ENOUGH):
             return best.single

@@ -58,7 +58,10 @@ def _unmixed(best: Optimum) -> Optimum:
     test, evaluator = best.test, best.evaluator
     lower, upper = np.sum([share * np.array([r.lower, r.upper]) for share, r in test.rules], axis=0)
     mean = replace(test.rules[0][1], lower=lower, upper=upper)
-    if (found := shift_to_targets(evaluator, mean, best.targets)) is None:
+    # Where going on ties with stopping, the rules lie so far apart that their mean spends nothing.
+    starts = [mean, *(rule for _, rule in test.rules if evaluator.resolution.smooth)]
+    shifted = (shift_to_targets(evaluator, rule, best.targets) for rule in starts)
+    if (found := next(filter(None, shifted), None)) is None:
         return best
     single = Calibrated.of(evaluator, [(1.0, found[0])], test.multipliers)
     longer = single.figures[0] > test.figures[0] * (1 + evaluator.resolution.goal)

@@ -16,6 +16,8 @@ from seqopt.runtime.rule import Rule
 def one_sample_test(wanted: Specification, randomize: bool) -> Calibrated | None:
     """The Neyman–Pearson test that is equally far within both targets, if there is one."""
     walk, targets = wanted.walk, np.array(wanted.targets)
+    if walk.grainy:  # discrete data, whose errors must stay below the targets
+        targets *= 1 - tuning.ERROR_MARGIN * tuning.GRAINY_FLOOR
     rough = walk.step(walk.start, tuning.FIRST_PANELS, 1)
     rough = rough[rough.finite]
     if best_cut(rough.llr, rough.mass, targets).mixed_ratio > 1 + tuning.ROUGH_CUT:
@@ -23,7 +25,10 @@ def one_sample_test(wanted: Specification, randomize: bool) -> Calibrated | None
     step = walk.step(walk.start, tuning.ONE_SAMPLE_PANELS, 1)
     cut = best_cut(step.llr[step.finite], step.mass[step.finite], targets)
     between = (step.llr > cut.below) & (step.llr < cut.above)
-    if (
+    if cut.ratio * targets.max() < tuning.LEAST_FIGURE:
+        # The errors are too small to be balanced, so the sum of their shares is minimised.
+        thresholds = [(1.0, float(np.log(targets[1] / targets[0])))]
+    elif (
         between.sum() < tuning.FLAT_NODES
         and not step.atomic[between].any()
         and cut.mixed_ratio <= 1

@@ -224,7 +224,7 @@ def _rounding_notes(
     if excess < tuning.NOTABLE_EXCESS:
         return []
     cause = "The LLR has atoms" if len(walk.atoms) else "The errors could not be tuned exactly"
-    cause = "The LLR moves in discrete steps" if walk.discrete else cause
+    cause = "The LLR moves in discrete steps" if walk.discrete or walk.grainy else cause
     notes = [
         f"{cause}, so this deterministic test has "
         f"errors at or below the targets and is {excess:.2%} longer than the LP's optimum, "

@@ -9,7 +9,7 @@ from seqopt.base.errors import InputError
 from seqopt.designs.worst import first_guess
 from seqopt.discretization.span import Specification
 from seqopt.models.family import Family, is_worst
-from seqopt.runtime.looks import Looks, Schedule
+from seqopt.runtime.looks import MAX_OBSERVATIONS, Looks, Schedule
 
 
 def specify(
@@ -31,12 +31,33 @@ def specify(
                 "The best fixed sample is too large to find for this model, so inflation has "
                 "nothing to multiply. Give a horizon in its place."
             )
-        inflated = max(math.floor(looks.inflation * fixed + tuning.TARGET_SLACK), 1)
+        if last is None and looks.inflation * fixed > MAX_OBSERVATIONS:
+            raise InputError(
+                f"inflation={looks.inflation:g} times the fixed sample of {fixed:,} is more than "
+                f"{MAX_OBSERVATIONS:.0e} observations. Values such as 1.1 or 1.5 are usual."
+            )
+        inflated = math.floor(min(looks.inflation * fixed, MAX_OBSERVATIONS) + tuning.TARGET_SLACK)
+        inflated = max(inflated, 1)
         last = min(inflated, last or inflated)
     try:
         return wanted.with_looks(Schedule.of(looks, last))
     except InputError as error:
-        if (least := fixed_sample(wanted, True).size) is None:
+        least = fixed_sample(wanted, True).size
+        if least is None or not _would_help(looks, last, least):
             raise
         coin = ", with randomize=True" * (wanted.walk.discrete and not randomize)
         raise InputError(f"{error} {least} is the least last look that works{coin}.") from None
+
+
+def _would_help(looks: Any, last: int | None, least: int) -> bool:
+    """Whether to name the `least` last look: a list is to be written anew, or a pattern ends too
+    soon and would fit that one."""
+    try:
+        Schedule.of(looks)
+    except InputError:
+        if not isinstance(looks, Looks):
+            return True
+    try:
+        return (last or 0) < least == Schedule.of(looks, least).last
+    except InputError:
+        return False

@@ -90,7 +90,7 @@ class Schedule:
         if self.last is not None and not self.listed[-1] <= self.last <= MAX_OBSERVATIONS:
             raise InputError(
                 f"The last look must lie from {self.listed[-1]:,} to {MAX_OBSERVATIONS:.0e}, "
-                f"not at {self.last:,}."
+                f"not at {self.last:,.15g}."
             )
 
     def ending(self, last: int | None) -> "Schedule":
