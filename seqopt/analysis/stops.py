@@ -86,7 +86,7 @@ class Stops:
     def ending(self) -> Ending:
         """The figures in all, verified."""
         (evaluator, error), looks = self._refined, self.procedure.looks
-        run_length, h1, h0 = evaluator.figures(self._rules).tolist()
+        run_length, h1, h0 = self.figures.tolist()
         staged = self.procedure.count is not None and self.procedure.open_ended
         left = sum(w * _staged(evaluator.value(r))[-1, GO] for w, r in self._rules) if staged else 0
         rules = [rule for _, rule in self._rules]
@@ -111,10 +111,16 @@ class Stops:
             run_length = np.append(1, stops[:-1, GO]) @ looks.size(np.arange(1, len(stops) + 1))
         return Ending(chances, float(run_length), self._checked(error))
 
+    @property
+    def figures(self) -> Array:
+        """The run length and the chances of H1 and of H0, if the stand-ins were thresholds."""
+        return self._refined[0].figures(self._rules)
+
     def rough_length(self) -> tuple[float, float]:
         """The run length of a test with finite thresholds, unrefined, and its usual error."""
         resolution = self._first.resolution
-        return float(self._first.figures(self._rules)[0]), resolution.goal * (not resolution.exact)
+        evaluator = Evaluator(Resolution(resolution.span)) if resolution.few_looks else self._first
+        return float(evaluator.figures(self._rules)[0]), resolution.goal * (not resolution.exact)
 
     def by_look(self, most: int | None = None) -> Array:
         """[look, action]: the chances of going on and of each decision.
@@ -237,7 +243,7 @@ class Stops:
         )
         stops = self, *nearer
         d = np.array([each.distance for each in stops])
-        figures = np.array([each._refined[0].figures(each._rules) for each in stops])
+        figures = np.array([each.figures for each in stops])
         q = figures[:, reached]
         if ends:
             x, y = q, figures[:, 0] + q * d / abs(self._drift())

@@ -349,18 +349,29 @@ SHARP_BOUND = 5e-5  # a grid would not improve on Wald's inequality where that c
 
 # The worst case. A place in the family is 0 at H0 and 1 at H1
 PEAK_STEP, PEAK_NOISE = 0.03, 3  # between a parabola's points; or so many times √error
-PEAK_MOVE, PEAK_RANGE = 0.3, (-1, 2)  # the most that one parabola is trusted for; where to look
-PEAK_GAIN = 0.75  # of the first move, since a design's peak recedes by about a third of it
+PEAK_MOVE = 0.3  # the most that one parabola is trusted for
+# Of the first move, since a design's peak recedes by about a third of it; and of any move.
+PEAK_GAIN, MAX_PEAK_GAIN = 0.75, 2.0
 PEAK_EXCESS, PEAK_SHARE = 3e-7, 0.02  # a peak this little above the optimum is it; or per `error`
 PEAK_BRACKET = 1e-3  # a narrower bracket that holds no such design holds a jump
-MAX_TRIALS, MAX_CLIMBS = 9, 8  # two or three of each are usual
-MAX_REDESIGNS, WORTH_REDESIGN = 2, 5e-3  # of a deterministic test that peaks this far above
-OTHER_PEAKS = (
-    0.0,
-    0.25,
-    0.75,
-    1.0,
-)  # tried outside an exponential family, where there may be several
+MAX_TRIALS, MAX_CLIMBS = 14, 25  # three and eight are usual
+SCAN_STEPS = tuple(0.3 * 2**k for k in range(24))  # from the guess; a peak further out is broader
+# Shares of the highest peak. A scan ends this low; and misses no peak by as much as the second.
+LOW_GROUND, LOW_HILL = 0.3, 0.7
+FLAT_PEAK = 5e-3  # neighbours this near to the top give a parabola that finds it to 1e-6
+MAX_REDESIGNS, WORTH_REDESIGN = 3, 5e-3  # of a deterministic test that peaks this far above
+MAX_FAILED_TRIALS = 3  # beyond a hypothesis; each halves the way back
+FLATTENED_LOOKS, MAX_FLATTENINGS = 10, 100  # a few seconds of SLSQP, and twice its usual steps
+FLATTENING_SCALE = 10  # of its objective, so that a first step moves a threshold by about 1
+TILTS = 161, 6  # members, and how far they reach from κ = 0.5: the longest is within 1e-4 of a peak
+TOWARDS_A_PEAK = 0.03, 0.1, 0.25, 0.5, 0.9  # shares of the way at which a higher bound is sought
+SHORT_OF_A_PEAK = (
+    0.05  # of the way to a far one, which may lie where no design can follow: at p = 1
+)
+NOTABLE_GAP = 2e-4  # of the worst case over its bound, from which a note tells of it
+MAX_CANDIDATE_RATIO = (
+    1e7  # beyond a hypothesis: it forbids going on, and solvers can still scale it
+)
 CANDIDATES = 41  # of the LP; its optimum then lies within 1e-4 of that over all places
 
 # Three or more hypotheses. A pair of values is for a line and a plane, unless it says otherwise

@@ -33,11 +33,9 @@ def design_beyond(
 ) -> tuple[Calibrated | None, float, Start]:
     """The best test found, if any; the optimum; and the start with the optimum's λ."""
     walk, targets = wanted.walk, np.array(wanted.targets)
-    problem = bounding_space(start.span, start.span.stages).problem
-    solved = stopping.solve(problem, targets, guess=start.multipliers)
-    if solved is None:
-        return None, np.inf, start
-    optimum = float(problem.first + problem.start @ solved.rho - solved.multipliers @ targets)
+    optimum, near = lp_optimum(wanted, start)
+    if optimum == np.inf:
+        return None, optimum, near
     past_h1 = walk.kappa > 0.5
     patient = copy.copy(walk)
     patient.postponed = H0 if past_h1 else H1
@@ -66,4 +64,14 @@ def design_beyond(
         if test is not None and (best is None or test.figures[0] < best.figures[0]):
             best = test
     optimum = optimum if best is None else min(optimum, float(best.figures[0]))
-    return best, optimum, replace(start, multipliers=solved.multipliers)
+    return best, optimum, near
+
+
+def lp_optimum(wanted: Specification, start: Start) -> tuple[float, Start]:
+    """The least run length of a test of any shape, or inf; and the start with its λ."""
+    start, targets = replace(start, span=wanted.span()), np.array(wanted.targets)
+    problem = bounding_space(start.span, start.span.stages).problem
+    if (solved := stopping.solve(problem, targets, guess=start.multipliers)) is None:
+        return np.inf, start
+    optimum = float(problem.first + problem.start @ solved.rho - solved.multipliers @ targets)
+    return optimum, replace(start, multipliers=solved.multipliers)

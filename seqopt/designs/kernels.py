@@ -1,21 +1,25 @@
 """From a model to the kernel on which its LP is posed."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from seqopt.base import tuning
-from seqopt.base.errors import InputError
+from seqopt.base.errors import InputError, SolverError
 from seqopt.designs.horizons import check_horizon
+from seqopt.designs.peaks import is_exponential
+from seqopt.designs.posing import default_start
 from seqopt.designs.specifying import specify
+from seqopt.designs.worst import first_guess, rough_lengths
 from seqopt.discretization.kernel import Kernel
 from seqopt.discretization.lp_grid import kernel_of
 from seqopt.discretization.span import Specification
 from seqopt.discretization.terms import Term
 from seqopt.discretization.user_grid import Grid, as_grid
-from seqopt.discretization.walk import DesignWalk
 from seqopt.models.family import Family, is_worst
 from seqopt.models.hypotheses import Hypotheses
+from seqopt.solvers.backend import Request
 
 
 def discretize(
@@ -63,30 +67,55 @@ def kernel_for(
 
 
 def _kernel(wanted: Specification, under: Any, grid: Grid) -> Kernel:
-    terms = _candidates(wanted.walk) if is_worst(under) else {}
     kernel = kernel_of(wanted, wanted.span(), grid)
-    if terms:
+    if is_worst(under):
+        family = Family.of(wanted.walk.model)
+        terms = _candidates(wanted, family)
         place = (
             kernel.llr,
             *(0 if values is None else values for values in (kernel.clock, kernel.n)),
         )
+        ratios = {
+            at: np.exp(term.log_ratio(*place).clip(max=2 * tuning.MAX_LLR)) / kernel.weight
+            for at, term in terms.items()
+        }
         kernel.candidates = {
-            parameter: np.exp(term.log_ratio(*place).clip(max=2 * tuning.MAX_LLR)) / kernel.weight
-            for parameter, term in terms.items()
+            float(f"{family.parameter(at):.12g}"): ratio.clip(
+                max=np.inf if 0 <= at <= 1 else tuning.MAX_CANDIDATE_RATIO
+            )
+            for at, ratio in sorted(ratios.items())
         }
     return kernel
 
 
-def _candidates(walk: DesignWalk) -> dict[float, Term]:
-    """Evenly spaced parameters from H0's to H1's, each with its likelihood ratio."""
-    family, terms = Family.of(walk.model), {}
-    for place in np.linspace(0, 1, tuning.CANDIDATES).tolist():
+def _candidates(wanted: Specification, family: Family) -> dict[float, Term]:
+    """Evenly spaced places from H0 to H1, and any beyond, each with its likelihood ratio."""
+    terms = {}
+    for place in [*np.linspace(0, 1, tuning.CANDIDATES).tolist(), *_beyond(wanted, family)]:
         third = family.measure(place).third
-        if (term := Term(place) if third is None else walk.term(third)) is None:
+        if (term := Term(place) if third is None else wanted.walk.term(third)) is not None:
+            terms[place] = term
+        elif 0 <= place <= 1:
             raise InputError(
                 f"Each {family.name} needs a statistic of its own here, so no one LP holds the "
                 'worst case. design(…, under="worst") finds the least_favourable one; build the '
                 "LP under that process."
             )
-        terms[float(f"{family.parameter(place):.12g}")] = term
     return terms
+
+
+def _beyond(wanted: Specification, family: Family) -> list[float]:
+    """Places out to where the test for a first guess peaks, if that is beyond a hypothesis.
+
+    A test peaks further from a wrong guess than the worst case lies.
+    """
+    if not is_exponential(family):
+        return []
+    try:
+        lengths = rough_lengths(wanted, default_start(wanted, Request()), family)
+    except SolverError:  # no test meets the targets, so none has a peak
+        return []
+    peak = lengths.summit(first_guess(*wanted.targets))
+    nearer = min(max(peak, 0), 1)
+    count = min(math.ceil(abs(peak - nearer) * (tuning.CANDIDATES - 1)), tuning.CANDIDATES)
+    return np.linspace(nearer, peak, count + 1)[1:].tolist()

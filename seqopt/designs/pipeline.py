@@ -15,19 +15,28 @@ from seqopt.base.budget import budget
 from seqopt.base.checks import Progress, quiet
 from seqopt.base.errors import AccuracyError, SeqoptWarning
 from seqopt.base.threads import one_thread
-from seqopt.designs.beyond import design_beyond
+from seqopt.designs.beyond import design_beyond, lp_optimum
 from seqopt.designs.calibration import calibrate
 from seqopt.designs.design import Design
 from seqopt.designs.deterministic import Rounder
 from seqopt.designs.horizons import check_horizon, no_deterministic_test
 from seqopt.designs.one_sample import one_sample_test
+from seqopt.designs.peaks import is_exponential
 from seqopt.designs.posing import Start, default_start, solve_lp, start_from
 from seqopt.designs.report import PairDesign
 from seqopt.designs.results import Calibrated, Optimum
 from seqopt.designs.selection.pipeline import design_selection
 from seqopt.designs.selection.wanted import Wanted
 from seqopt.designs.specifying import specify
-from seqopt.designs.worst import Worst, first_guess, least_favourable, lowest_peak, with_its_peak
+from seqopt.designs.worst import (
+    Bound,
+    Worst,
+    first_guess,
+    highest_optimum,
+    least_favourable,
+    lowest_peak,
+    with_its_peak,
+)
 from seqopt.discretization.span import Specification
 from seqopt.discretization.user_grid import as_grid
 from seqopt.models.family import Family, is_worst
@@ -207,14 +216,34 @@ def _at_its_peak(
 ) -> _Found:
     """The test with its longest mean run length. Given a `request`, it is a deterministic test on
     discrete data, and may give way to another one whose peak is lower."""
-    test, worst = with_its_peak(wanted, found.test, worst)
-    notes = found.notes
-    if request is not None:
-        test, worst = lowest_peak(wanted, test, worst, found.optimum, request)
-        test = replace(test, multipliers=found.test.multipliers)
-        notes = _rounding_notes(wanted, test, found.optimum, None)
-    optimum = min(found.optimum, float(test.figures[0]))
-    return replace(found, test=test, optimum=optimum, notes=notes, worst=worst)
+    family, bound = worst.family, Bound(worst.place, found.optimum, found.near)
+    if wanted.walk.beyond:  # where the best pair of thresholds need not be optimal
+        least, near = lp_optimum(wanted, found.near)
+        bound = Bound(worst.place, min(found.optimum, least), near)
+    if request is None:
+        test, peak = with_its_peak(wanted, found.test, worst)
+    else:
+        test, peak = lowest_peak(wanted, found.test, worst, bound.optimum, request)
+    notable = tuning.NOTABLE_EXCESS if request else max(tuning.NOTABLE_GAP, test.error)
+    notes, length = [] if request else list(found.notes), float(test.figures[0])
+    if length > bound.optimum * (1 + notable):
+        if is_exponential(family) and not 0 <= peak.place <= 1:
+            higher = highest_optimum(wanted, found.near, family, peak.place)
+            bound = higher if higher and bound.optimum < higher.optimum <= length else bound
+        notes.append(
+            f"This test's worst case is {length / bound.optimum - 1:.2%} longer than "
+            f"{bound.optimum:.6g}, the LP's optimum at {family.name} = "
+            f"{family.parameter(bound.place):.4g}. The least possible one lies between the two."
+            + " The LLR moves in discrete steps, so randomize=True may come nearer."
+            * bool(request)
+        )
+    if not is_exponential(family):
+        notes.append(
+            f"The worst case covers {family.name} from {family.parameter(0):g} to "
+            f"{family.parameter(1):g}. Outside that range the test may be longer."
+        )
+    test = replace(test, multipliers=found.test.multipliers)
+    return _Found(test, min(bound.optimum, length), bound.near, notes, peak)
 
 
 def _rounding_notes(

@@ -16,8 +16,9 @@ from seqopt.base.errors import SeqoptError
 from seqopt.base.table import Table
 from seqopt.designs.bounds import is_proven, lower_bound
 from seqopt.designs.design import SHORT_ROWS, Design, saving
+from seqopt.designs.peaks import RunLengths
 from seqopt.designs.posing import Start
-from seqopt.designs.worst import RunLengths, Worst
+from seqopt.designs.worst import Worst
 from seqopt.discretization.span import Specification
 from seqopt.models.hypotheses import Measure, as_measure
 from seqopt.runtime.test import Test, wald

@@ -21,11 +21,17 @@ log = logging.getLogger(__name__)
 
 
 def shift_to_targets(
-    evaluator: Evaluator, rule: Rule, targets: Array, reshape: bool = False, near: float = 0.0
+    evaluator: Evaluator,
+    rule: Rule,
+    targets: Array,
+    reshape: bool = False,
+    near: float = 0.0,
+    priced: bool = True,
 ) -> tuple[Rule, Array] | None:
     """A rule whose errors are at the targets, and its λ. None if they prove not to be smooth.
 
-    With `reshape` the thresholds' shape is improved too. A miss of `near` is good enough.
+    With `reshape` the thresholds' shape is improved too. A miss of `near` is good enough. Unless
+    `priced`, the rule need not be near an optimum of this walk, and its λ may be negative.
     """
     resolution, span = evaluator.resolution, evaluator.resolution.span
     tolerance, varying = max(resolution.tolerance, near), span.stages or len(resolution.layers) > 1
@@ -63,7 +69,7 @@ def shift_to_targets(
         elasticities = slopes[1:] / (errors * (1 - errors))[:, None]
         multipliers = _multipliers(slopes)
         if not shapings and distance < tolerance:
-            return (rule, multipliers) if (multipliers > 0).all() else None
+            return (rule, multipliers) if (multipliers > 0).all() or not priced else None
         if not np.linalg.cond(elasticities) < tuning.MAX_CONDITION:
             return None
         base = rule

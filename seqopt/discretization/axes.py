@@ -1,7 +1,7 @@
 """The axes other than the LLR. A point between nodes is shared among them by interpolation."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -66,6 +66,13 @@ class Layers:
         """The state and the clock of each layer."""
         states, clocks = np.meshgrid(self.states.nodes, self.clocks.nodes, indexing="ij")
         return states.ravel(), clocks.ravel()
+
+    def suited_to(self, states: Array) -> "Layers":
+        """These layers, sharing no state if all `states` lie on nodes, as those of a group do."""
+        nodes = self.states.nodes
+        if (nodes[np.searchsorted(nodes, states).clip(max=len(nodes) - 1)] != states).any():
+            return self
+        return replace(self, states=Axis(nodes, 1))
 
     def share(self, state: Array, clock: Array) -> tuple[Array, Array]:
         """The layers [position, k] that share each position, and their shares."""

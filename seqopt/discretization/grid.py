@@ -80,7 +80,7 @@ class FixedGrid:
         state = np.searchsorted(self.layers.states.nodes, at.state[atoms])
         found[atoms] = self.lattice.find(at.llr[atoms], state, clock[atoms], n[atoms])
         hit, rest = np.flatnonzero(found >= 0), np.flatnonzero(found < 0)
-        layers, shares = self.layers.share(at.state[rest], clock[rest])
+        layers, shares = self.layers.suited_to(at.state[rest]).share(at.state[rest], clock[rest])
         nodes, shares = self.cells.land(at.llr[rest, None], layers, shares)
         nodes += self._offset(n[rest])[:, None, None]
         pointers = np.append(0, np.where(found < 0, 3 * layers.shape[1], 1).cumsum())
@@ -179,11 +179,13 @@ class FixedGrid:
         reached = layers.coordinates[1].repeat(len(shifts))
         after = walk.log_cost(starts + np.tile(shifts, len(layers)), reached, look)
         for state in layers.states.nodes:
-            step = walk.step(state, self.panels, look, layers)
+            step = walk.step(state, self.panels, look, layers, self.spacing * (self.order > 2))
             along = share_matrix(*cells.land(step.llr, np.zeros(1, int), step.mass), len(shifts))
             # The layers' shares from all clocks at once, as [outcome, (clock, layer)].
             ticked = (step.clock[:, None] + clocks).ravel()
-            into, shares = layers.share(step.state.repeat(len(clocks)), ticked)
+            into, shares = layers.suited_to(step.state).share(
+                step.state.repeat(len(clocks)), ticked
+            )
             into += len(layers) * np.tile(np.arange(len(clocks)), len(step))[:, None]
             across = share_matrix(into.reshape(len(step), -1), shares, len(clocks) * len(layers))
             spend(tuning.LANDING_WORK * shares.size / 4)

@@ -42,17 +42,30 @@ class Groups:
         self._atoms: dict[int, _Atoms] = {}
         self._powers: dict[Any, _Powers] = {}
 
-    def step(self, state: Any, size: int, usual: int, panels: int, layers: Layers | None) -> Step:
-        """`size` observations from `state`, for a test whose later groups have `usual` or more."""
+    def step(
+        self,
+        state: Any,
+        size: int,
+        usual: int,
+        panels: int,
+        layers: Layers | None,
+        cell: float = 0.0,
+    ) -> Step:
+        """`size` observations from `state`, for a test whose later groups have `usual` or more.
+
+        With a continuous state, a group is summed on the very `cell`s where it will land. That is
+        as coarse as can be, and no second spacing beats against theirs.
+        """
+        cell *= self.states.continuous
         axis = self._axis if layers is None or not self.states.continuous else layers.states
         clocks = layers.clocks if layers is not None and self.clocked else None
         rough = 2 ** (size.bit_length() - 1)  # groups of like size share a grid, and their parts
-        key: Any = rough, usual, panels, axis.nodes.tobytes(), axis.order
+        key: Any = rough, usual, cell, panels, axis.nodes.tobytes(), axis.order
         key += () if clocks is None else (clocks.nodes.tobytes(), clocks.order)
         if self._unit:
             key = rough
         if key not in self._powers:
-            self._powers[key] = self._made(rough, usual, panels, axis, clocks)
+            self._powers[key] = self._made(rough, usual, panels, axis, clocks, cell)
         return self._powers[key].step(state, size)
 
     def listable(self, sizes: Sequence[int]) -> bool:
@@ -91,7 +104,7 @@ class Groups:
         return self._atoms[panels]
 
     def _made(
-        self, size: int, usual: int, panels: int, axis: Axis, clocks: Axis | None
+        self, size: int, usual: int, panels: int, axis: Axis, clocks: Axis | None, cell: float
     ) -> "_Powers":
         step = self.typical
         llr, clock = (
@@ -116,7 +129,7 @@ class Groups:
             1 + min(2 * reach[0], tuning.GROUP_RANGE * tick_sd) / grid.tick * (span > 0)
         )
         most = min(tuning.MAX_GROUP_NODES, tuning.MAX_GROUP_ENTRIES / others)
-        grid = replace(grid, spacing=max(grid.spacing, extent / most))
+        grid = replace(grid, spacing=max(cell or grid.spacing, extent / most))
         wanted = body / grid.spacing / tuning.GROUP_PANELS[0]
         own = math.ceil(min(max(wanted, panels), tuning.GROUP_PANELS[1]))
         atoms = self._paired(own) if step.atomic.any() and not self._too_fine else None

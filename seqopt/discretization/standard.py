@@ -27,7 +27,7 @@ class StandardWalk(Walk):
 
     def __init__(self, plain: Walk, rules: Sequence[Rule]) -> None:
         step = plain.typical[plain.typical.finite]
-        self.plain, self.drift = plain, float(step.mass @ step.llr / step.mass.sum())
+        self.drift = float(step.mass @ step.llr / step.mass.sum())
         n = plain.looks.n(np.arange(1, (plain.looks.count or 1) + 1))[:, None, None]
         down, up = (_reach(step.mass, side * (step.llr - self.drift), n.max()) for side in (-1, 1))
         self.unit = max(max(down, up) / tuning.STANDARD_REACH, 1)
@@ -39,7 +39,6 @@ class StandardWalk(Walk):
         self.rules = [replace(r, lower=standard(r.lower), upper=standard(r.upper)) for r in rules]
         limits = min(r.lower.min() for r in self.rules), max(r.upper.max() for r in self.rules)
         super().__init__(plain.model, plain.driver, limits, None, plain.strict, plain.looks)
-        self._ruled_out = plain._ruled_out
         self.tilt = self.least_tilt
 
     def in_llrs(self, rule: Rule) -> Rule:
@@ -49,7 +48,7 @@ class StandardWalk(Walk):
         return replace(rule, lower=lower, upper=upper)
 
     def _derive(self, state: Any, panels: int) -> Step:
-        step = self.plain.observation(state, panels)
+        step = super()._derive(state, panels)
         llr = np.where(step.finite, (step.llr - self.drift) / self.unit, step.llr)
         return replace(step, llr=llr)
 

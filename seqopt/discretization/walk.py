@@ -82,15 +82,17 @@ class Walk:
         panels: int = tuning.ROUGH_PANELS,
         look: int | None = None,
         layers: Layers | None = None,
+        cell: float = 0.0,
     ) -> Step:
         """The step from `state` that ends at `look`, or else the usual one.
 
-        Within a group, the state and the clock are followed on `layers`.
+        Within a group, the state and the clock are followed on `layers`. `cell` is the spacing of
+        the even grid on which the step will land, if it is known.
         """
         size = self.looks.usual if look is None else int(self.looks.size(look))
         if size == 1:
             return self.observation(state, panels)
-        step = self._groups.step(state, size, self.looks.usual, panels, layers)
+        step = self._groups.step(state, size, self.looks.usual, panels, layers, cell)
         if self.strict and len(self._ruled_out) > 1:
             raise InputError(
                 f"Within one group, {describe(self.driver)} can rule out both hypotheses, on which "

@@ -3,15 +3,19 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from seqopt.base.errors import InputError
 from seqopt.models.hypotheses import Hypotheses, Measure, as_measure, as_pair
+from seqopt.models.probes import landmark_probes
 from seqopt.models.records import from_record, is_custom, to_record
 
 Path = tuple[Any, ...]  # the keys and indices that lead to one number of a record
 _DEFAULTS = {"loc": 0, "scale": 1}  # which SciPy lets one leave out
 _BETWEEN = math.sqrt(0.2)  # irrational, so that a parameter which must be whole is not
+_ROUNDING = 1e-14  # relative, of a parameter that is computed from its place
+_HALVINGS = 20  # of the way to an end that is not valid itself, as a scale of 0 is not
 _REMEDY = "Give the processes that matter as a list, such as under=[(0.5, p), (0.5, q)]."
 
 
@@ -63,7 +67,18 @@ class Family:
                 f'under="worst" needs every {family.name} between the hypotheses to be a valid '
                 f"one, and {family.parameter(_BETWEEN):.4g} is not. {_REMEDY}"
             ) from None
+        if not family._dominates():
+            raise InputError(
+                f'under="worst" needs every {family.name} between the hypotheses to allow all that '
+                f"they can give, but the possible observations change with it. Use weights on the "
+                "hypotheses, such as under=(0.5, 0.5)."
+            )
         return family
+
+    @property
+    def inner(self) -> Measure:
+        """A member between the hypotheses, with nothing special about it."""
+        return self.measure(_BETWEEN)
 
     @property
     def name(self) -> str:
@@ -81,9 +96,48 @@ class Family:
             record = _with(record, path, _between(pair, place))
         return as_measure(from_record(record), self.model)
 
+    def nearest(self, place: float) -> float:
+        """The place itself if it is valid, or else the end of the parameter's range before it."""
+        if 0 <= place <= 1 or self._is_valid(place):
+            return place
+        valid = float(place > 1)
+        for _ in range(_HALVINGS):
+            middle = (valid + place) / 2
+            valid, place = (middle, place) if self._is_valid(middle) else (valid, middle)
+        return next((end for end in self._round_ends if (end - valid) * (end - place) <= 0), valid)
+
+    @cached_property
+    def _round_ends(self) -> list[float]:
+        """The places at which the parameter is 0 or 1, as a range's ends mostly are, if valid."""
+        first, second = list(self.ends.values())[-1]
+        return list(filter(self._is_valid, ((end - first) / (second - first) for end in (0, 1))))
+
+    def _is_valid(self, place: float) -> bool:
+        try:
+            self.measure(place)
+        except InputError:
+            return False
+        return True
+
+    def _dominates(self) -> bool:
+        """Whether a member can give whatever the hypotheses can."""
+        ((_, member),) = self.inner.parts(self.model)
+        h0, h1 = self.model.sources
+        for state, xs in landmark_probes([h0, h1, member], self.model.carrier):
+            by_h0, by_h1, by_member = (each.law(state).excludes(xs) for each in (h0, h1, member))
+            if (by_member & (by_h0 != by_h1)).any():
+                return False
+        return True
+
 
 def _between(pair: tuple[float, float], place: float) -> float:
-    return float((1 - place) * pair[0] + place * pair[1])
+    value = float((1 - place) * pair[0] + place * pair[1])
+    # Rounding must not take a probability of 0 or 1 out of its range.
+    return (
+        float(round(value))
+        if abs(value - round(value)) < _ROUNDING * max(map(abs, pair))
+        else value
+    )
 
 
 def _leaves(value: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:

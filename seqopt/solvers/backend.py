@@ -34,17 +34,20 @@ class Request:
         """The seconds left, or infinity. Raises if there are none."""
         left = (self.time_limit or math.inf) - (time.perf_counter() - self.began)
         if left <= 0:
-            raise self.timeout()
+            raise self.timeout(general=False)
         return left
 
-    def timeout(self, log: str = "") -> SolverError:
-        """The error for running out of time, be the limit ours or one in the solver's options."""
+    def timeout(self, log: str = "", general: bool = True) -> SolverError:
+        """The error for running out of time, be the limit ours or one in the solver's options.
+
+        `general` says that a general solver was at work.
+        """
         limits = [f"of {self.time_limit} s"] if self.time_limit else []
         limits += [f"in the options {dict(self.options)}"] if self.options else []
         return SolverError(
             f"The time limit {', or one '.join(limits) or 'of the solver'} ran out before an "
-            f"optimum was found. Raise {'time_limit' if self.time_limit else 'it'}, use a coarser "
-            'grid, or use solver="policy", the quickest on large LPs.',
+            f"optimum was found. Raise {'time_limit' if self.time_limit else 'it'}, or use a "
+            "coarser grid." + ' solver="policy" is the quickest on large LPs.' * general,
             "time_limit",
             log,
         )
