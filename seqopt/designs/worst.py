@@ -182,6 +182,13 @@ def _flattened(trial: Trial, family: Family) -> Trial:
 
 def _from_the_lp(wanted: Specification, family: Family, request: Request) -> Trial:
     """With a state and a clock, only one calibration is affordable. The LP's test says where."""
+    if wanted.walk.looks.grouped:
+        raise InputError(
+            f'under="worst" with looks takes too much arithmetic here: each {family.name} needs a '
+            "statistic of its own beside the state, and a group would have to be summed over both. "
+            "Use under=(0.5, 0.5) and find that test's longest mean with operating_characteristic, "
+            "or leave the looks out."
+        )
     request.progress("Seeking the worst case", 0, None)
     place = first_guess(*wanted.targets)
     start = default_start(wanted, request)
