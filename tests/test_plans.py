@@ -12,6 +12,7 @@ from scipy.stats import (
     bernoulli,
     binom,
     expon,
+    gamma,
     laplace,
     multivariate_normal,
     norm,
@@ -273,3 +274,49 @@ def test_plots_use_the_tables_scale():
     assert reject.get_ydata() == approx([4]) and data.get_ydata() == approx([0, 1, 3, 3, 6])
     with pytest.raises(InputError, match="Gaussian mean"):
         seqopt.plots.thresholds(SIMON, scale="z")
+
+
+@pytest.mark.parametrize("group", [40, 200, 100_000])
+def test_pococks_bound_holds_for_groups_of_any_size(group):
+    """0.0250113 is from the multivariate normal law of the five scores."""
+    test = Test(shift(0.5), -inf, 2.413, looks=range(group, 6 * group, group), scale="z")
+    assert test.table()["alpha_spent"][-1] == approx(0.0250113, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("model", "bounds", "total"),
+    [
+        (Hypotheses(norm(0), norm(1)), (-40, 62), norm(0, 1000**0.5)),
+        (Hypotheses(expon(), expon(scale=2)), (900, 1100), gamma(1000)),
+        (Hypotheses(bernoulli(0.2), bernoulli(0.6)), (190, 220.5), binom(1000, 0.2)),
+    ],
+)
+def test_thresholds_far_from_an_llr_of_zero(model, bounds, total):
+    plan = Test(model, *bounds, looks=[1000], scale="total").table()
+    assert plan["h0_under_h0"] == approx([total.cdf(bounds[0])], rel=1e-6)
+    assert plan["h1_under_h0"] == approx([total.sf(bounds[1])], rel=1e-6)
+    assert plan["h1_under_h1"] == approx([1])
+
+
+def test_an_audit_with_almost_no_drift():
+    """By gambler's ruin, eight steps from the threshold; and by Siegmund's corrected diffusion."""
+    coin = Test(Hypotheses(bernoulli(0.4), bernoulli(0.6)), -inf, 3)
+    assert seqopt.evaluate(coin, bernoulli(0.499)).undecided == approx(1 - (499 / 501) ** 8, 1e-4)
+    assert seqopt.evaluate(coin, bernoulli(0.501)).run_length == approx(8 / 0.002, rel=1e-4)
+    found = seqopt.evaluate(Test(shift(1), -inf, 3), norm(0.499))
+    assert found.undecided == approx(-np.expm1(-0.002 * 3.5826), rel=1e-4)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("looks", [[10], [10, 20]])
+def test_a_plan_that_ends_at_its_first_look(looks):
+    model = Hypotheses(bernoulli(0.2), bernoulli(0.4))
+    plan = Test(model, 0.5, 0.5, looks=looks).table()
+    assert plan["alpha_spent"][-1] == approx(binom(10, 0.2).sf(3))
+
+
+def test_the_rows_of_a_randomised_table_hold_the_weights():
+    model = Hypotheses(bernoulli(0.2), bernoulli(0.4))
+    test = seqopt.design(model, alpha=0.05, beta=0.2, looks=[13, 43], randomize=True).test
+    weights = [row["weight"] for row in test.table() if row["n"] == 13]
+    assert len(weights) > 1 and weights == list(test.procedure.weights)

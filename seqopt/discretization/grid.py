@@ -58,7 +58,10 @@ class FixedGrid:
             moves = self._stages() if self.stages else self._body(2)
         leak = np.zeros(len(lattice))
         if len(lattice):
-            rows, leak = self._lattice_rows()
+            rows, leak = self._shared_rows()
+            n, _, clock, llr = positions(self.layers, self.stages, lattice, self.nodes)
+            log_cost = walk.log_cost(llr, clock, n)
+            rows = self._pruned(rows, log_cost[: len(lattice)], log_cost)
             bounds = np.flatnonzero(np.diff(lattice.n, prepend=0, append=0))
             among = Matrix(
                 rows[:, : len(lattice)],
@@ -99,6 +102,15 @@ class FixedGrid:
         """The index of the first node of stage n."""
         return len(self.lattice) + (n - 1).clip(0) * self.stage_size
 
+    def _shared_rows(self) -> tuple[sparse.csr_array, Array]:
+        """Groups make long rows, so the LP and the calibration share a complete lattice's."""
+        if not (self.lattice.complete and self.walk.looks.grouped):
+            return self._lattice_rows()
+        known, key = self.lattice.rows, (self.llr.tobytes(), self.order)
+        if key not in known:
+            known[key] = self._lattice_rows()
+        return known[key][0].copy(), known[key][1]
+
     def _lattice_rows(self) -> tuple[sparse.csr_array, Array]:
         """H's rows at the lattice's points, and the part of each that misses it inside the ends."""
         lattice, leak = self.lattice, np.zeros(len(self.lattice))
@@ -131,10 +143,7 @@ class FixedGrid:
                     lattice.llr[own], diffuse, *shared, self.order > 2
                 )
                 parts.append((own[row], column + self._offset(after[own[row]]), share))
-        rows = _matrix(joined(parts), len(lattice), self.size)
-        n, _, clock, llr = positions(self.layers, self.stages, lattice, self.nodes)
-        log_cost = self.walk.log_cost(llr, clock, n)
-        return self._pruned(rows, log_cost[: len(lattice)], log_cost), leak
+        return _matrix(joined(parts), len(lattice), self.size), leak
 
     def _stages(self) -> Stages:
         """Groups of one size share a body. The last stage, which leads nowhere, takes any."""

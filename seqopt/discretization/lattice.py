@@ -8,6 +8,7 @@ atoms are followed forward from the start: all of them if they are few, or else 
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,7 @@ class Lattice:
     clock: Array = field(default_factory=_none)
     n: Array = field(default_factory=_none)
     complete: bool = False
+    rows: dict[Any, Any] = field(default_factory=dict, init=False)  # of H, where they are kept
 
     def __len__(self) -> int:
         return len(self.llr)

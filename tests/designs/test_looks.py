@@ -5,7 +5,17 @@ from itertools import product
 import numpy as np
 import pytest
 from pytest import approx
-from scipy.stats import bernoulli, binom, expon, laplace, norm, poisson, rv_discrete, uniform
+from scipy.stats import (
+    bernoulli,
+    binom,
+    expon,
+    laplace,
+    nbinom,
+    norm,
+    poisson,
+    rv_discrete,
+    uniform,
+)
 from support import FIVE, assert_confirmed, shift
 
 import seqopt
@@ -189,3 +199,38 @@ def test_the_named_last_look_works_on_counts():
 def test_bad_patterns(looks, horizon, cause):
     with pytest.raises(InputError, match=cause):
         seqopt.design(shift(1), **FIVE, looks=looks(), horizon=horizon)
+
+
+@pytest.mark.parametrize(("last", "under"), [(2000, "h0"), (1_000_000, "h1")])
+def test_a_last_look_that_never_errs(last, under):
+    """Both errors are then spent at the first look, where going on ties with one decision."""
+    best = seqopt.design(shift(0.5), **FIVE, looks=[1, last], under=under)
+    going = 0.95 - norm.cdf(0.5 - norm.isf(0.05))
+    assert best.run_length == approx(1 + (last - 1) * going, rel=1e-6) and not best.notes
+    assert (best.alpha, best.beta) == approx((0.05, 0.05), rel=1e-5)
+
+
+def test_a_huge_fixed_sample_decides_by_the_targets():
+    plan = seqopt.design(shift(0.5), alpha=0.05, beta=0.1, looks=[2000]).test.table()
+    assert plan["upper"] == approx([np.log(2)])
+
+
+def test_groups_with_very_many_atoms_stay_below_their_targets():
+    model = Hypotheses(poisson(3), nbinom(10, 10 / 13))
+    best = seqopt.design(model, **FIVE, looks=[20, 200, 500])
+    assert 0.0499 < max(best.alpha, best.beta) < 0.05 * (1 - best.error)
+
+
+@pytest.mark.parametrize(
+    ("looks", "horizon", "ending"),
+    [
+        (Looks(count=100), 44, "allow a longer run."),
+        (Looks(first=60), 50, "allow a longer run."),
+        (Looks(count=5), 3, "44 is the least last look that works."),
+        (Looks(count=3, inflation=1e300), None, "1.5 are usual."),
+    ],
+)
+def test_the_least_last_look_is_named_only_where_it_helps(looks, horizon, ending):
+    with pytest.raises(InputError) as error:
+        seqopt.design(shift(0.5), **FIVE, looks=looks, horizon=horizon)
+    assert str(error.value).endswith(ending) and len(str(error.value)) < 200

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 from scipy import stats
-from scipy.stats import bernoulli, binom, expon, laplace, norm
+from scipy.stats import bernoulli, binom, expon, laplace, norm, uniform
 from support import FIVE, Autoregression, assert_confirmed, shift
 
 import seqopt
@@ -52,6 +52,57 @@ def test_no_parameter_is_longer(family, ends, settings):
     values = [best.least_favourable, *np.linspace(0.5 * min(ends), 1.5 * max(ends), 12)]
     lengths = seqopt.operating_characteristic(best.test, family, values)["run_length"]
     assert max(lengths) == lengths[0] == approx(best.run_length)
+
+
+@pytest.mark.parametrize(
+    ("alpha", "beta", "looks", "best_pair"),
+    [(0.025, 0.2, [2, 40], 35.148), (0.4, 0.001, [2, 60], 54.538)],
+)
+def test_a_worst_case_beyond_a_hypothesis(alpha, beta, looks, best_pair):
+    """The best pairs are by SLSQP on closed forms. The first look's region gives the peak."""
+    best = seqopt.design(shift(0.5), alpha=alpha, beta=beta, looks=looks, under="worst")
+    plan = best.test.table()
+    low, high = plan["z_accept"][0], plan["z_reject"][0]
+    longest = 2 + (looks[1] - 2) * (2 * norm.cdf((high - low) / 2) - 1)
+    assert best.run_length == approx(longest, rel=1e-5) == approx(best_pair, abs=2e-3)
+    assert best.least_favourable == approx((low + high) / 2 / 2**0.5, abs=5e-3)
+    assert (best.alpha, best.beta) == approx((alpha, beta), rel=1e-4)
+    assert "lies between the two" in best.notes[0] and best.lower_bound < best_pair
+
+
+@pytest.mark.parametrize(
+    ("ends", "alpha", "beta", "looks", "end"),
+    [((0.5, 0.9), 0.001, 0.3, [2, 8, 30], 1), ((0.01, 0.1), 0.2, 0.2, [2, 5, 50], 0)],
+)
+def test_a_worst_case_at_an_end_of_the_range(ends, alpha, beta, looks, end):
+    """A run of equal outcomes cannot stop early, as that alone would exceed a target."""
+    model = Hypotheses(*map(bernoulli, ends))
+    best = seqopt.design(model, alpha=alpha, beta=beta, looks=looks, under="worst")
+    assert (best.run_length, best.least_favourable) == (approx(looks[-1]), end)
+    assert "randomize=True may come nearer" in best.notes[0]
+
+
+def test_a_randomised_worst_case_beyond_a_hypothesis_is_the_lps():
+    model = Hypotheses(bernoulli(0.01), bernoulli(0.1))
+    settings = {"alpha": 0.2, "beta": 0.2, "looks": [2, 5, 50], "under": "worst"}
+    best = seqopt.design(model, randomize=True, **settings)
+    assert best.least_favourable < 0.01
+    assert best.run_length == approx(seqopt.solve(seqopt.build(model, **settings)).objective, 1e-3)
+
+
+def test_other_families_are_covered_between_the_hypotheses():
+    best = seqopt.design(Hypotheses(laplace(0), laplace(2)), **FIVE, under="worst")
+    assert best.least_favourable == approx(1, abs=0.02)
+    assert "covers loc from 0 to 2" in best.notes[-1]
+
+
+@pytest.mark.parametrize(
+    ("h0", "h1", "looks"),
+    [(uniform(0, 1), uniform(0, 1.2), None), (seqopt.AR1(0), seqopt.AR1(1), [5, 25])],
+)
+def test_a_worst_case_out_of_reach_points_to_weights(h0, h1, looks):
+    with pytest.raises(InputError, match=r'under="worst".*under=\(0.5, 0.5\)'):
+        seqopt.design(Hypotheses(h0, h1), **FIVE, looks=looks, under="worst")
 
 
 def test_every_solver_agrees_on_the_worst_case_lp(general):
