@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from seqopt.base import tuning
-from seqopt.base.errors import InputError, SolverError
+from seqopt.base.errors import AccuracyError, InputError, SolverError
+from seqopt.designs.calibration import calibrate
 from seqopt.designs.horizons import check_horizon
-from seqopt.designs.peaks import is_exponential
+from seqopt.designs.peaks import RunLengths, is_exponential
 from seqopt.designs.posing import default_start
 from seqopt.designs.specifying import specify
 from seqopt.designs.worst import first_guess, rough_lengths
@@ -112,8 +113,12 @@ def _beyond(wanted: Specification, family: Family) -> list[float]:
     if not is_exponential(family):
         return []
     try:
-        lengths = rough_lengths(wanted, default_start(wanted, Request()), family)
-    except SolverError:  # no test meets the targets, so none has a peak
+        start = default_start(wanted, Request())
+        lengths = rough_lengths(wanted, start, family)
+        if wanted.walk.discrete:  # one rule alone may be far from the optimum that draws among them
+            test = calibrate(start, np.array(wanted.targets)).test
+            lengths = RunLengths(test.procedure(wanted.walk), family)
+    except (AccuracyError, SolverError):  # no test meets the targets, so none has a peak
         return []
     peak = lengths.summit(first_guess(*wanted.targets))
     nearer = min(max(peak, 0), 1)
