@@ -226,7 +226,8 @@ def _at_its_peak(
         test, peak = lowest_peak(wanted, found.test, worst, bound.optimum, request)
     notable = tuning.NOTABLE_EXCESS if request else max(tuning.NOTABLE_GAP, test.error)
     notes, length = [] if request else list(found.notes), float(test.figures[0])
-    if length > bound.optimum * (1 + notable):
+    calibrated = test.meets(np.array(wanted.targets), tuning.NOTABLE_GAP + test.error)
+    if calibrated and length > bound.optimum * (1 + notable):
         if is_exponential(family) and not 0 <= peak.place <= 1:
             higher = highest_optimum(wanted, found.near, family, peak.place)
             bound = higher if higher and bound.optimum < higher.optimum <= length else bound

@@ -105,6 +105,11 @@ def test_a_worst_case_out_of_reach_points_to_weights(h0, h1, looks):
         seqopt.design(Hypotheses(h0, h1), **FIVE, looks=looks, under="worst")
 
 
+def test_a_time_limit_does_not_advise_the_solver_in_use():
+    with pytest.raises(seqopt.SolverError, match=r"Raise time_limit, or use a coarser grid.$"):
+        seqopt.design(shift(1), **FIVE, under="worst", solver="policy", time_limit=1e-6)
+
+
 def test_every_solver_agrees_on_the_worst_case_lp(general):
     lp = seqopt.build(shift(0.5), alpha=0.025, beta=0.1, looks=TENS, under="worst")
     objective = seqopt.solve(lp, general).objective
