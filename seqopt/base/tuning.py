@@ -268,7 +268,7 @@ MATCH_TOLERANCE = 1e-4  # to which rows must repeat a kernel; people leave out H
 MATCH_DIGITS = 8  # of the marks by which points are sorted, so that rounding does not order them
 MATCH_LLR_SCALE = 10  # LLRs are compared through tanh(llr / this), which bounds infinite ones
 LOSS_SIZE_STEP = 100  # losses within a factor of ten of 1 are left in their own units
-LEAST_BLOCK_WEIGHT = 1e-9  # in the objective; below it a block's duals are a solver's noise
+LEAST_BLOCK_WEIGHT = 1e-9  # of the largest in the objective; below it, duals are a solver's noise
 NO_PRICE, NO_RHO = 1e-13, 1e-9  # of a step's cost: λ·target and ρ below these are 0
 HELD = 1e-5  # relative; what moves ρ or the visits by more is binding
 SURPLUS_VISITS = 1e-9  # solvers balance a point's visits more closely than this
@@ -279,7 +279,11 @@ TIE_BREAK = 1e-9  # relative; it decides a tie, and moves a threshold by next to
 ON_THRESHOLD = 1e-4  # of LLR; a node whose costs were tied lies this near to its threshold
 TEST_TOLERANCE = 0.05  # relative, in each figure: what reading thresholds between nodes may change
 DRAW_WORTHY = 0.02  # a single rule that misses the duals' figures by less needs no draw
-MAX_DRAWN_RULES = 12  # a vertex of the LP needs three
+SAME_FIGURES = (
+    0.01  # relative; a start or a loss that changes a test's figures less is its kernel's
+)
+MAX_DRAWN_RULES = 12  # that are tried; a mixture needs three
+MAX_SETTLING = 10  # rounds of policy iteration for one such rule, which need not be the best
 RATIO_MEANS = 0.8, 1.25  # a likelihood ratio has mean 1, on a coarse grid roughly
 
 # Thresholds

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from seqopt.base.checks import Array
+from seqopt.lp.matrices import Matrices
 from seqopt.lp.program import Program
 
 _DECISIONS = ("stop", "accept_h1", "accept_h0")
@@ -37,8 +38,8 @@ def read_actions(
 ) -> list[Action]:
     """The actions among all rows of the model, given the columns of the block's variables."""
     lp = program.lp
-    signs = np.where(np.isfinite(lp.row_upper), 1.0, -1.0)
     terms, priced = lp.A[:, rho], lp.A[:, np.append(lam, weight)]
+    signs = _sides(lp, terms, priced)
     lengths = np.diff(terms.indptr)
     terms.data *= signs.repeat(lengths)
     bounds = np.where(signs > 0, lp.row_upper, -lp.row_lower)
@@ -54,7 +55,7 @@ def read_actions(
             counts[row] = 1
     regular = (
         (counts == 1)
-        & (np.isinf(lp.row_lower) | np.isinf(lp.row_upper))
+        & (lp.row_lower < lp.row_upper)
         & (lengths + np.diff(priced.indptr) == np.diff(lp.A.indptr))
         & (payments >= 0).all(axis=1)
     )
@@ -82,10 +83,10 @@ def read_actions(
             if labels is None:
                 labels = _by_content(name, points[rows], payments[rows] / own[rows, None], kind)
             elif name not in ("proceed", "stop"):
-                labels = [name if label == () else f"{name}[{label}]" for label in labels]
+                labels = [name if _is_empty(label) else f"{name}[{label}]" for label in labels]
             parts = defaultdict(list)
             for row, label in zip(rows.tolist(), labels, strict=True):
-                parts[name if label == () else label].append(row)
+                parts[name if _is_empty(label) else label].append(row)
             for label, part in parts.items():
                 if label in found:
                     label = f"{family.name}[{label}]"
@@ -94,6 +95,25 @@ def read_actions(
                     label, kind, at, points[at], signs[at], own[at], terms[at], payments[at]
                 )
     return list(found.values())
+
+
+def _sides(lp: Matrices, terms: sparse.csr_array, priced: sparse.csr_array) -> Array:
+    """1 for a row that is read by its upper bound, and −1 by its lower.
+
+    A row with both is read by the side that has an action's form; if both have, by the tighter.
+    """
+    signs = np.where(np.isfinite(lp.row_upper), 1.0, -1.0)
+    ranged = np.flatnonzero(np.isfinite(lp.row_lower) & np.isfinite(lp.row_upper))
+    costs = []
+    for sign, cost in (1, lp.row_upper[ranged]), (-1, -lp.row_lower[ranged]):
+        own, gains = ((sign * part[ranged] > 0).sum(axis=1) for part in (terms, priced))
+        costs.append(np.where((own == 1) & (gains == 0) & (cost >= 0), cost, np.inf))
+    signs[ranged[costs[1] < costs[0]]] = -1
+    return signs
+
+
+def _is_empty(label: Any) -> bool:
+    return isinstance(label, tuple) and not label  # a NumPy number cannot be compared with ()
 
 
 def _by_index(indices: list[Any], keys: list[Any]) -> list[Any] | None:

@@ -54,7 +54,7 @@ def _view(program: Program, block: Any) -> BlockView | None:
     actions = read_actions(program, block, rho, lam, weight)
     ways = [action for action in actions if action.goes_on]
     decisions = [action for action in actions if not action.goes_on]
-    if not decisions or (gains[rho] < 0).any():
+    if not actions or (gains[rho] < 0).any():
         return None
     keys, constraints = list(block.rho), list(block.lam)
 
@@ -83,7 +83,7 @@ def _view(program: Program, block: Any) -> BlockView | None:
         )
     problem = NamedProblem(
         tuple(way.name for way in ways) or ("proceed",),
-        tuple(decision.name for decision in decisions),
+        tuple(decision.name for decision in decisions) or ("stop",),
         tuple(constraints[rank] for rank in ranks),
         tuple(block.weight) if len(weight) else (),
         start,
@@ -100,7 +100,7 @@ def _view(program: Program, block: Any) -> BlockView | None:
         kernel,
         source,
         match.way is not None or (source is not None and not ways),
-        _changes(program, rho, np.append(table.rows, defining)),
+        _changes(program, rho, table.rows, defining),
         warnings + table.warnings,
     )
     name = "model" if block is program.model else block.name
@@ -119,9 +119,10 @@ class _Table:
         ways: list[Action],
         decisions: list[Action],
     ) -> None:
-        # A sample of fixed size still has a way on, which is nowhere allowed.
+        # A sample of fixed size still has a way on, and a chain that only runs out still has a
+        # decision. They are nowhere allowed.
         place, size, unused = np.argsort(match.order), len(rho), int(not ways)
-        count = unused + len(ways) + len(decisions)
+        count = unused + len(ways) + max(len(decisions), 1)
         self.rows, self.factors = np.full((count, size), -1), np.zeros((count, size))
         self.payments = np.zeros((count, len(figures), size)).transpose(0, 2, 1)
         self.matrices = [sparse.csr_array((size, size))] * unused
@@ -234,9 +235,11 @@ def _doubts(way: Action, H: sparse.csr_array, certain: bool, checked: bool) -> l
     return doubts
 
 
-def _changes(program: Program, rho: Array, known: Array) -> list[str]:
-    """A few of the rows and bounds that hold ρ and are no action."""
+def _changes(program: Program, rho: Array, actions: Array, defining: int) -> list[str]:
+    """A few of the rows and bounds that hold ρ and are no action, or an action and more."""
     lp = program.lp
+    ranged = np.isfinite(lp.row_lower) & np.isfinite(lp.row_upper)
+    known = np.append(actions[~ranged[actions]], defining)
     others = np.setdiff1d(np.arange(len(program.constraints)), known)
     touching = others[np.diff(lp.A[others][:, rho].indptr) > 0] if len(others) else others
     bounded = rho[(lp.lower[rho] > 0) | np.isfinite(lp.upper[rho])]

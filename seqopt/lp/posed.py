@@ -43,11 +43,35 @@ class Posed:
         return {} if kernel is None else kernel.coordinates
 
     @cached_property
+    def loss_factors(self) -> Array:
+        """What the losses of a test are as multiples of its source's z0 and z1.
+
+        Of several multiples, the one nearest to 1 counts: the others are penalties or rebates.
+        """
+        factors, kernel, source = np.ones(2), self.kernel, self.source
+        if kernel is None or source is None or kernel is source:
+            return factors
+        for side, (loss, z) in enumerate([(kernel.z0, source.z0), (kernel.z1, source.z1)]):
+            known = self.problem.allowed[len(self.problem.ways) + side] & (loss > 0) & (z > 0)
+            if len(ratios := loss[known] / z[known]):
+                factors[side] = ratios[np.abs(np.log(ratios)).argmin()]
+        return factors
+
+    @cached_property
+    def starts_as_source(self) -> bool:
+        """Whether `start` is the source's first step, but for what `regularize` adds."""
+        if self.source is None:
+            return False
+        added, spread = self.problem.start - self.source.start, np.maximum(self.source.units, 1)
+        regularized = max((added * spread).min(), 0) / spread
+        return bool(np.abs(added - regularized).sum() <= tuning.MATCH_TOLERANCE)
+
+    @cached_property
     def loss_sizes(self) -> Array:
         """Each constraint's order of magnitude, which for an error probability is 1."""
-        if self.kernel is not None and self.source is not None and len(self.targets) == 2:
-            return np.ones(2)
         sizes = np.maximum(self.problem.start @ self._largest_losses(), self.targets)
+        if self.kernel is not None and self.source is not None:
+            sizes[:2] = self.loss_factors
         orders = np.log(np.where(sizes > 0, sizes, 1)) / np.log(tuning.LOSS_SIZE_STEP)
         return float(tuning.LOSS_SIZE_STEP) ** orders.round()
 
@@ -60,6 +84,16 @@ class Posed:
     def named(self, values: Array) -> dict[Any, float]:
         """One value for each constraint, by the constraint's index in `lam`."""
         return dict(zip(self.problem.constraints, values.tolist(), strict=True))
+
+    def meets_targets(self, losses: Array) -> bool:
+        slack = tuning.LEAST_SHARE * np.where(self.targets > 0, self.targets, self.loss_sizes)
+        return bool((losses <= self.targets + slack).all())
+
+    def observations(self, going_on: Array) -> float:
+        """The run length, from the expected visits that go on by a step of the source."""
+        assert self.source is not None
+        opens = self.problem.first.any() or self.starts_as_source
+        return float(opens * self.source.first + self.source.later_observations(going_on))
 
     def value(self, lam: Array, rho: Array) -> float:
         """The LP's objective, if there are no candidates."""

@@ -32,13 +32,18 @@ def step_sizes(
         return way.own / (1 - stays[way.points]), True
     bodies = [program.constraints[row].to_bounded_expression()[1] for row in way.rows]
     own, written, costs = way.own, way.own.copy(), way.payments[:, 0]
+    by_differences = False  # as in Σ_j H_ij·(ρ_i − ρ_j), where k comes in parts
     for at, (body, point, sign) in enumerate(zip(bodies, way.points, way.signs, strict=True)):
         mentions = _occurrences(body, program.variables[rho[point]], sign, 1.0)
-        written[at] = max(next((size for size, _ in mentions if size > 0), 0), own[at])
+        parts = [size for size, _ in mentions if size > 0]
+        written[at] = max(sum(parts), own[at])
+        by_differences |= len(parts) > 1
     # Whoever wrote one H_ii·ρ_i as a term of its own has collected none.
     if not _same(written, own) or _same(own, 1.0) or _same(own, costs):
         return written, True
     outer = np.ones(len(own))  # the factor that stands before H·ρ
+    if by_differences:  # each has its own factor, so only a row that was not scaled is clear
+        return _likeliest_sizes(own, outer, costs)[0], _same(costs, 1.0) and _covers(outer, own)
     for at, body in enumerate(bodies):
         points = way.terms.indices[way.terms.indptr[at] : way.terms.indptr[at + 1]]
         other = next((point for point in points if point != way.points[at]), way.points[at])
@@ -51,17 +56,14 @@ def _likeliest_sizes(own: Array, outer: Array, costs: Array) -> tuple[Array, boo
     """k is `own` if no step stays put, `outer` if the terms were collected, and `costs` if they
     were also multiplied out and a step costs 1. Numbers that people choose are round."""
 
-    def possible(sizes: Array) -> bool:
-        return bool((sizes >= own * (1 - tuning.SAME_COEFFICIENT)).all())
-
-    if _same(outer, own) or (possible(outer) and _same(outer, costs)):
+    if _same(outer, own) or (_covers(outer, own) and _same(outer, costs)):
         return outer, True
-    collected = possible(outer) and _round(costs / outer)
+    collected = _covers(outer, own) and _round(costs / outer)
     if _round(costs / own):
         return own, not collected
     if _round(own):
         return own, False
-    guesses = list(filter(possible, (outer, costs))) or [own]
+    guesses = [sizes for sizes in (outer, costs) if _covers(sizes, own)] or [own]
     return min(guesses, key=np.median), False  # the one by which a step least often stays put
 
 
@@ -85,6 +87,11 @@ def _occurrences(
             yield from _occurrences(rest, variable, factor * pyo.value(number), around)
     elif getattr(node, "is_named_expression_type", bool)():
         yield from _occurrences(node.expr, variable, factor, around)
+
+
+def _covers(sizes: Array, own: Array) -> bool:
+    """Whether these can be k, of which `own` is the part that does not stay put."""
+    return bool((sizes >= own * (1 - tuning.SAME_COEFFICIENT)).all())
 
 
 def _same(these: Any, those: Any) -> bool:

@@ -10,7 +10,7 @@ from seqopt.base.errors import InputError
 from seqopt.lp.contract import BlockView, find_blocks
 from seqopt.lp.posed import Posed
 from seqopt.lp.program import Program, compile_model
-from seqopt.lp.scaling import objective_size
+from seqopt.lp.scaling import objective_size, step_worths
 
 TOLERANCE = 2e-7
 # A bound this many times a value's size away counts as none: an answer that is optimal without it
@@ -57,15 +57,23 @@ def certify(lp: Any) -> Certificate:
 def check_program(program: Program, views: list[BlockView], x: Array, y: Array) -> Certificate:
     lp = program.lp
     sizes, priced = np.ones(len(x)), np.zeros(len(x))
-    for view in views:
+    whole = max(abs(lp.cost @ x), objective_size(program, views))
+    row_scales, scales = np.full(len(y), whole), np.full(len(x), whole)
+    for view, worth in zip(views, step_worths(program, views), strict=True):
         columns = np.append(view.rho, view.lam)
         sizes[columns], priced[columns] = _sizes(view.posed)
+        if worth:  # a block is judged by its own part of the objective, however small that is
+            own = worth * max(abs(_value_in_steps(view, x)), 1)
+            row_scales[view.rows[view.rows >= 0]] = scales[columns] = own
     sizes = np.maximum(sizes, np.abs(x))
     return _certificate(
-        max(abs(lp.cost @ x + program.constant), objective_size(views)),
-        (lp.A @ x, lp.row_lower, lp.row_upper, y, abs(lp.A) @ sizes + 1e-300, None),
-        (x, lp.lower, lp.upper, lp.cost - lp.A.T @ y, sizes, np.maximum(sizes, priced)),
+        (lp.A @ x, lp.row_lower, lp.row_upper, y / row_scales, abs(lp.A) @ sizes + 1e-300, None),
+        (x, lp.lower, lp.upper, (lp.cost - lp.A.T @ y) / scales, sizes, np.maximum(sizes, priced)),
     )
+
+
+def _value_in_steps(view: BlockView, x: Array) -> float:
+    return view.posed.value(x[view.lam], x[view.rho]) / view.posed.problem.unit_cost
 
 
 def check_posed(posed: Posed, lam: Array, rho: Array, visits: Array) -> Certificate:
@@ -78,10 +86,10 @@ def check_posed(posed: Posed, lam: Array, rho: Array, visits: Array) -> Certific
     row_sizes = own + problem.costs(lam, own) - upper
     reduced = problem.arrivals(visits) - visits.sum(axis=0)
     excess = problem.figures(visits)[problem.losses] - posed.targets
+    scale = max(abs(posed.value(lam, rho)), problem.unit_cost)
     return _certificate(
-        max(abs(posed.value(lam, rho)), problem.unit_cost),
-        (rows[allowed], -np.inf, 0.0, visits[allowed], row_sizes[allowed], None),
-        (x, 0.0, np.inf, np.append(reduced, excess), sizes, np.maximum(sizes, priced)),
+        (rows[allowed], -np.inf, 0.0, visits[allowed] / scale, row_sizes[allowed], None),
+        (x, 0.0, np.inf, np.append(reduced, excess) / scale, sizes, np.maximum(sizes, priced)),
     )
 
 
@@ -95,8 +103,11 @@ def _sizes(posed: Posed) -> tuple[Array, Array]:
     return unit * np.append(rho, 1 / posed.loss_sizes), unit * np.append(rho, prices)
 
 
-def _certificate(scale: float, *groups: tuple[Any, ...]) -> Certificate:
-    """Rows and columns obey one law: a dual may push only against a bound that is reached."""
+def _certificate(*groups: tuple[Any, ...]) -> Certificate:
+    """Rows and columns obey one law: a dual may push only against a bound that is reached.
+
+    The duals come as shares of the objective.
+    """
     primal, dual, gap = [0.0], [0.0], 0.0
     for values, lower, upper, duals, sizes, priced in groups:
         primal.append(np.max(np.maximum(lower - values, values - upper) / sizes))
@@ -105,4 +116,4 @@ def _certificate(scale: float, *groups: tuple[Any, ...]) -> Certificate:
         wrong = open_ended if priced is None else distance > 1e-6 * sizes
         dual.append(np.max(np.abs(duals) * wrong * (sizes if priced is None else priced)))
         gap += np.abs(duals) @ np.where(open_ended, 0, distance)
-    return Certificate(float(np.max(primal)), float(np.max(dual) / scale), float(gap / scale))
+    return Certificate(float(np.max(primal)), float(np.max(dual)), float(gap))

@@ -203,21 +203,24 @@ def diagnose(
     cost = float(figures[0] + weights @ under)
     steps = run_length = float(opens + going_on.sum())
     if source is not None and ways == 1:
-        run_length = float(opens * source.first + source.later_observations(going_on))
+        run_length = posed.observations(going_on)
     warnings, edge = list(posed.warnings), 0.0
     if held:
         warnings.append(
             f"ρ is held by {', '.join(posed.changes)}, which is no action that a test can take. "
             "The figures count the block's actions alone."
         )
-        if (visits.sum(axis=0) - problem.arrivals(visits)).clip(0) @ (rho > 0) > tuning.HELD:
-            cost = steps = run_length = math.nan  # runs pass through rows that were not read
+        surplus = visits.sum(axis=0) - problem.arrivals(visits)
+        if surplus.clip(0) @ (rho > 0) > tuning.HELD:  # runs pass through rows that were not read
+            steps = run_length = math.nan
+        if math.isnan(steps) or -surplus.clip(max=0).sum() > tuning.HELD:  # or end in them
+            cost, under = math.nan, under * math.nan
     if kernel is not None and (source is not None or problem.allowed[ways : ways + 2].all()):
         budgets = np.where(posed.targets > 0, posed.targets, losses).clip(tuning.TINY)
         edge = _edge_mass(kernel, visits, problem.allowed, ways, budgets)
         warnings += _grid_warnings(kernel, edge, visits[0] * posed.moves_as_source)
     if posed.is_papers and not lam.any() and not going_on.any():
-        warnings.append("One observation meets both targets on this grid, so λ = 0.")
+        warnings.append(_why_no_price(posed, visits, run_length))
     reached = visits.sum(axis=0) * posed.units > tuning.SURPLUS_VISITS
     choice = np.where(reached, likeliest(visits), cheapest(problem.costs(prices, rho), ways))
     return Diagnostics(
@@ -238,6 +241,16 @@ def diagnose(
     )
 
 
+def _why_no_price(posed: Posed, visits: Array, run_length: float) -> str:
+    if not posed.meets_targets(posed.problem.figures(visits)[posed.problem.losses]):
+        return (
+            "λ is held at 0, so errors cost nothing: the test stops at once, and misses a target."
+        )
+    sample = {0: "Deciding at once", 1: "One observation"}.get(round(run_length), "The first look")
+    coin = ", with a coin toss," if (np.count_nonzero(visits, axis=0) > 1).any() else ""
+    return f"{sample}{coin} meets both targets on this grid, so λ = 0."
+
+
 def likeliest(visits: Array) -> Array:
     """The action with the most visits at each point. Rounding must not break a tie."""
     return (visits >= visits.max(axis=0) * (1 - tuning.LEAST_SHARE)).argmax(axis=0)
@@ -250,7 +263,22 @@ def _grid_warnings(kernel: Kernel, edge: float, going_on: Array) -> list[str]:
             "The grid is coarse beside one observation's LLR, so the LP's run length is "
             f"roughly {added / (1 + added):.0%} too low. Use more LLR points."
         )
+    if smears_atoms(kernel):
+        warnings.append(
+            "The data's LLR takes discrete values, which this grid spreads over its cells, so the "
+            "test's errors can be tens of per cent from the LP's. Evaluate the test, or leave the "
+            "grid out."
+        )
     return warnings
+
+
+def smears_atoms(kernel: Kernel) -> bool:
+    """Whether much of a step's mass lies on single LLRs, and the kernel does not follow them."""
+    space = kernel.space
+    if space is None or space.lattice.complete or len(space.lattice):
+        return False
+    atoms = space.walk.atoms
+    return bool(atoms.mass[np.abs(atoms.llr) > tuning.FLAT_LLR].sum() > tuning.TEST_TOLERANCE)
 
 
 def added_variance(kernel: Kernel, visits: Array) -> float:

@@ -21,17 +21,17 @@ def solve_by_policies(
 ) -> stopping.Optimum:
     """The optimum of the problem's LP, in the LP's own units."""
     request.remaining()
-    problem, targets = posed.problem, posed.targets
+    problem, targets = posed.problem, posed.targets / posed.loss_sizes
     if problem.candidates:
         raise _refusal("the worst case over several costs")
-    guess = _guess(posed)
+    guess, unit_price = _guess(posed, targets), problem.unit_cost / posed.loss_sizes
     try:
         found = stopping.solve(
-            _in_steps(problem),
+            _in_units(problem, posed.loss_sizes),
             targets,
-            None if bounds is None else bounds / problem.unit_cost,
+            None if bounds is None else bounds / unit_price,
             guess,
-            _walds_policy(posed, guess),
+            _walds_policy(posed, targets, guess),
             lambda count: request.progress("Improving the policy", count, None),
         )
     except stopping.EndlessError:
@@ -40,14 +40,14 @@ def solve_by_policies(
         raise _refusal("points from which no decision can be reached") from None
     if found is None:
         raise SolverError(unbounded([posed]), "unbounded")
-    lam, rho = found.multipliers * problem.unit_cost, found.rho * problem.unit_cost / problem.scale
+    lam, rho = found.multipliers * unit_price, found.rho * problem.unit_cost / problem.scale
     return stopping.Optimum(lam, rho, found.visits.clip(0) * problem.scale, found.rounds)
 
 
-def _in_steps(problem: stopping.NamedProblem) -> stopping.StoppingProblem:
-    """The problem with a step's cost as the unit, for which the search's limits are set."""
+def _in_units(problem: stopping.NamedProblem, loss_sizes: Array) -> stopping.StoppingProblem:
+    """The problem with costs and losses near 1, for which the search's limits are set."""
     scaled = problem.scaled()
-    scaled.payments[..., 0] /= problem.unit_cost
+    scaled.payments[...] /= np.append(problem.unit_cost, loss_sizes)
     return replace(scaled, first=scaled.first / problem.unit_cost)
 
 
@@ -99,9 +99,9 @@ def beyond_policy(program: Program, views: list[BlockView]) -> str | None:
     return None
 
 
-def _guess(posed: Posed) -> Array:
+def _guess(posed: Posed, targets: Array) -> Array:
     """λ in steps: by Wald's approximations, if the kernel's walk is known."""
-    kernel, targets = posed.kernel, np.where(posed.targets > 0, posed.targets, posed.loss_sizes)
+    kernel, targets = posed.kernel, np.where(targets > 0, targets, 1)
     walk = None if kernel is None or kernel.space is None else kernel.space.walk
     if not isinstance(walk, DesignWalk) or len(targets) > 2:
         return tuning.BLIND_PRICE / targets
@@ -109,14 +109,14 @@ def _guess(posed: Posed) -> Array:
     return per_nat * (own * (1 - np.log(targets)) + (1 - own) / targets)
 
 
-def _walds_policy(posed: Posed, guess: Array) -> Array | None:
+def _walds_policy(posed: Posed, targets: Array, guess: Array) -> Array | None:
     """Going on between Wald's thresholds, which are a little too wide, if the LP is the paper's."""
-    kernel, targets, problem = posed.kernel, posed.targets, posed.problem
+    kernel, problem = posed.kernel, posed.problem
     if kernel is None or (len(problem.actions), len(targets)) != (3, 2):
         return None
     if not problem.allowed[1:].all() or (targets >= 1).any():
         return None
-    stops = guess[:, None] * [kernel.z0, kernel.z1]
+    stops = (guess / posed.loss_sizes)[:, None] * [kernel.z0, kernel.z1]
     depths = np.log(np.where(targets > 0, 1 / targets.clip(tuning.TINY), 1 + guess))
     if targets.sum() < 1:
         depths += np.log1p(-targets[::-1])

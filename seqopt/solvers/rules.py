@@ -7,6 +7,7 @@ and their cost and errors compared with the duals'.
 from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import nnls
 
 from seqopt.base import tuning
 from seqopt.base.checks import Array
@@ -17,18 +18,18 @@ from seqopt.discretization.thresholds import GO, H0, H1
 from seqopt.lp.posed import Posed
 from seqopt.runtime.rule import TIE, Rule
 from seqopt.solvers.diagnostics import EDGE_TOLERANCE, EDGE_WARNING, Diagnostics, likeliest
-from seqopt.stopping import EndlessError, deterministic
+from seqopt.stopping import EndlessError, PolicyValue, deterministic
 
 
 def read_rule(found: Diagnostics, costs: Array) -> Rule:
     """The thresholds at which the `costs` [action, point] cross."""
-    kernel, costs = found.kernel, costs[_actions(found.posed)]
+    kernel, costs = found.kernel, costs[own_actions(found.posed)]
     multipliers, reader = np.array(found.multipliers[:2]), kernel.reader
     if not multipliers.any():
         cut = best_cut(kernel.llr, kernel.start * kernel.z0, found.posed.targets[:2].clip(1e-300))
         table = np.full((1, 1, len(reader.clocks.nodes)), cut.threshold)
         return Rule(table, table, clocks=reader.clocks.nodes)
-    return reader.rule(costs * kernel.weight, multipliers)
+    return reader.rule(costs * kernel.weight, multipliers * found.posed.loss_factors)
 
 
 def checked_rules(
@@ -41,10 +42,8 @@ def checked_rules(
     """
     _check_expressible(found)
     rule = _rule_for(found, costs, found.duals)
-    policy = _policy(found, rule)
+    policy = policy_of(found, rule)
     visits = _follow(found, policy)
-    if not any(found.multipliers):  # any decisions that meet the targets are as good
-        return (1.0,), (rule,)
     tossed = found.randomized[_exact(found.kernel)[found.randomized]]
     if len(tossed) and _misses(found, visits).max() > tuning.DRAW_WORTHY:
         if may_draw:
@@ -59,24 +58,44 @@ def checked_rules(
 def _drawn(
     found: Diagnostics, costs: Array, tossed: Array
 ) -> tuple[tuple[float, ...], tuple[Rule, ...]]:
-    """The duals as a mixture of rules. Each takes all that it can of the visits still left."""
-    left, total, unspent, parts = found.duals, np.zeros(found.duals.shape), 1.0, []
+    """A mixture of rules with the duals' figures, by column generation.
+
+    Each new rule settles the coin tosses so as to supply most of what the mixture so far lacks.
+    """
+    problem, sizes = found.posed.problem, _sizes(found)
+    claimed, wanted = problem.figures(found.duals), found.duals.copy()
+    rules, visits, offsets = [], [], []
     for _ in range(tuning.MAX_DRAWN_RULES):
-        wanted = found.duals.copy()
-        wanted[:, tossed] = left[:, tossed] + tuning.LEAST_SHARE * wanted[:, tossed]
-        rule = _rule_for(found, costs, wanted)
-        policy = _policy(found, rule)
-        visits = _follow(found, policy)
-        room, taken = left[:, tossed], visits[:, tossed]
-        limiting = (taken > 0) & (room > tuning.LEAST_SHARE * found.visits[tossed])
-        share = float((room[limiting] / taken[limiting]).min(initial=unspent))
-        parts.append((share, rule))
-        left, total = (left - share * visits).clip(0), total + share * visits
-        if (unspent := unspent - share) < tuning.LEAST_SHARE:
+        rules.append(_rule_for(found, costs, wanted))
+        policy = policy_of(found, rules[-1])
+        visits.append(_follow(found, policy))
+        offsets.append((problem.figures(visits[-1]) - claimed) / sizes)
+        # The point nearest to 0 in the offsets' convex hull (Lawson and Hanson, chapter 23).
+        columns = np.vstack([np.transpose(offsets), np.ones(len(rules))])
+        shares = nnls(columns, np.eye(len(columns))[-1])[0]
+        shares /= shares.sum()
+        if np.abs(lacking := -shares @ offsets).max() < tuning.LEAST_SHARE or not shares[-1]:
             break
-    _check_figures(found, total / (1 - unspent), policy)
-    parts.sort(key=lambda part: -round(part[0] / tuning.LEAST_SHARE))
-    return tuple(share / (1 - unspent) for share, _ in parts), tuple(rule for _, rule in parts)
+        settled = _settled(found, policy, tossed, lacking / sizes)
+        wanted[:, tossed] = settled[:, tossed] * found.visits[tossed]
+    kept = np.argsort(-(shares / tuning.LEAST_SHARE).round(), kind="stable")
+    kept = kept[shares[kept] > tuning.LEAST_SHARE]
+    weights = shares[kept] / shares[kept].sum()
+    _check_figures(found, np.tensordot(weights, np.array(visits)[kept], 1), policy)
+    return tuple(weights.tolist()), tuple(rules[index] for index in kept)
+
+
+def _settled(found: Diagnostics, policy: Array, tossed: Array, gains: Array) -> Array:
+    """The policy with the most gains·figures, by a choice among the duals' actions at `tossed`."""
+    problem, policy = found.posed.problem.scaled(), policy.copy()
+    for _ in range(tuning.MAX_SETTLING):
+        worth = np.array([ahead[tossed] @ gains for ahead in PolicyValue(problem, policy).outlook])
+        worth[found.duals[:, tossed] <= tuning.LEAST_SHARE * found.visits[tossed]] = -np.inf
+        best = deterministic(worth.argmax(axis=0), len(policy))
+        if (best == policy[:, tossed]).all():
+            break
+        policy[:, tossed] = best
+    return policy
 
 
 def _exact(kernel: Kernel) -> Array:
@@ -86,7 +105,7 @@ def _exact(kernel: Kernel) -> Array:
     return exact
 
 
-def _actions(posed: Posed) -> list[int]:
+def own_actions(posed: Posed) -> list[int]:
     """Which of the problem's actions go on, decide H1 and decide H0."""
     ways = len(posed.problem.ways)
     return [0, ways, ways + 1]
@@ -132,7 +151,7 @@ def _check_expressible(found: Diagnostics) -> None:
 def _check_ratios(posed: Posed, kernel: Kernel) -> None:
     """With no kernel to go by, the losses must be z0 and z1 themselves, and so tell the LLR."""
     remedy = "Give the block a Kernel as its attribute `kernel`."
-    if len(unknown := np.flatnonzero(~posed.problem.allowed[_actions(posed)[1:]].all(axis=0))):
+    if len(unknown := np.flatnonzero(~posed.problem.allowed[own_actions(posed)[1:]].all(axis=0))):
         raise _refusal(
             f"point {posed.keys[unknown[0]]!r} lacks a decision, so its LLR is unknown. {remedy}"
         )
@@ -150,21 +169,42 @@ def _check_ratios(posed: Posed, kernel: Kernel) -> None:
 
 def _rule_for(found: Diagnostics, costs: Array, visits: Array) -> Rule:
     """The rule that, where costs are tied, takes the action with the most `visits`."""
-    if not any(found.multipliers):
-        return _with_bans(found, read_rule(found, costs))
     reached = visits.sum(axis=0) * found.posed.units > tuning.SURPLUS_VISITS
     choice, least = np.where(reached, likeliest(visits), found.choice), costs.min(axis=0)
-    size = least + found.posed.problem.unit_cost
+    size = np.nan_to_num(least, posinf=0) + found.posed.problem.unit_cost
     tied = costs <= least + tuning.TIED_COSTS * size
     others = 1 - deterministic(choice, len(costs))
-    rule = read_rule(found, np.where(tied, least + tuning.TIE_BREAK * size * others, costs))
+    if any(found.multipliers[:2]):
+        rule = read_rule(found, np.where(tied, least + tuning.TIE_BREAK * size * others, costs))
+    else:
+        rule = _single_threshold(found, visits)
     rule = _sided(found, rule, np.flatnonzero(reached & _exact(found.kernel)), choice)
     return _with_bans(found, rule).trimmed()
 
 
+def _single_threshold(found: Diagnostics, visits: Array) -> Rule:
+    """For λ = 0, where both decisions are free: the LLR that parts their `visits`."""
+    kernel, (_, h1, h0) = found.kernel, own_actions(found.posed)
+    stops = np.flatnonzero((visits[h1] + visits[h0] > 0) & np.isfinite(kernel.llr))
+    llr, under = kernel.llr[stops], visits[h0, stops] / (visits[h1] + visits[h0])[stops]
+    under = np.where(_exact(kernel)[stops], likeliest(visits)[stops] == h0, under)
+    threshold = 0.0
+    if len(stops):
+        levels, level = np.unique(llr.round(tuning.MATCH_DIGITS), return_inverse=True)
+        cells = np.concatenate(
+            [levels[:1] - 0.5, (levels[1:] + levels[:-1]) / 2, levels[-1:] + 0.5]
+        )
+        passed = (np.bincount(level, under) / np.bincount(level)).sum()
+        threshold = float(np.interp(passed, np.arange(len(cells)), cells))
+    reader = kernel.reader
+    table = np.full(reader.shape, threshold)
+    rule = Rule(table, table, reader.states.nodes, reader.clocks.nodes)
+    return rule.mirrored() if reader.states.folded else rule
+
+
 def _sided(found: Diagnostics, rule: Rule, points: Array, choice: Array) -> Rule:
     """The nearest thresholds that leave each of these points on the side of its `choice`."""
-    kernel, (_, h1, h0) = found.kernel, _actions(found.posed)
+    kernel, (_, h1, h0) = found.kernel, own_actions(found.posed)
     if rule.lower.shape != kernel.reader.shape or kernel.clock is not None:
         return rule
     points = points[np.isfinite(kernel.llr[points])]
@@ -181,7 +221,7 @@ def _sided(found: Diagnostics, rule: Rule, points: Array, choice: Array) -> Rule
 def _with_bans(found: Diagnostics, rule: Rule) -> Rule:
     """At a stage that forbids a decision everywhere, no LLR may lead to it."""
     kernel, problem, tables = found.kernel, found.posed.problem, []
-    reader, (_, h1, h0) = kernel.reader, _actions(found.posed)
+    reader, (_, h1, h0) = kernel.reader, own_actions(found.posed)
     for table, decision, never in (rule.lower, h0, -np.inf), (rule.upper, h1, np.inf):
         allowed = problem.allowed[decision]
         banned = np.bincount(kernel.stage, allowed)[1:] == 0
@@ -192,14 +232,17 @@ def _with_bans(found: Diagnostics, rule: Rule) -> Rule:
     return replace(rule, lower=tables[0], upper=tables[1])
 
 
-def _policy(found: Diagnostics, rule: Rule) -> Array:
+def policy_of(found: Diagnostics, rule: Rule) -> Array:
     """What a rule does at each point. It splits a node that a threshold meets as the duals do."""
     kernel = found.kernel
     lower, upper = rule.at(kernel.stage, kernel.state, kernel.clock)
     actions = np.where(kernel.llr >= upper - TIE, H1, np.where(kernel.llr <= lower + TIE, H0, GO))
-    policy = deterministic(np.array(_actions(found.posed))[actions], len(found.duals))
+    policy = deterministic(np.array(own_actions(found.posed))[actions], len(found.duals))
     with np.errstate(invalid="ignore"):
         met = np.minimum(abs(kernel.llr - lower), abs(kernel.llr - upper)) < tuning.ON_THRESHOLD
+    if not any(found.multipliers[:2]):  # the one threshold then lies within the node's cell
+        tossed = found.randomized
+        met[tossed] |= len(np.unique(kernel.llr[tossed])) == 1 and not found.proceed[tossed].any()
     split = met & ~_exact(kernel) & (found.visits > 0)
     policy[:, split] = found.duals[:, split] / found.visits[split]
     return policy
@@ -222,13 +265,19 @@ def _follow(found: Diagnostics, policy: Array) -> Array:
     return visits
 
 
-def _misses(found: Diagnostics, visits: Array) -> Array:
-    """How far each figure lies from the duals', relative to that or to its target."""
+def _sizes(found: Diagnostics) -> Array:
+    """What a miss in each figure is measured by: the duals' value, or its target."""
     problem = found.posed.problem
     claimed = problem.figures(found.duals)
-    sizes = np.full(len(claimed), abs(found.cost))
-    sizes[problem.losses] = np.maximum(claimed[problem.losses], found.posed.targets)
-    return np.abs(problem.figures(visits) - claimed) / sizes.clip(tuning.TINY)
+    sizes = np.full(len(claimed), abs(found.cost) or problem.unit_cost)
+    losses = np.maximum(claimed[problem.losses], found.posed.targets)
+    sizes[problem.losses] = losses.clip(tuning.ROUNDING * found.posed.loss_sizes)
+    return sizes
+
+
+def _misses(found: Diagnostics, visits: Array) -> Array:
+    problem = found.posed.problem
+    return np.abs(problem.figures(visits) - problem.figures(found.duals)) / _sizes(found)
 
 
 def _check_figures(found: Diagnostics, visits: Array, policy: Array) -> None:

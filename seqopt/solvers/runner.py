@@ -22,7 +22,7 @@ from seqopt.lp.contract import BlockView, find_blocks
 from seqopt.lp.matrices import Matrices
 from seqopt.lp.posed import Posed
 from seqopt.lp.program import Program, compile_model
-from seqopt.lp.scaling import column_sizes, objective_size
+from seqopt.lp.scaling import block_weight, column_sizes, objective_size, step_worths
 from seqopt.solvers.backend import Answer, Backend, Request, Verdict, unbounded
 from seqopt.solvers.certificate import TOLERANCE, Certificate, check_posed, check_program
 from seqopt.solvers.policy import beyond_policy, run_policy, solve_by_policies
@@ -146,7 +146,10 @@ def _solve_model(model: Any, solver: str, request: Request, warned: bool = False
     x, y = np.asarray(answer.x), np.asarray(answer.y)
     solved = time.perf_counter()
     _load(program, x, y)
-    blocks = {view.name: _read(program, view, x, y) for view in views}
+    noise = tuning.LEAST_BLOCK_WEIGHT * max(
+        [objective_size(program, views), *step_worths(program, views)]
+    )
+    blocks = {view.name: _read(program, view, x, y, noise) for view in views}
     timings = {
         "handover": solved - began - answer.seconds - checking,
         "solve": answer.seconds,
@@ -183,7 +186,7 @@ def _certified(
                 backend,
                 program.lp,
                 sizes,
-                gain / objective_size(views),
+                gain / objective_size(program, views),
                 replace(request, careful=careful),
             )
         seconds += answer.seconds
@@ -271,17 +274,16 @@ def _load(program: Program, x: Array, y: Array) -> None:
             suffix[row] = value
 
 
-def _read(program: Program, view: BlockView, x: Array, y: Array) -> BlockSolution:
+def _read(program: Program, view: BlockView, x: Array, y: Array, noise: float) -> BlockSolution:
+    """A block whose step adds less than `noise` to the objective plays no part in it."""
     visits, start = y[view.rows] * view.factors, view.posed.problem.start
     # The duals scale with the block's weight in the objective, which a constraint may carry.
-    weight = program.lp.cost[view.rho] @ start / (start @ start or 1)
+    weight = block_weight(program.lp.cost, view)
     if weight <= 0:
         others = y.copy()
         others[view.rows[view.rows >= 0]] = 0
-        weight = (
-            (program.lp.cost - program.lp.A.T @ others)[view.rho] @ start / (start @ start or 1)
-        )
-    counts, posed = weight > tuning.LEAST_BLOCK_WEIGHT, view.posed
+        weight = block_weight(program.lp.cost - program.lp.A.T @ others, view)
+    counts, posed = weight * view.posed.problem.unit_cost > noise, view.posed
     if not counts and start.any():
         warning = (
             f"The optimum does not depend on {view.name}.value, so this block's figures mean "

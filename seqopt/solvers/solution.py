@@ -21,7 +21,9 @@ from seqopt.runtime.rule import Rule
 from seqopt.runtime.test import Test
 from seqopt.solvers.certificate import Certificate
 from seqopt.solvers.diagnostics import EDGE_TOLERANCE, EDGE_WARNING, Diagnostics, diagnose
+from seqopt.solvers.on_data import check_as_run, smearing_warning
 from seqopt.solvers.rules import checked_rules, read_rule
+from seqopt.solvers.ties import by_likelihood_ratio, without_copies
 from seqopt.stopping import EndlessError, NamedProblem, deterministic, least_costs
 
 
@@ -46,7 +48,7 @@ class BlockSolution:
     def test(self) -> Test:
         """The LP's own test, whose errors are only as near the targets as the grid is fine.
 
-        Raises unless it does on the block's chain what the duals say.
+        Raises unless it does on the block's chain what the duals say, from its kernel's start.
         """
         return self._test(None)
 
@@ -58,11 +60,16 @@ class BlockSolution:
         weights, rules = checked_rules(self.diagnostics, self.costs(), self.may_draw)
         if model is not None and model.carrier is None and len(rules[0].states) > 1:
             raise InputError("The kernel has states, but these hypotheses have none.")
+        space, given = self.kernel.space, model is not None
+        if not given and space is not None and self.diagnostics.posed.moves_as_source:
+            model = space.walk.model
+        if model is not None:
+            check_as_run(self.diagnostics, weights, rules, own_losses=given)
+            # A design reports its test's true errors itself.
+            if self.may_draw and (warning := smearing_warning(self.diagnostics, rules[0])):
+                warnings.warn(warning, SeqoptWarning, stacklevel=4)
         if self.diagnostics.edge_mass > EDGE_TOLERANCE:
             warnings.warn(EDGE_WARNING, SeqoptWarning, stacklevel=4)
-        space = self.kernel.space
-        if model is None and space is not None and self.diagnostics.posed.moves_as_source:
-            model = space.walk.model
         clock = None if space is None else space.walk.clock
         looks = EVERY_OBSERVATION if space is None else space.walk.looks
         return Test.from_procedure(Procedure(model, rules, weights, clock=clock, looks=looks))
@@ -158,7 +165,7 @@ def block_solution(
     largest = np.maximum(problem.payments[..., problem.losses].max(axis=(0, 1)), posed.targets)
     prices[:count] *= prices[:count] * largest > tuning.NO_PRICE * unit
     worth = prices[:count] @ np.where(posed.targets > 0, posed.targets, posed.loss_sizes)
-    if worth < tuning.NO_PRICE * unit and rho.max() < tuning.NO_RHO * unit:
+    if max(worth, rho.max()) < tuning.NO_RHO * unit:
         prices[:count] = 0
     cured, held = rho, False
     if not tight:
@@ -173,6 +180,9 @@ def block_solution(
             # Where ρ = 0 its bound holds too, and lets the duals count visits that no run makes.
             with suppress(EndlessError):
                 visits = problem.follow(policy)
+    visits = without_copies(posed, visits)
+    if not (held or prices[:count].any()):
+        visits = by_likelihood_ratio(posed, visits)
     slack = float(np.max((cured - rho) / (unit + np.abs(cured)), initial=0))
     diagnostics = diagnose(posed, prices, visits, cured, slack, held)
     return BlockSolution(rho if posed.changes else cured, diagnostics, cured)

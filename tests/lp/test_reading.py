@@ -434,3 +434,56 @@ def test_a_fine_lattice_needs_no_draw():
     solution = seqopt.solve(seqopt.build(COIN, **FIVE), "policy")
     assert not solution.test.randomized
     assert exactly(solution.test, 0.3, 0.6) == approx([0.05, 0.05, solution.objective], rel=0.02)
+
+
+LAZY = 0.125 * np.eye(11, k=1) + 0.375 * np.eye(11, k=-1) + 0.5 * np.eye(11)
+LAZY[[0, -1]] = np.eye(11)[[0, -1]]
+LAZY_WALK = seqopt.Kernel(LAZY, np.ones(11), 3.0 ** np.arange(-5, 6), LAZY[5])
+REWRITTEN = {
+    "differences": lambda rho, terms: sum(h * (rho - r) for h, r in terms) <= 1,
+    "scaled differences": lambda rho, terms: 7 * sum(h * (r - rho) for h, r in terms) >= -7,
+    "moves only": lambda rho, terms: sum(h * (rho - r) for h, r in terms if r is not rho) <= 1,
+    "ranged": lambda rho, terms: (-1e6, rho - sum(h * r for h, r in terms), 1),
+    "ranged below": lambda rho, terms: (-1, sum(h * r for h, r in terms) - rho, 1e6),
+}
+
+
+def rewritten(form):
+    lp = written(LAZY_WALK, attached=False)
+    rho = lp.plan.rho
+    for i in range(1, 10):
+        terms = [(h, rho[j]) for j, h in enumerate(LAZY[i].tolist()) if h]
+        lp.plan.proceed[i].set_value(form(rho[i], terms))
+    return lp
+
+
+@pytest.mark.parametrize("form", REWRITTEN)
+def test_other_forms_of_a_step(form, general):
+    found = seqopt.solve(rewritten(REWRITTEN[form]), general).diagnostics
+    assert (found.cost, found.steps) == approx((direct(LAZY_WALK),) * 2) and not found.warnings
+
+
+def test_a_second_bound_that_binds_gives_no_cost():
+    capped = seqopt.build(LAZY_WALK, **FIVE)
+    capped.test.rho[5].setub(3)
+    ranged = rewritten(lambda rho, terms: (0.5, rho - sum(h * r for h, r in terms), 1))
+    for lp in capped, ranged:
+        found = seqopt.solve(lp).diagnostics
+        assert np.isnan(found.cost) and "is held by" in found.warnings[0]
+
+
+def test_names_that_are_numpy_numbers(solver):
+    one, two, three, four = np.arange(1, 5)
+    ways = {one: (PLAIN.H, 1), np.float64(1.5): (PLAIN.H, 2)}
+    stop = {two: {three: PLAIN.z0}, three: {four: PLAIN.z1}}
+    block = seqopt.StoppingBlock(PLAIN.start, ways, stop, {three: 0.05, four: 0.05})
+    found = seqopt.solve(around(block), solver).diagnostics
+    assert found.cost == approx(direct(PLAIN)) and list(found.action_visits) == [1, 1.5, 2, 3]
+    assert "goes on by 1.5" in found.report()
+
+
+def test_a_chain_that_can_only_run_out(solver):
+    ways = {"go": ([[0, 0.5], [0.5, 0]], 1)}
+    block = seqopt.StoppingBlock([1, 0], ways, {"end": {"loss": np.inf}}, {"loss": 0.25})
+    found = seqopt.solve(around(block), solver).diagnostics
+    assert (found.cost, found.off_grid) == approx((1 + 1 / (1 - 0.5), 1))
