@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from seqopt.base.checks import Array
 from seqopt.base.errors import AccuracyError, InputError
 from seqopt.discretization.selection.lattice import complete_lattice
 from seqopt.discretization.selection.outcomes import Steps
-from seqopt.discretization.selection.refining import levels
+from seqopt.discretization.selection.refining import Level, levels
 from seqopt.discretization.selection.space import Flow, Space
 from seqopt.models.records import describe
 from seqopt.models.sources import Source
@@ -19,6 +19,8 @@ from seqopt.runtime.regions import Regions
 from seqopt.runtime.selection import Selection
 
 log = logging.getLogger(__name__)
+
+Rules = list[tuple[float, Regions]]  # with the weights by which one is drawn
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,23 +89,26 @@ def selected(selection: Selection, source: Source | None = None) -> Selected:
     return Selected.of(parts, max(whole.error, missing * (missing > tuning.NEGLIGIBLE_LEAK)))
 
 
-def on(space: Space, rule: Regions) -> Selected:
-    return Selected.of([(1.0, space, space.flow(rule)[0])])
+def on_space(space: Space, rules: Rules) -> Selected:
+    """The figures on one space. Their error is only what it could not follow."""
+    found = Selected.of([(weight, space, space.flow(rule)[0]) for weight, rule in rules])
+    return replace(found, error=found.leak)
+
+
+def on_level(level: Level, rules: Rules) -> Selected:
+    found, rough = on_space(level.space, rules), on_space(level.coarser, rules)
+    error = level.error(found.figures, rough.figures) + found.error
+    log.info("On %d points the figures are uncertain by %.1e", len(level.space), error)
+    return replace(found, error=error)
 
 
 def _of_rule(steps: Steps, rule: Regions) -> Selected:
     if lattice := complete_lattice(steps, rule, tuning.USUAL_ERROR):
-        found = on(Space.exact(steps, lattice), rule)
-        return Selected.of(found.parts, found.leak)
-    rough = None
+        return on_space(Space.exact(steps, lattice), [(1.0, rule)])
     for level in levels(steps, rule, tuning.USUAL_ERROR):
-        rough, found = rough or on(level.coarser, rule), on(level.space, rule)
-        error = level.error(found.figures, rough.figures) + found.leak
-        log.info("On %d points the figures are uncertain by %.1e", len(level.space), error)
-        if error <= level.goal:
+        if (found := on_level(level, [(1.0, rule)])).error <= level.goal:
             break
-        rough = found
-    return Selected.of(found.parts, error)
+    return found
 
 
 def _by_look(space: Space, flow: Flow, most: int | None) -> Array:

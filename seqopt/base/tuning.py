@@ -423,6 +423,7 @@ GAUSS_GAP = 1.2  # the mean gap between Gauss's nodes over the shorter one
 FIXED_DENSITY = 128, 8  # nodes to the sd of a fixed sample
 FLOW_TOLERANCE, REGION_GAIN = 1e-7, 3e-5  # of a plane's equations; of policy iteration's last round
 PRICE_FLOORS = 1e-6, 1e-4  # λ·target, over the run length, at which a constraint counts as slack
+PRICE_RANGE = 1e13  # a λ this many times its floor tells that no test meets the targets
 PRICE_STEP, PRICE_PROBE, MAX_PRICE_STEPS = 1.0, 0.03, 60  # in log λ; ten steps are usual
 PRICE_DAMPINGS = 0, 1e-3, 1e-2, 0.1  # tried in turn until a step is short enough
 # Rounding on a lattice changes up to this many points in each of so many rounds,

@@ -4,7 +4,7 @@ from typing import Any
 
 from seqopt.base.checks import Progress, quiet
 from seqopt.designs.kernels import kernel_for
-from seqopt.designs.selection.posing import block_of, lp_space
+from seqopt.designs.selection.posing import block_of, exact_space, lp_space
 from seqopt.designs.selection.wanted import Wanted
 from seqopt.discretization.kernel import Kernel
 from seqopt.discretization.user_grid import as_grid
@@ -33,7 +33,8 @@ def build(
     targets = targets_of(model, alpha, beta, errors)
     if isinstance(model, Hypotheses) and len(targets) > 2:
         wanted = Wanted.of(model, targets, under, horizon, looks, regularize)
-        return model_around(block_of(wanted, lp_space(wanted, as_grid(grid)), progress))
+        space = lp_space(wanted, as_grid(grid), exact_space(wanted))
+        return model_around(block_of(wanted, space, progress))
     alpha, beta = targets
     kernel = kernel_for(model, alpha, beta, under, horizon, looks, grid)
     return model_around(

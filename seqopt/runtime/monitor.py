@@ -12,6 +12,7 @@ from seqopt.base.errors import InputError
 from seqopt.base.files import PathLike
 from seqopt.models.totals import Total
 from seqopt.runtime import storage
+from seqopt.runtime.entries import spelled
 from seqopt.runtime.looks import as_int
 from seqopt.runtime.plans import NO_TOTAL
 from seqopt.runtime.procedure import Drawn
@@ -109,7 +110,7 @@ class Monitor:
         position = {
             "decision": self.decision,
             "n": self.n,
-            "llr": storage.spelled(np.array(self.llr)),
+            "llr": spelled(np.array(self.llr)),
             "state": self.state,
             "clock": self._clock,
             "rule": self._index,

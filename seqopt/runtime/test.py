@@ -13,6 +13,7 @@ from seqopt.base.files import PathLike
 from seqopt.base.table import listing
 from seqopt.models.hypotheses import Hypotheses, as_pair
 from seqopt.runtime import storage
+from seqopt.runtime.entries import intact
 from seqopt.runtime.looks import EVERY_OBSERVATION, MAX_OBSERVATIONS, Looks, Schedule
 from seqopt.runtime.monitor import Monitor, Outcome
 from seqopt.runtime.pair_monitor import PairMonitor
@@ -231,6 +232,6 @@ def resume(path: PathLike, hypotheses: Hypotheses | None = None, *, under: Any =
     if position is None:
         raise InputError(f"{path} holds a test but no run. Use seqopt.load(path).start().")
     monitor = _monitor(procedure, figures)
-    with storage.intact(path):
+    with intact(path):
         monitor.restore(position)
     return monitor

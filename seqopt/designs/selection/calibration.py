@@ -5,18 +5,19 @@ method on log λ brings them to the targets. Where they jump, column generation 
 """
 
 import logging
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.special import logit
 
-from seqopt.analysis.selection import Selected
+from seqopt.analysis.selection import Selected, on_level
 from seqopt.base import tuning
 from seqopt.base.checks import Array
+from seqopt.designs.selection.results import Found, to_draw
 from seqopt.designs.selection.wanted import Wanted
-from seqopt.discretization.selection.grids import Grid
+from seqopt.discretization.selection.refining import Level, levels, rough_space
 from seqopt.discretization.selection.space import Space
 from seqopt.runtime.regions import Regions
 from seqopt.stopping import Mixture, generate_columns
@@ -28,11 +29,52 @@ log = logging.getLogger(__name__)
 Oracle = Callable[[Array], tuple[Array, Any]]
 
 
+def on_grids(wanted: Wanted, outer: Regions, newton: "Newton", randomize: bool) -> Found | None:
+    """λ is sought on a rough grid first, and then on one where the figures have settled."""
+    targets, least = wanted.targets, float(wanted.targets.min())
+    first = outer if outer.ends else wanted.baseline()[0]
+    oracle = BestRegions(wanted, rough_space(wanted.steps, outer, least), first)
+    newton.solve(oracle, targets, tuning.SHAPED_MISS)
+    # A plane's finer grids need cover only what the rough rule does.
+    for level in levels(wanted.steps, outer if wanted.model.line else oracle.rule, least):
+        oracle = BestRegions(wanted, level.space, oracle.rule)
+        if (error := on_level(level, [(1.0, oracle(newton.multipliers)[1])]).error) <= level.goal:
+            break
+    aim, tolerance = targets, level.goal * tuning.TARGET_SHARE
+    if wanted.steps.discrete and not randomize:  # which promises errors at or below the targets
+        aim = targets * (1 - tuning.ERROR_MARGIN * error - tolerance)
+    found: Found | None
+    if (rule := newton.solve(oracle, aim, tolerance)) is not None:
+        found = Found([(1.0, rule)], on_level(level, [(1.0, rule)]), newton.multipliers)
+    elif (found := _jumping(wanted, level, oracle, aim, newton, randomize)) is None:
+        return None
+    optimum = found.optimum or found.length(wanted.shares)
+    return replace(found, optimum=optimum - float(found.multipliers @ (targets - aim)))
+
+
+def _jumping(
+    wanted: Wanted, level: Level, oracle: Oracle, aim: Array, newton: "Newton", randomize: bool
+) -> Found | None:
+    """Where the errors are not smooth in λ: a mixture, or else a single rule near it."""
+    tolerance = level.goal * tuning.TARGET_SHARE
+    mixture = by_mixing(oracle, aim, newton.multipliers, newton.floor, tuning.MIXING[False][0])
+    if (mixture.excess > tolerance).any():
+        return None
+    rules = to_draw(mixture.parts)
+    best = Found(rules, on_level(level, rules), mixture.multipliers)
+    if randomize or len(rules) == 1:
+        return best
+    if (rule := meeting(oracle, mixture, aim * (1 + tolerance))) is None:
+        return None
+    figures = on_level(level, [(1.0, rule)])
+    return Found([(1.0, rule)], figures, mixture.multipliers, best.length(wanted.shares))
+
+
 class BestRegions:
     """The oracle on a grid. Without stages, `rule` is where policy iteration starts."""
 
-    def __init__(self, wanted: Wanted, space: Space, grid: Grid, rule: Regions) -> None:
-        self.space, self.grid, self.rule, self.shares = space, grid, rule, wanted.priced
+    def __init__(self, wanted: Wanted, space: Space, rule: Regions) -> None:
+        self.space, self.rule, self.shares = space, rule, wanted.priced
         self.cost = space.cost(self.shares)
         self._warm: Resolvent | None = None
 
@@ -67,7 +109,7 @@ class BestRegions:
         gaps = np.log((self.cost + onward.clip(0))[nodes, None]) - np.log(
             stop[nodes].clip(tuning.TINY)
         )
-        return self.grid.rule(gaps, prices - prices[:, None])
+        return self.space.nodes.rule(gaps, prices - prices[:, None])
 
 
 @dataclass(eq=False)
@@ -139,19 +181,21 @@ class Newton:
 def by_mixing(
     oracle: Oracle, targets: Array, start: Array, floor: Array, gap: float
 ) -> Mixture[Any]:
-    """The cheapest mixture of policies, to within `gap` observations."""
+    """The cheapest mixture of policies, to within the share `gap` of its run length."""
     log.info("Calibrating by column generation")
-    bounds = np.array([floor, floor * tuning.PRICELESS**1.5])
-    return generate_columns(
-        oracle, targets, np.clip(start, *bounds), bounds, tuning.LEAST_RADIUS, gap
-    )
+    bounds = np.array([floor, floor * tuning.PRICE_RANGE])
+    start = np.clip(start, *bounds)
+    gap *= oracle(start)[0][0]
+    return generate_columns(oracle, targets, start, bounds, tuning.LEAST_RADIUS, gap)
 
 
-def dearer(oracle: Oracle, allowed: Array, multipliers: Array) -> Iterator[tuple[Array, Any]]:
-    """Policies for ever higher prices of the errors that are too large, up to one that has none."""
-    for rise in (*tuning.PRICE_RISES, *tuning.PRICE_RISES[-1:] * len(tuning.PRICE_RISES)):
-        figures, policy = oracle(multipliers)
-        yield figures, policy
-        if not (over := figures[1:] > allowed).any():
-            return
+def meeting(oracle: Oracle, mixture: Mixture[Any], allowed: Array) -> Any | None:
+    """The shortest policy with errors up to `allowed`, of those tried and some dearer ones."""
+    tried, multipliers = list(mixture.tried), mixture.multipliers
+    for rise in tuning.PRICE_RISES:
+        tried.append(oracle(multipliers))
+        if not (over := tried[-1][0][1:] > allowed).any():
+            break
         multipliers = multipliers * np.exp(over * rise)
+    within = [pair for pair in tried if (pair[0][1:] <= allowed).all()]
+    return min(within, key=lambda pair: pair[0][0], default=(None, None))[1]

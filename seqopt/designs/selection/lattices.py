@@ -1,20 +1,56 @@
 """Tests on a complete lattice: the best policy, a deterministic one near it, and their regions."""
 
 import logging
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
+from seqopt.analysis.selection import on_space
 from seqopt.base import tuning
 from seqopt.base.checks import Array
+from seqopt.designs.selection.calibration import by_mixing, meeting
+from seqopt.designs.selection.results import Found, to_draw
+from seqopt.designs.selection.wanted import Wanted
 from seqopt.discretization.selection.space import Space
 from seqopt.models.likelihoods import Line
 from seqopt.runtime.regions import Corners, Intervals, Regions, polar, tidy_intervals
-from seqopt.stopping import PolicyValue, StoppingProblem, least_costs
+from seqopt.stopping import Mixture, PolicyValue, StoppingProblem, least_costs
 from seqopt.stopping.policy import cheapest
 
 log = logging.getLogger(__name__)
+
+
+def on_lattice(
+    wanted: Wanted, space: Space, multipliers: Array, floor: Array, randomize: bool
+) -> Found | None:
+    oracle = BestActions(space, space.problem(wanted.priced))
+    gap = tuning.MIXING[space.moves.nonzeros < tuning.SMALL_SELECTION][0]
+    mixture = by_mixing(oracle, wanted.targets, multipliers, floor, gap)
+    if (mixture.excess > tuning.TARGET_TOLERANCE).any():
+        return None
+    rules = to_draw([(weight, oracle.regions(actions)) for weight, actions in mixture.parts])
+    best = Found(rules, on_space(space, rules), mixture.multipliers)
+    return best if randomize else _rounded(wanted, oracle, mixture, best)
+
+
+def _rounded(
+    wanted: Wanted, oracle: "BestActions", mixture: Mixture[Any], best: Found
+) -> Found | None:
+    """The changes' effects do not add up, so one start may come out better than another."""
+    log.info("Looking for a deterministic test")
+    margin = tuning.ERROR_MARGIN * best.figures.error - tuning.TARGET_SLACK / 2
+    allowed, optimum, tests = wanted.targets * (1 - margin), best.length(wanted.shares), []
+    enough = best.length(wanted.priced) * (1 + tuning.WORTH_BRANCHING)
+    for actions in *(actions for _, actions in to_draw(mixture.parts)), None:
+        start = meeting(oracle, mixture, allowed) if actions is None else actions
+        for rule in [] if start is None else oracle.polished(start, best.multipliers, allowed):
+            figures = on_space(oracle.space, [(1.0, rule)])
+            tests.append(Found([(1.0, rule)], figures, best.multipliers, optimum))
+        if any(test.length(wanted.priced) < enough for test in tests):
+            break
+    return min(tests, key=lambda test: test.length(wanted.priced), default=None)
 
 
 class BestActions:

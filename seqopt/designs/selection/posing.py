@@ -36,8 +36,8 @@ def two_node_space(wanted: Wanted, spacing: float, widenings: int = 0) -> Space:
     return Space.on_grid(wanted.steps, wanted.outer(widenings), Mesh(spacing, True, _cut(wanted)))
 
 
-def lp_space(wanted: Wanted, grid: Grid, bounded: bool = False) -> Space:
-    """The exact points, or a grid: the user's, or one that is finer the less that costs.
+def lp_space(wanted: Wanted, grid: Grid, exact: Space | None, bounded: bool = False) -> Space:
+    """The `exact` points, or a grid: the user's, or one that is finer the less that costs.
 
     If `bounded`, a plane's is kept small.
     """
@@ -46,8 +46,8 @@ def lp_space(wanted: Wanted, grid: Grid, bounded: bool = False) -> Space:
             "With three or more hypotheses, grid is one count: of the points along an LLR at a "
             "look."
         )
-    if grid.llr is None and (space := exact_space(wanted)):
-        return space
+    if grid.llr is None and exact is not None:
+        return exact
     plane = wanted.model.line is None
     space = two_node_space(
         wanted, spacing := rough_spacing(wanted.steps) * tuning.REFINEMENT**plane

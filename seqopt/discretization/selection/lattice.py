@@ -1,13 +1,17 @@
 """The points that a run hits with positive probability, followed forward look by look."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from seqopt.base import tuning
+from seqopt.base.budget import check_size
 from seqopt.base.checks import Array
+from seqopt.base.errors import TooLargeError
 from seqopt.discretization.selection.outcomes import Outcomes, Steps, distinct
 from seqopt.models.likelihoods import topped
 from seqopt.runtime.regions import GO_ON, Regions
@@ -40,8 +44,8 @@ def complete_lattice(steps: Steps, outer: Regions, least_error: float) -> Lattic
         return None
     for share in tuning.FAINT_POINTS[: 1 if steps.line else None]:
         floor = share * least_error * (steps.line is None)  # a line's intervals must stay whole
-        if lattice := _followed(steps, outer, lambda mass, floor=floor: mass > floor, True):  # type: ignore[misc]
-            return lattice
+        with suppress(TooLargeError):
+            return _followed(steps, outer, partial(np.less, floor), complete=True)
     return None
 
 
@@ -58,15 +62,12 @@ def heaviest_points(steps: Steps, outer: Regions) -> Lattice:
         room -= kept.sum()
         return kept
 
-    found = _followed(steps, outer, heavy, False)
-    if found is None:
-        raise AssertionError("Only a complete lattice can be too large.")
-    return found
+    return _followed(steps, outer, heavy, complete=False)
 
 
 def _followed(
     steps: Steps, outer: Regions, matters: Callable[[Array], Array], complete: bool
-) -> Lattice | None:
+) -> Lattice:
     """A point whose mass does not matter stays in a `complete` lattice, but leads nowhere."""
     size = len(steps.model.sources)
     mass: Array = np.ones(1)
@@ -76,8 +77,7 @@ def _followed(
         atoms = steps.atoms(int(steps.looks.size(look)) if steps.looks.grouped else 1)
         if not (len(parents) and atoms):
             break
-        if complete and (moves := moves + len(parents) * len(atoms)) > tuning.MAX_LATTICE_MOVES:
-            return None
+        check_size(moves := moves + len(parents) * len(atoms), tuning.MAX_LATTICE_MOVES, "moves")
         origin, after, chance = children(steps, logs, atoms)
         firsts, group = distinct(after)
         if steps.line is not None:  # in the order of the LLR
@@ -91,8 +91,7 @@ def _followed(
         missed.append((parents[origin[~hit]], after[~hit], chance[~hit]))
         open_ = ~faint & (outer.decide(np.full(len(logs), look), logs) == GO_ON)
         points.append((logs[kept], np.full(kept.sum(), look), open_[kept], faint[kept]))
-        if (count := count + int(kept.sum())) > tuning.MAX_LATTICE_POINTS:
-            return None
+        check_size(count := count + int(kept.sum()), tuning.MAX_LATTICE_POINTS)
         parents, logs, mass = index[open_], logs[open_], mass[open_]
     nothing = np.zeros(0, int)
     logs, looks, open_, faint = map(

@@ -14,7 +14,7 @@ from seqopt.base.budget import check_size, spend
 from seqopt.base.checks import Array
 from seqopt.base.errors import InputError
 from seqopt.discretization.axes import Axis
-from seqopt.discretization.powers import SumGrid, even_shares, halves
+from seqopt.discretization.powers import Sum, SumGrid, even_shares, halves
 from seqopt.discretization.quadrature import quadrature
 from seqopt.discretization.step import Step, common_unit
 from seqopt.models.hypotheses import Hypotheses
@@ -187,37 +187,38 @@ class Steps:
         return step[atomic].merged().joined(step[~atomic])
 
     def _on_line(self, line: Line, size: int, spacing: float, exact: bool) -> Outcomes:
-        single, parts = self.single(), []
+        """A group on even nodes. If `exact`, those are the lattice of one observation's LLR."""
+        single = self.single()
         llr = line.llr(single.logs)
-        origin, most = float(llr.min()) * exact, tuning.INFINITE_LLR * self.scale(1) / spacing
-        for driver, mass in enumerate(single.mass):
-            used = mass > tuning.FAINT_ATOM
-            centre = round(
-                (llr[mass.argmax() if exact else mass.cumsum().searchsorted(0.5)] - origin)
-                / spacing
-            )
-            places = (llr[used] - origin) / spacing - centre
-            places = places if exact else places.clip(-most, most)
-            # In units in which every step counts as finite.
-            extent = np.abs(places).max() + 1
-            grid = SumGrid(Axis(), 1 / extent, (0, 1 + math.sqrt(size)))
-            grid = replace(grid, reach=(0, size)) if exact else grid
-            zeros = np.zeros(len(places))
-            law = power(
-                grid.spread([Step(mass[used], places / extent, zeros, zeros, zeros > 0)]),
-                size,
-                lambda head, tail, grid=grid: grid.trimmed(
-                    law := grid.then(head, tail), law.mass.max()
-                ),  # type: ignore[misc]
-            )
-            nodes = size * centre + law.first[1] + np.flatnonzero(law.mass)
-            masses = np.zeros((len(single.mass), len(nodes)))
-            masses[driver] = law.mass[law.mass != 0] / law.mass.sum()
-            parts.append((nodes, masses))
-        nodes, node = np.unique(np.concatenate([nodes for nodes, _ in parts]), return_inverse=True)
-        masses = np.array([np.bincount(node, row) for row in np.hstack([m for _, m in parts])])
+        origin = float(llr.min()) if exact else 0.0
+        most = math.inf if exact else tuning.INFINITE_LLR * self.scale(1) / spacing
+        sums = [_line_power((llr - origin) / spacing, mass, size, most) for mass in single.mass]
+        nodes = np.unique(np.concatenate([own for own, _ in sums]))
+        masses = np.zeros((len(sums), len(nodes)))
+        for row, (own, mass) in zip(masses, sums, strict=True):
+            row[np.searchsorted(nodes, own)] = mass
         logs = line.logs(size * origin + nodes * spacing, size)
         return Outcomes(logs, masses, np.full(len(nodes), exact), line.slopes[None] * spacing)
+
+
+def _line_power(places: Array, mass: Array, size: int, most: float) -> tuple[Array, Array]:
+    """The nodes and masses of a sum of `size` places, none further than `most` from the median."""
+    centre = int(np.rint(np.quantile(places, 0.5, weights=mass, method="inverted_cdf")))
+    used = mass > tuning.FAINT_ATOM
+    places = (places[used] - centre).clip(-most, most)
+    extent, zeros = np.abs(places).max() + 1, np.zeros(len(places))
+    # In units of the extent, so that every step counts as finite.
+    grid = SumGrid(Axis(), 1 / extent, (0, size if most == math.inf else 1 + math.sqrt(size)))
+
+    def then(head: Sum, tail: Sum) -> Sum:
+        law = grid.then(head, tail)
+        return grid.trimmed(law, law.mass.max())
+
+    law = power(
+        grid.spread([Step(mass[used], places / extent, zeros, zeros, zeros > 0)]), size, then
+    )
+    nodes = size * centre + law.first[1] + np.flatnonzero(law.mass)
+    return nodes, law.mass[law.mass != 0] / law.mass.sum()
 
 
 def power(single: Law, size: int, then: Callable[[Law, Law], Law]) -> Law:

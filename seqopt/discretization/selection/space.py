@@ -71,6 +71,13 @@ class Space:
         landing = sparse.hstack([before, grid.land(opening.logs, 1)], format="csr")
         return cls(steps, lattice, grid, moves, opening, landing)
 
+    @property
+    def nodes(self) -> Grid:
+        """The grid of a space that has one."""
+        if self.grid is None:
+            raise TypeError("A complete lattice has no grid.")
+        return self.grid
+
     def __len__(self) -> int:
         return self.moves.size
 

@@ -1,0 +1,134 @@
+"""A test of two hypotheses as the entries of its file, and back."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from seqopt.base import checks
+from seqopt.base.errors import InputError
+from seqopt.base.files import PathLike
+from seqopt.models.custom import as_source
+from seqopt.models.hypotheses import Hypotheses, as_pair, rehearsal
+from seqopt.models.literal import is_literal, reads_differently
+from seqopt.models.records import from_record, is_custom, to_record
+from seqopt.runtime.entries import intact, schedule_of, spelled, weights_of
+from seqopt.runtime.looks import EVERY_OBSERVATION
+from seqopt.runtime.procedure import Clock, Procedure
+from seqopt.runtime.rule import Rule
+
+
+def pair_entries(procedure: Procedure) -> dict[str, Any]:
+    h0, h1 = procedure.hypotheses.sources
+    clock, looks = procedure.clock, procedure.looks
+    # The oldest version that holds the test, so that more readers can open it.
+    plain = looks == EVERY_OBSERVATION and all(rule.bounded for rule in procedure.rules)
+    return {
+        "version": 1 if plain else 2,
+        "h0": to_record(h0),
+        "h1": to_record(h1),
+        "clock": clock and {"process": to_record(clock.third), "kappa": clock.kappa},
+        "draw": "data" if procedure.draws_from_data else "seed",
+        "match": "literal" if is_literal(h0) or is_literal(h1) else "near",
+        **({} if plain else {"looks": asdict(looks)}),
+        "rules": [
+            {"weight": weight}
+            | {key: spelled(getattr(rule, key)) for key in ("states", "clocks", "lower", "upper")}
+            for weight, rule in zip(procedure.weights, procedure.rules, strict=True)
+        ],
+        "probes": _probes(procedure),
+    }
+
+
+def read_pair(
+    path: PathLike, document: Mapping[str, Any], hypotheses: Any, under: Any
+) -> Procedure:
+    with intact(path):
+        records, clock = [document["h0"], document["h1"]], document["clock"]
+        needs_model = hypotheses is None and any(map(is_custom, records))
+        needs_third = under is None and clock is not None and is_custom(clock["process"])
+    if needs_model or needs_third:
+        raise InputError(
+            f"{path} was designed on a process of your own, which a file cannot hold. Pass it "
+            f"again: load(path, {'hypotheses=…' if needs_model else 'under=…'})."
+        )
+    given = None if hypotheses is None else as_pair(hypotheses, f"The test in {path}")
+    third = None if under is None else as_source("under", under)
+    with intact(path):
+        if given is None:
+            h0, h1 = (as_source(name, from_record(document[name])) for name in ("h0", "h1"))
+        else:
+            h0, h1 = given.sources
+        literal = {"literal": True, "near": False}[document.get("match", "literal")]
+        literal = literal and reads_differently(h0, h1)
+        if clock is not None:
+            third = third or as_source("under", from_record(clock["process"]))
+            kappa = checks.real("kappa", clock["kappa"])
+            clock = Clock(third.literal() if literal else third, kappa)
+        procedure = Procedure(
+            Hypotheses(h0.literal(), h1.literal()) if literal else given or Hypotheses(h0, h1),
+            tuple(_rule(rule, infinite=document["version"] > 1) for rule in document["rules"]),
+            weights_of(document),
+            {"data": True, "seed": False}[document["draw"]],
+            clock,
+            looks=schedule_of(document["looks"]) if document["version"] > 1 else EVERY_OBSERVATION,
+        )
+        for rule in procedure.rules:
+            if len(rule.states) > 1 and procedure.carrier is None and given is None:
+                raise InputError("Its thresholds depend on a state that its model lacks.")
+            if (len(rule.clocks) > 1) != (clock is not None):
+                raise InputError("Its thresholds and its clock do not go together.")
+            if rule.stages > (procedure.looks.count or rule.stages):
+                raise InputError("It has more thresholds than looks.")
+        matches = _matches(procedure, document["probes"])
+    if not matches:
+        cause = "Pass the ones it was designed on." if given or under else "The file was altered."
+        raise InputError(f"The processes do not give the LLRs recorded in {path}. {cause}")
+    return procedure
+
+
+def _rule(record: Mapping[str, Any], infinite: bool) -> Rule:
+    return Rule(
+        checks.floats("lower", record["lower"], infinite),
+        checks.floats("upper", record["upper"], infinite),
+        checks.increasing("states", record["states"]),
+        checks.increasing("clocks", record["clocks"]),
+    )
+
+
+def _responses(procedure: Procedure, states: Any, xs: Any) -> dict[str, Any]:
+    h0, h1 = procedure.hypotheses.sources
+    llr = h1.law(states).log_ratio(h0.law(states), xs)
+    responses = {"llr": np.clip(llr, -1e6, 1e6)}
+    if procedure.carrier is not None:
+        responses["next"] = procedure.carrier.advance(states, xs)
+    if procedure.clock is not None:
+        responses["tick"] = procedure.clock.tick(h0, states, xs, llr)
+    return responses
+
+
+def _probes(procedure: Procedure) -> dict[str, Any]:
+    """A few worked observations, by which a reader knows that it has the right densities."""
+    states, xs = rehearsal(procedure.hypotheses.sources[0], procedure.carrier)
+    chosen = np.linspace(0, len(xs) - 1, 8).astype(int)
+    states, xs = None if states is None else states[chosen], xs[chosen]
+    probes = {"state": states, "x": xs} | _responses(procedure, states, xs)
+    return {key: None if value is None else value.tolist() for key, value in probes.items()}
+
+
+def _matches(procedure: Procedure, probes: Mapping[str, Any]) -> bool:
+    xs = checks.floats("x", probes["x"])
+    states = None if probes["state"] is None else checks.floats("state", probes["state"])
+    carrier = procedure.carrier
+    if (states is None) != (carrier is None):
+        return False
+    if (xs.ndim == 2) != procedure.hypotheses.sources[0].paired or not xs.size:
+        return False
+    if carrier is not None and states is not None and carrier.start != states[0]:
+        return False
+    with np.errstate(all="ignore"):
+        return all(
+            np.allclose(value, checks.floats(key, probes[key]), rtol=1e-7, atol=1e-9)
+            for key, value in _responses(procedure, states, xs).items()
+        )
