@@ -392,30 +392,23 @@ CURVE_BEND = 3.0  # the direction from which a region's edge is as good as strai
 FAINT_POINTS = 1e-11, 1e-7  # of the least error, below which a point is not followed; if that fails
 MAX_LATTICE_POINTS, MAX_LATTICE_MOVES = 1_500_000, 8_000_000  # three seconds to follow
 MAX_PAIRS = 1_000_000  # of the atoms of two half groups: a third of a second
-HEAVY_POINTS = (
-    200,
-    200_000,
-)  # beside a grid: points for continuous laws, and moves for discrete ones
+HEAVY_POINTS = 200, 600_000  # beside a grid: points of continuous laws, and moves of discrete ones
+ATOM_FLOOR = 1e-3  # the error that the other atoms leave, on which two grids can agree by chance
 ROUGH_DENSITY, PLANE_SPACING = (3.0, 1.1), 0.35  # nodes to a step; and a plane's widest spacing
-QUICK_SWEEP, MOST_LEAP = (
-    (1.5e7, 4e7),
-    (6.0, 3.0),
-)  # a grid is finer, up to so much, within this work
+QUICK_SWEEP = 1.5e7, 4e7  # work within which a grid starts out finer,
+MOST_LEAP = 6.0, 3.0  # by up to this factor
 BOUND_LEAP = 20, 5  # times as fine, a bounding grid leaves a gap of 5e-5, and of 2e-3
 NOMINAL_PLANE = 7000  # points of a design's own LP in a plane, which only has to give it a start
-SELECTION_LP = (
-    (450, 150_000),
-    (450, 20_000),
-)  # an LP is finer within: Gurobi's licence; and a second
+# An LP's grid is made finer as long as it has so few points that it fits Gurobi's licence; and once
+# more if it then takes under a second.
+SELECTION_LP = (450, 150_000), (450, 20_000)
 SMALL_SELECTION = 2_000_000  # moves of a lattice whose optimum is sought to all digits
 LONGEST_MOVE = 1.5  # reaches of a plane; a longer move lands on its edge from wherever runs are
 SELECTION_CUT = 1e-7  # of the least error: smaller chances of a step are dropped
 USUAL_ERROR = 1e-4  # in place of the least error, where a test is only evaluated
 LEAST_SELECTED = 1e-9  # smaller probabilities have an absolute accuracy
-SELECTION_GOALS, SELECTION_FLOORS = (
-    (1e-4, 2.5e-3),
-    (1e-6, 5e-4),
-)  # of `error`; a line's atoms get the 2nd
+SELECTION_GOALS = 1e-4, 2.5e-3  # of `error`; a line with atoms gets the second
+SELECTION_FLOORS = 1e-6, 5e-4  # the error that all spacings share
 PANELS_PER_NODE = 4  # an observation's quadrature has 30 nodes to a cell
 GROUP_SUBDIVISION = 4, 2  # a group's nodes to a cell
 STEP_TABLE = 4000  # entries to a cell in the table of a node's mass past an edge: good to 1e-8

@@ -100,6 +100,11 @@ class Corners(Regions):
     def until(self, look: int) -> "Corners":
         return replace(self, curves=self.curves[:look])
 
+    def raised(self, margin: float) -> "Corners":
+        """The rule that goes on for this much more LLR."""
+        rise = np.array([[0], [margin]])
+        return replace(self, curves=tuple(tuple(c + rise for c in look) for look in self.curves))
+
 
 def polar(logs: Array) -> tuple[Array, Array]:
     """Each decision's log odds and direction, as [decision, point]."""

@@ -19,7 +19,7 @@ from seqopt.designs.selection.results import Found, to_draw
 from seqopt.designs.selection.wanted import Wanted
 from seqopt.discretization.selection.refining import Level, levels, rough_space
 from seqopt.discretization.selection.space import Space
-from seqopt.runtime.regions import Regions
+from seqopt.runtime.regions import Corners, Regions
 from seqopt.stopping import Mixture, generate_columns
 from seqopt.stopping.linear import Resolvent
 
@@ -35,8 +35,9 @@ def on_grids(wanted: Wanted, outer: Regions, newton: "Newton", randomize: bool) 
     first = outer if outer.ends else wanted.baseline()[0]
     oracle = BestRegions(wanted, rough_space(wanted.steps, outer, least), first)
     newton.solve(oracle, targets, tuning.SHAPED_MISS)
-    # A plane's finer grids need cover only what the rough rule does.
-    for level in levels(wanted.steps, outer if wanted.model.line else oracle.rule, least):
+    if isinstance(oracle.rule, Corners):  # finer grids need cover little more than the rough rule
+        outer = oracle.rule.raised(tuning.SELECTION_EDGE)
+    for level in levels(wanted.steps, outer, least):
         oracle = BestRegions(wanted, level.space, oracle.rule)
         if (error := on_level(level, [(1.0, oracle(newton.multipliers)[1])]).error) <= level.goal:
             break

@@ -32,8 +32,8 @@ class Level:
         """The largest relative error of `figures`, given those on the coarser space."""
         steps = self.space.steps
         change = np.max(np.abs(figures - rougher) / np.maximum(figures, tuning.LEAST_SELECTED))
-        if steps.single().atomic.any():  # atoms converge slowly, and two grids can agree by chance
-            return float(change) * 2 / (self.ratio - 1) + tuning.GRAINY_FLOOR
+        if steps.single().atomic.any():  # on atoms, the error falls only as the spacing
+            return float(change) / (self.ratio - 1) + tuning.ATOM_FLOOR
         return float(change) / (self.ratio**2 - 1) + tuning.SELECTION_FLOORS[steps.line is None]
 
 
