@@ -19,6 +19,7 @@ from seqopt.lp.posed import Posed
 from seqopt.runtime.rule import TIE, Rule
 from seqopt.solvers.diagnostics import EDGE_TOLERANCE, EDGE_WARNING, Diagnostics, likeliest
 from seqopt.stopping import EndlessError, PolicyValue, deterministic
+from seqopt.stopping.policy import cheapest
 
 
 def read_rule(found: Diagnostics, costs: Array) -> Rule:
@@ -173,6 +174,9 @@ def _rule_for(found: Diagnostics, costs: Array, visits: Array) -> Rule:
     choice, least = np.where(reached, likeliest(visits), found.choice), costs.min(axis=0)
     size = np.nan_to_num(least, posinf=0) + found.posed.problem.unit_cost
     tied = costs <= least + tuning.TIED_COSTS * size
+    # A solver's noise can leave a few visits with an action that is plainly dearer.
+    dearer = ~tied[choice, np.arange(len(choice))]
+    choice = np.where(dearer, cheapest(costs, len(found.posed.problem.ways)), choice)
     others = 1 - deterministic(choice, len(costs))
     if any(found.multipliers[:2]):
         rule = read_rule(found, np.where(tied, least + tuning.TIE_BREAK * size * others, costs))

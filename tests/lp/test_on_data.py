@@ -79,6 +79,13 @@ def test_a_coin_at_every_stage(horizon):
     assert seqopt.evaluate(solution.test).run_length == approx(solution.objective, rel=1e-4)
 
 
+@pytest.mark.parametrize(("size", "p0", "beta"), [(4, 0.2, 0.02), (1, 0.25, 0.05)])
+def test_noise_in_the_duals_moves_no_threshold(size, p0, beta):
+    model = Hypotheses(binom(size, p0), binom(size, 0.6))
+    test = seqopt.solve(seqopt.build(model, alpha=0.4, beta=beta, under="h1"), "highs").test
+    assert errors(test) == approx((0.4, beta), rel=0.02)
+
+
 def test_a_start_that_no_test_has():
     pilot = seqopt.discretize(shift(1), under=(1, 1), grid=LLR, looks=Looks(every=6)).start
     for start, first in (pilot, 6), (np.isclose(LLR, 1), 0), (np.isclose(LLR, 0), 1):
