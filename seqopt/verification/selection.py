@@ -6,6 +6,7 @@ from itertools import permutations
 
 import numpy as np
 
+from seqopt.base import tuning
 from seqopt.base.budget import check_clock
 from seqopt.base.checks import Array
 from seqopt.base.errors import AccuracyError, InputError
@@ -133,7 +134,7 @@ def verify_selection(
     """
     judge, model, looks = Judge(error, DESIGN_REMEDY), selection.hypotheses, selection.looks
     names = [f"H{i}'s error" for i in range(len(errors))]
-    most = [judge.probability(value, 0)[1] for value in errors]
+    most = [judge.probability(value, tuning.LEAST_SELECTED)[1] for value in errors]
     for name, value, length in zip(names, errors, lengths, strict=True):
         judge.defined(name, value, (0, 1))
         judge.defined("a run length", length, (float(looks.n(1)), selection.horizon or math.inf))
