@@ -18,7 +18,7 @@ from seqopt.base.checks import Array
 from seqopt.designs.selection.results import Found, to_draw
 from seqopt.designs.selection.wanted import Wanted
 from seqopt.discretization.selection.refining import Level, levels, rough_space
-from seqopt.discretization.selection.space import Space
+from seqopt.discretization.selection.space import Flow, Space
 from seqopt.runtime.regions import Corners, Regions
 from seqopt.stopping import Mixture, generate_columns
 from seqopt.stopping.linear import Resolvent
@@ -29,12 +29,17 @@ log = logging.getLogger(__name__)
 Oracle = Callable[[Array], tuple[Array, Any]]
 
 
-def on_grids(wanted: Wanted, outer: Regions, newton: "Newton", randomize: bool) -> Found | None:
-    """λ is sought on a rough grid first, and then on one where the figures have settled."""
-    targets, least = wanted.targets, float(wanted.targets.min())
+def on_grids(wanted: Wanted, widenings: int, newton: "Newton", randomize: bool) -> Found | None:
+    """λ is sought on a rough grid first, and then on one where the figures have settled.
+
+    None asks for a wider space.
+    """
+    targets, least, outer = wanted.targets, float(wanted.targets.min()), wanted.outer(widenings)
     first = outer if outer.ends else wanted.baseline()[0]
     oracle = BestRegions(wanted, rough_space(wanted.steps, outer, least), first)
     newton.solve(oracle, targets, tuning.SHAPED_MISS)
+    if widenings < tuning.MAX_WIDENINGS and is_cramped(wanted, widenings, oracle.space, oracle.flow):
+        return None
     if isinstance(oracle.rule, Corners):  # finer grids need cover little more than the rough rule
         outer = oracle.rule.raised(tuning.SELECTION_EDGE)
     for level in levels(wanted.steps, outer, least):
@@ -51,6 +56,14 @@ def on_grids(wanted: Wanted, outer: Regions, newton: "Newton", randomize: bool) 
         return None
     optimum = found.optimum or found.length(wanted.shares)
     return replace(found, optimum=optimum - float(found.multipliers @ (targets - aim)))
+
+
+def is_cramped(wanted: Wanted, widenings: int, space: Space, flow: Flow) -> bool:
+    """Whether runs go on right up to the ends of the space."""
+    outer, going = wanted.outer(widenings, space.grid is None), np.flatnonzero(flow.going)
+    margins = outer.margins(space.look[going], space.logs[going]).min(axis=0).max(axis=1)
+    at_edge = np.abs(flow.going[going][margins > -tuning.SELECTION_EDGE]).sum()
+    return bool(at_edge > tuning.EDGE_MASS[0] * wanted.targets.min())
 
 
 def _jumping(
@@ -74,6 +87,8 @@ def _jumping(
 class BestRegions:
     """The oracle on a grid. Without stages, `rule` is where policy iteration starts."""
 
+    flow: Flow  # of the last rule
+
     def __init__(self, wanted: Wanted, space: Space, rule: Regions) -> None:
         self.space, self.rule, self.shares = space, rule, wanted.priced
         self.cost = space.cost(self.shares)
@@ -86,8 +101,8 @@ class BestRegions:
             self.rule = self._improved(self.space.moves.apply(rho), stop, multipliers)
         else:
             self._iterate(stop, multipliers)
-        flow, self._warm = self.space.flow(self.rule, self._warm)
-        found = Selected.of([(1.0, self.space, flow)])
+        self.flow, self._warm = self.space.flow(self.rule, self._warm)
+        found = Selected.of([(1.0, self.space, self.flow)])
         log.debug("λ = %s gives %s", multipliers, found.wrong)
         return np.append(found.lengths @ self.shares, found.wrong), self.rule
 

@@ -10,7 +10,7 @@ from seqopt.analysis.selection import selected
 from seqopt.base import tuning
 from seqopt.base.checks import Array
 from seqopt.base.errors import AccuracyError, InputError, SeqoptWarning
-from seqopt.designs.selection.calibration import BestRegions, Newton, on_grids
+from seqopt.designs.selection.calibration import BestRegions, Newton, is_cramped, on_grids
 from seqopt.designs.selection.lattices import BestActions, on_lattice
 from seqopt.designs.selection.posing import exact_space, lp_space, solve_lp
 from seqopt.designs.selection.report import SelectionDesign
@@ -66,8 +66,8 @@ def _calibrated(
         if exact is not None:
             found = on_lattice(wanted, exact, multipliers, floor, randomize)
         else:
-            found = on_grids(wanted, wanted.outer(widenings), Newton(multipliers, floor), randomize)
-        if found is not None and not _is_cramped(wanted, found, widenings):
+            found = on_grids(wanted, widenings, Newton(multipliers, floor), randomize)
+        if found is not None and not is_cramped(wanted, widenings, *found.figures.parts[0][1:]):
             break
         log.info("The test presses against the ends of the grid; widening it")
         multipliers = multipliers if found is None else found.multipliers
@@ -82,15 +82,6 @@ def _calibrated(
     if (found.figures.wrong > wanted.targets * (1 + error + tuning.HARMLESS)).any():
         raise _none_found(wanted, randomize)
     return found, widenings
-
-
-def _is_cramped(wanted: Wanted, found: Found, widenings: int) -> bool:
-    """Whether runs go on right up to the ends of the space."""
-    _, space, flow = found.figures.parts[0]
-    outer, going = wanted.outer(widenings, space.grid is None), np.flatnonzero(flow.going)
-    margins = outer.margins(space.look[going], space.logs[going]).min(axis=0).max(axis=1)
-    at_edge = np.abs(flow.going[going][margins > -tuning.SELECTION_EDGE]).sum()
-    return bool(at_edge > tuning.EDGE_MASS[0] * wanted.targets.min())
 
 
 def _none_found(wanted: Wanted, randomize: bool) -> Exception:
@@ -133,7 +124,10 @@ def _notes(wanted: Wanted, found: Found, excess: float | None) -> list[str]:
         notes.append(f"The figures are uncertain by about {error:.1%}. Confirm by simulate.")
         warnings.warn(notes[-1], SeqoptWarning, stacklevel=6)
     if excess is None:
-        notes.append("Not calibrated: the errors miss their targets by the grid's coarseness.")
+        notes.append(
+            "Not calibrated: this is the best rule at the LP's multipliers, and its errors can "
+            "exceed their targets. The lower bound is for the errors that it has."
+        )
     elif excess > tuning.NOTABLE_EXCESS:
         notes.append(
             "The errors move in jumps, so this deterministic test has errors at or below the "

@@ -98,10 +98,11 @@ class SelectionDesign(Design):
         estimate = "" if self.error < tuning.HARMLESS and wanted.steps.discrete else "an estimate; "
         lines["lower bound"] = f"{self.lower_bound:.6g} ({estimate}gap {self.gap:.3%})"
         lines |= {"longest run": s["longest_run"]} if s["longest_run"] else {}
-        errors = s["matrix_sprt_errors"]
+        errors, looks = s["matrix_sprt_errors"], wanted.steps.looks.moved(None)
+        rival = "matrix SPRT" + f", at {looks}" * looks.grouped
         return lines | {
             "multipliers": spelled(self.multipliers),
-            "matrix SPRT": saving(s["matrix_sprt_run_length"], s["saving_against_matrix_sprt"]),
+            rival: saving(s["matrix_sprt_run_length"], s["saving_against_matrix_sprt"]),
             "its errors": ", ".join(f"{error:.4g}" for error in errors) if errors else "not known",
             "best fixed sample": saving(s["fixed_sample_size"], s["saving_against_fixed"]),
             **self._last_lines(),

@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 from scipy import sparse
+from scipy.special import softmax
 
 from seqopt.base import tuning
 from seqopt.base.checks import Array
@@ -73,15 +74,17 @@ class Grid(ABC):
         if not self.mesh.lp:
             return even_shares(places)
         below = np.floor(places + tuning.EVEN_GAPS)
-        up = np.expm1((places - below).clip(0) * self.mesh.spacing) / np.expm1(self.mesh.spacing)
+        spacing = self.mesh.spacing
+        past = (places - below).clip(0) * spacing
+        up = np.exp(past - spacing) * np.expm1(-past) / np.expm1(-spacing)  # with no overflow
         return below.astype(int)[:, None] + [0, 1], np.column_stack([1 - up, up])
 
     def by_driver(self, shares: Array, rises: Array) -> Array:
         """[driver, place, k], given how far the logs rise from each place to each of its nodes."""
         if not self.mesh.lp:
             return shares[None]
-        shares = shares * np.exp(np.moveaxis(rises, -1, 0))
-        return shares / shares.sum(axis=2, keepdims=True)
+        with np.errstate(divide="ignore"):
+            return softmax(np.log(shares) + np.moveaxis(rises, -1, 0), axis=2)
 
 
 def crossing(inside: Array, outside: Array) -> Array:

@@ -104,10 +104,10 @@ class Steps:
     def scales(self) -> Array:
         """[i, j]: the usual size of one observation's LLR for that pair, about its mean."""
         single, size = self.single(), len(self.model.sources)
-        logs, scales = single.logs.clip(-tuning.EXCLUDED), np.zeros((size, size))
+        scales = np.zeros((size, size))
         for i, j in zip(*np.triu_indices(size, 1), strict=True):
             finite = np.isfinite(single.logs[:, [i, j]]).all(axis=1)
-            llr, rows = (logs[:, i] - logs[:, j])[finite], single.mass[:, finite]
+            llr, rows = single.logs[finite, i] - single.logs[finite, j], single.mass[:, finite]
             rows = rows[[i, j]] if len(rows) > 1 else rows
             means = rows @ llr / rows.sum(axis=1).clip(tuning.TINY)
             spread = (rows * np.abs(llr - means[:, None])).sum(axis=1).min() / tuning.MEAN_OVER_SD

@@ -208,4 +208,7 @@ def _link(lattice: Lattice, grid: Grid) -> sparse.csr_array:
         origin, logs = np.append(origin, parents[own]), np.vstack([logs, after])
         entries = np.append(chance, chances), (origin, np.arange(len(origin)))
         link = link + sparse.csr_array(entries, (len(lattice), len(origin))) @ grid.land(logs, look)
+    if grid.mesh.lp and (link.data < 0).any():  # as a group's own grid leaves beside its atoms
+        totals, link = link.sum(axis=1).clip(0), link.maximum(0)
+        link = sparse.diags_array(totals / link.sum(axis=1).clip(tuning.TINY)) @ link
     return link
