@@ -422,6 +422,8 @@ PRICE_DAMPINGS = 0, 1e-3, 1e-2, 0.1  # tried in turn until a step is short enoug
 # Rounding on a lattice changes up to this many points in each of so many rounds,
 CHANGES, MAX_POLISHINGS, CHANGE_NODES, CHANGE_GAP = 60, 6, 200, 1e-3
 LEAST_CHANGE, USUAL_CHANGE = 1e-6, 1e-3  # of which each moves an error by at least, and about, this
+HEAVY_CHANGE = 5e-3  # the least at first for the program with flows, lest light points fill it
+MAX_FLOW_MOVES = 10_000  # of a lattice whose flows all go into the integer program: about a second
 
 # Deterministic tests
 TARGET_SLACK = 1e-9  # targets copied from a table of exact error rates are rounded about here

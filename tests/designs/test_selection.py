@@ -351,3 +351,34 @@ def test_the_commands(tmp_path):
 def test_clear_errors(call, cause):
     with pytest.raises(InputError, match=cause):
         call()
+
+
+@pytest.mark.parametrize(
+    ("values", "looks", "length"),
+    [
+        ((0, 1, 100), None, (2 * 5.574952 + 1) / 3),  # two hypotheses, and one that is seen at once
+        ((0, 1, 2), [1000, 2000], 1000),
+        ((0, 50, 100, 150), None, 1),
+    ],
+)
+def test_errors_too_small_for_a_float(values, looks, length):
+    design = seqopt.design(means(*values), errors=0.05, looks=looks)
+    assert design.run_length == approx(length, rel=2e-4) and design.errors[-1] < 1e-9
+
+
+def test_a_last_look_that_is_barely_enough():
+    design = seqopt.design(means(0, 1, 2), errors=0.05, horizon=13)
+    assert design.errors == approx([0.05] * 3, rel=1e-4) and design.run_length < 11
+
+
+def test_atoms_in_groups_leave_the_lp_a_chain():
+    model = Hypotheses(*map(laplace, (0, 1, 2)))
+    lp = seqopt.build(model, errors=0.1, looks=[4, 8, 18], grid=20)
+    assert seqopt.solve(lp, "highs").objective == approx(seqopt.solve(lp, "policy").objective)
+
+
+def test_a_deterministic_test_on_heavy_points():
+    """A search over thresholds on the total found a plan of 7.1432."""
+    design = seqopt.design(Hypotheses(*map(poisson, (3, 1, 6))), errors=0.02, looks=[2, 4, 10])
+    assert design.run_length < 7.1432 and max(design.errors) <= 0.02
+    assert "matrix SPRT, at 2, 4, 6, …" in str(design)

@@ -1,17 +1,17 @@
 """Tests on a complete lattice: the best policy, a deterministic one near it, and their regions."""
 
 import logging
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from seqopt.analysis.selection import on_space
 from seqopt.base import tuning
 from seqopt.base.checks import Array
 from seqopt.designs.selection.calibration import by_mixing, meeting
 from seqopt.designs.selection.results import Found, to_draw
+from seqopt.designs.selection.switching import switched_by_effects, switched_by_flows
 from seqopt.designs.selection.wanted import Wanted
 from seqopt.discretization.selection.space import Space
 from seqopt.models.likelihoods import Line
@@ -43,14 +43,25 @@ def _rounded(
     margin = tuning.ERROR_MARGIN * best.figures.error - tuning.TARGET_SLACK / 2
     allowed, optimum, tests = wanted.targets * (1 - margin), best.length(wanted.shares), []
     enough = best.length(wanted.priced) * (1 + tuning.WORTH_BRANCHING)
-    for actions in *(actions for _, actions in to_draw(mixture.parts)), None:
-        start = meeting(oracle, mixture, allowed) if actions is None else actions
+    for start in _starts(oracle, mixture, allowed):
         for rule in [] if start is None else oracle.polished(start, best.multipliers, allowed):
             figures = on_space(oracle.space, [(1.0, rule)])
             tests.append(Found([(1.0, rule)], figures, best.multipliers, optimum))
         if any(test.length(wanted.priced) < enough for test in tests):
             break
     return min(tests, key=lambda test: test.length(wanted.priced), default=None)
+
+
+def _starts(oracle: "BestActions", mixture: Mixture[Any], allowed: Array) -> Iterator[Array | None]:
+    """Policies to polish, the quickest to find first."""
+    parts = [actions for _, actions in to_draw(mixture.parts)]
+    yield from parts
+    yield meeting(oracle, mixture, allowed)
+    if oracle.space.moves.nonzeros <= tuning.MAX_FLOW_MOVES:
+        policy = np.eye(len(oracle.problem.payments))[:, parts[0]]
+        value = PolicyValue(oracle.problem, policy)
+        for least in tuning.HEAVY_CHANGE, tuning.LEAST_CHANGE:
+            yield switched_by_flows(value, mixture.multipliers, allowed, least)
 
 
 class BestActions:
@@ -93,7 +104,7 @@ class BestActions:
             elif margin.any():
                 margin += misses.clip(0)
             margin += tuning.TIE_TOLERANCE * allowed
-            if (changed := self._changed(value, multipliers, allowed - margin)) is None:
+            if (changed := switched_by_effects(value, multipliers, allowed - margin)) is None:
                 break
             actions = changed
         return found
@@ -101,34 +112,6 @@ class BestActions:
     def _reached(self, actions: Array) -> Array:
         go, start = (actions == 0) * 1.0, self.problem.start
         return start + self.space.moves.resolvent(go).forward(start * go, 0)
-
-    def _changed(self, value: PolicyValue, multipliers: Array, allowed: Array) -> Array | None:
-        actions, reached = value.policy.argmax(axis=0), value.visits.sum(axis=0)
-        costs, points = value.costs(multipliers), np.arange(len(actions))
-        costs[actions, points] = np.inf
-        other = costs.argmin(axis=0)
-        effects = reached[:, None] * (np.array(value.outlook)[other, points] - value.values)
-        prices, sizes = np.append(1, multipliers), (np.abs(effects[:, 1:]) / allowed).max(axis=1)
-        # The nearest to a tie, of those that are large enough to be of use.
-        useful = np.flatnonzero(sizes > tuning.LEAST_CHANGE)
-        regrets = effects[useful] @ prices / (sizes[useful] + tuning.USUAL_CHANGE)
-        chosen = useful[np.argsort(regrets)[: tuning.CHANGES]]
-        if not len(chosen):
-            return None
-        rows, room = effects[chosen, 1:].T / allowed[:, None], 1 - value.figures[1:] / allowed
-        result = milp(
-            effects[chosen, 0] / value.figures[0] / tuning.LEAST_CHANGE,
-            constraints=LinearConstraint(
-                sparse.csr_array(rows / tuning.LEAST_CHANGE), ub=room / tuning.LEAST_CHANGE
-            ),
-            integrality=np.ones(len(chosen)),
-            bounds=Bounds(0, 1),
-            options={"node_limit": tuning.CHANGE_NODES, "mip_rel_gap": tuning.CHANGE_GAP},
-        )
-        if result.x is None or not (taken := chosen[result.x > 0.5]).size:
-            return None
-        actions[taken] = other[taken]
-        return actions
 
 
 def _intervals(line: Line, space: Space, actions: Array) -> Intervals:

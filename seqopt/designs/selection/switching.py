@@ -1,0 +1,107 @@
+"""Integer programs that switch some points of a lattice to their second-best action.
+
+They seek the shortest deterministic policy whose errors are at most `allowed`. A policy is each
+point's action, as in `lattices`.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+from seqopt.base import tuning
+from seqopt.base.checks import Array
+from seqopt.stopping import PolicyValue
+
+_SEARCH = {"node_limit": tuning.CHANGE_NODES, "mip_rel_gap": tuning.CHANGE_GAP}
+
+
+def switched_by_effects(value: PolicyValue, multipliers: Array, allowed: Array) -> Array | None:
+    """Takes the switches' effects to add up, which is nearly so where each point is light."""
+    reached = value.visits.sum(axis=0)
+    points, others, effects = _near_ties(value, multipliers, reached, allowed * tuning.LEAST_CHANGE)
+    if not len(points):
+        return None
+    rows, room = effects[:, 1:].T / allowed[:, None], 1 - value.figures[1:] / allowed
+    unit = tuning.LEAST_CHANGE
+    result = milp(
+        effects[:, 0] / value.figures[0] / unit,
+        constraints=LinearConstraint(sparse.csr_array(rows / unit), ub=room / unit),
+        integrality=np.ones(len(points)),
+        bounds=Bounds(0, 1),
+        options=dict(_SEARCH),
+    )
+    return _taken(value, points, others, result.x)
+
+
+def switched_by_flows(
+    value: PolicyValue, multipliers: Array, allowed: Array, least: float
+) -> Array | None:
+    """Follows the mass through the lattice, so it sees what one switch does to the next.
+
+    The unknowns are the mass that reaches each point, the part of it that is switched, and whether
+    a point is. Masses are shares of the `most` that can reach their point. Only points that move
+    an error by the share `least` may switch.
+    """
+    problem, actions = value.problem, value.policy.argmax(axis=0)
+    moves, can_go = problem.ways[0], problem.allowed[0] * 1.0
+    most = problem.start + moves.resolvent(can_go).forward(problem.start * can_go, 0)
+    points, others, _ = _near_ties(value, multipliers, most, allowed * least)
+    most, size, count = most.clip(tuning.TINY), len(problem), len(points)
+    onward = sparse.diags_array(1 / most) @ moves.to_sparse().T @ sparse.diags_array(most)
+    chosen, each = sparse.eye_array(size, format="csr")[points], sparse.eye_array(count)
+    goes = (actions == 0) * 1.0
+    arrivals = sparse.eye_array(size) - onward @ sparse.diags_array(goes)
+    detours = onward @ chosen.T @ sparse.diags_array(goes[points] - (others == 0))
+    paid = problem.payments[actions, np.arange(size)] * most[:, None]
+    extra = problem.payments[others, points] * most[points, None] - paid[points]
+    figures = np.vstack([paid, extra, np.zeros_like(extra)]).T
+    start = problem.start / most
+    result = milp(
+        figures[0],
+        constraints=[
+            LinearConstraint(sparse.hstack([arrivals, detours, 0 * chosen.T]), start, start),
+            # All of a point's mass is switched, or none.
+            LinearConstraint(
+                sparse.block_array(
+                    [[None, each, -each], [chosen, -each, each], [-chosen, each, None]]
+                ),
+                ub=np.repeat([0, 1, 0], count),
+            ),
+            LinearConstraint(figures[1:] / allowed[:, None], ub=1),
+        ],
+        integrality=np.repeat([0, 0, 1], [size, count, count]),
+        bounds=Bounds(0, 1),
+        options=_SEARCH | {"presolve": False},  # undoing it makes HiGHS print to stdout
+    )
+    if result.x is None:
+        return None
+    # A switch that no mass meets would only stretch a region.
+    masses, switches = result.x[size:].reshape(2, -1)
+    return _taken(value, points, others, switches * (masses > tuning.HARMLESS))
+
+
+def _near_ties(
+    value: PolicyValue, multipliers: Array, reached: Array, least: Array
+) -> tuple[Array, Array, Array]:
+    """The points nearest to a tie, of those that move an error by `least`; their second-best
+    actions; and what each switch alone does to the figures."""
+    costs, points = value.costs(multipliers), np.arange(len(reached))
+    costs[value.policy.argmax(axis=0), points] = np.inf
+    others = costs.argmin(axis=0)
+    effects = reached[:, None] * (np.array(value.outlook)[others, points] - value.values)
+    sizes = (np.abs(effects[:, 1:]) / least).max(axis=1)
+    useful = np.flatnonzero(sizes > 1)
+    usual = tuning.USUAL_CHANGE / tuning.LEAST_CHANGE
+    regrets = effects[useful] @ np.append(1, multipliers) / (sizes[useful] + usual)
+    chosen = useful[np.argsort(regrets)[: tuning.CHANGES]]
+    return chosen, others[chosen], effects[chosen]
+
+
+def _taken(
+    value: PolicyValue, points: Array, others: Array, switches: Array | None
+) -> Array | None:
+    if switches is None or not (taken := switches > 0.5).any():
+        return None
+    actions = value.policy.argmax(axis=0)
+    actions[points[taken]] = others[taken]
+    return actions
