@@ -423,6 +423,7 @@ PRICE_DAMPINGS = 0, 1e-3, 1e-2, 0.1  # tried in turn until a step is short enoug
 CHANGES, MAX_POLISHINGS, CHANGE_NODES, CHANGE_GAP = 60, 6, 200, 1e-3
 LEAST_CHANGE, USUAL_CHANGE = 1e-6, 1e-3  # of which each moves an error by at least, and about, this
 HEAVY_CHANGE = 5e-3  # the least at first for the program with flows, lest light points fill it
+NEAR_TIE = 30  # the most that a switch between two decisions may multiply a point's loss
 MAX_FLOW_MOVES = 10_000  # of a lattice whose flows all go into the integer program: about a second
 
 # Deterministic tests

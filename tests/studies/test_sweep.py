@@ -52,7 +52,7 @@ def test_an_interrupted_sweep_resumes(tmp_path, monkeypatch):
     whole = seqopt.sweep(MODELS, targets=[0.1, 0.05], workers=1)
 
     def design(*arguments, **settings):
-        calls.append(settings["alpha"])
+        calls.append(settings["errors"])
         if len(calls) == 3:
             raise KeyboardInterrupt
         return real(*arguments, **settings)

@@ -155,7 +155,7 @@ def test_threads_need_no_pickle_and_leave_the_warning_filters_alone(monkeypatch)
 
     def design(*arguments, **settings):
         both_in.wait()
-        if settings["alpha"] == 0.05:
+        if settings["errors"][0] == 0.05:
             first_out.wait(60)
         warnings.warn("an error unless it is ignored", seqopt.SeqoptWarning, stacklevel=1)
         return real(*arguments, **settings)

@@ -86,11 +86,14 @@ def _near_ties(
     """The points nearest to a tie, of those that move an error by `least`; their second-best
     actions; and what each switch alone does to the figures."""
     costs, points = value.costs(multipliers), np.arange(len(reached))
-    costs[value.policy.argmax(axis=0), points] = np.inf
+    actions = value.policy.argmax(axis=0)
+    own, costs[actions, points] = costs[actions, points], np.inf
     others = costs.argmin(axis=0)
+    # Far from a tie, another decision saves nothing and would break a region in two.
+    sensible = (actions == 0) | (others == 0) | (costs[others, points] < tuning.NEAR_TIE * own)
     effects = reached[:, None] * (np.array(value.outlook)[others, points] - value.values)
     sizes = (np.abs(effects[:, 1:]) / least).max(axis=1)
-    useful = np.flatnonzero(sizes > 1)
+    useful = np.flatnonzero((sizes > 1) & sensible)
     usual = tuning.USUAL_CHANGE / tuning.LEAST_CHANGE
     regrets = effects[useful] @ np.append(1, multipliers) / (sizes[useful] + usual)
     chosen = useful[np.argsort(regrets)[: tuning.CHANGES]]
