@@ -38,7 +38,9 @@ def on_grids(wanted: Wanted, widenings: int, newton: "Newton", randomize: bool) 
     first = outer if outer.ends else wanted.baseline()[0]
     oracle = BestRegions(wanted, rough_space(wanted.steps, outer, least), first)
     newton.solve(oracle, targets, tuning.SHAPED_MISS)
-    if widenings < tuning.MAX_WIDENINGS and is_cramped(wanted, widenings, oracle.space, oracle.flow):
+    if widenings < tuning.MAX_WIDENINGS and is_cramped(
+        wanted, widenings, oracle.space, oracle.flow
+    ):
         return None
     if isinstance(oracle.rule, Corners):  # finer grids need cover little more than the rough rule
         outer = oracle.rule.raised(tuning.SELECTION_EDGE)
