@@ -4,15 +4,15 @@ They seek the shortest deterministic policy whose errors are at most `allowed`. 
 point's action, as in `lattices`.
 """
 
+from typing import Any
+
+import highspy
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from seqopt.base import tuning
 from seqopt.base.checks import Array
 from seqopt.stopping import PolicyValue
-
-_SEARCH = {"node_limit": tuning.CHANGE_NODES, "mip_rel_gap": tuning.CHANGE_GAP}
 
 
 def switched_by_effects(value: PolicyValue, multipliers: Array, allowed: Array) -> Array | None:
@@ -23,14 +23,9 @@ def switched_by_effects(value: PolicyValue, multipliers: Array, allowed: Array) 
         return None
     rows, room = effects[:, 1:].T / allowed[:, None], 1 - value.figures[1:] / allowed
     unit = tuning.LEAST_CHANGE
-    result = milp(
-        effects[:, 0] / value.figures[0] / unit,
-        constraints=LinearConstraint(sparse.csr_array(rows / unit), ub=room / unit),
-        integrality=np.ones(len(points)),
-        bounds=Bounds(0, 1),
-        options=dict(_SEARCH),
-    )
-    return _taken(value, points, others, result.x)
+    cost = effects[:, 0] / value.figures[0] / unit
+    switches = _least(cost, rows / unit, np.full(len(room), -np.inf), room / unit, len(points))
+    return _taken(value, points, others, switches)
 
 
 def switched_by_flows(
@@ -56,28 +51,43 @@ def switched_by_flows(
     extra = problem.payments[others, points] * most[points, None] - paid[points]
     figures = np.vstack([paid, extra, np.zeros_like(extra)]).T
     start = problem.start / most
-    result = milp(
-        figures[0],
-        constraints=[
-            LinearConstraint(sparse.hstack([arrivals, detours, 0 * chosen.T]), start, start),
-            # All of a point's mass is switched, or none.
-            LinearConstraint(
-                sparse.block_array(
-                    [[None, each, -each], [chosen, -each, each], [-chosen, each, None]]
-                ),
-                ub=np.repeat([0, 1, 0], count),
-            ),
-            LinearConstraint(figures[1:] / allowed[:, None], ub=1),
-        ],
-        integrality=np.repeat([0, 0, 1], [size, count, count]),
-        bounds=Bounds(0, 1),
-        options=_SEARCH | {"presolve": False},  # undoing it makes HiGHS print to stdout
+    # All of a point's mass is switched, or none.
+    whole = sparse.block_array([[None, each, -each], [chosen, -each, each], [-chosen, each, None]])
+    rows = sparse.vstack(
+        [
+            sparse.hstack([arrivals, detours, 0 * chosen.T]),
+            whole,
+            sparse.csr_array(figures[1:] / allowed[:, None]),
+        ]
     )
-    if result.x is None:
+    upper = np.concatenate([start, np.repeat([0, 1, 0], count), np.ones(len(allowed))])
+    lower = np.append(start, np.full(len(upper) - size, -np.inf))
+    if (found := _least(figures[0], rows, lower, upper, count)) is None:
         return None
     # A switch that no mass meets would only stretch a region.
-    masses, switches = result.x[size:].reshape(2, -1)
+    masses, switches = found[size:].reshape(2, -1)
     return _taken(value, points, others, switches * (masses > tuning.HARMLESS))
+
+
+def _least(cost: Array, rows: Any, lower: Array, upper: Array, whole: int) -> Array | None:
+    """The best unknowns found in [0, 1], of which the last `whole` are 0 or 1.
+
+    SciPy's `milp` would do, but its copy of HiGHS can print to stdout, which spoils `--json`.
+    """
+    highs, matrix, size = highspy.Highs(), sparse.csr_array(rows), len(cost)
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("mip_max_nodes", tuning.CHANGE_NODES)
+    highs.setOptionValue("mip_rel_gap", tuning.CHANGE_GAP)
+    columns = np.arange(size, dtype=np.int32)
+    highs.addVars(size, np.zeros(size), np.ones(size))
+    highs.changeColsCost(size, columns, cost)
+    highs.changeColsIntegrality(whole, columns[size - whole :], np.ones(whole, np.uint8))
+    highs.addRows(
+        len(upper), lower, upper, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
+    )
+    highs.run()
+    solution = highs.getSolution()
+    return np.array(solution.col_value) if solution.value_valid else None
 
 
 def _near_ties(
