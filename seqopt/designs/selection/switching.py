@@ -6,13 +6,13 @@ point's action, as in `lattices`.
 
 from typing import Any
 
-import highspy
 import numpy as np
 from scipy import sparse
 
 from seqopt.base import tuning
 from seqopt.base.checks import Array
 from seqopt.stopping import PolicyValue
+from seqopt.stopping.problem import prices
 
 
 def switched_by_effects(value: PolicyValue, multipliers: Array, allowed: Array) -> Array | None:
@@ -74,6 +74,8 @@ def _least(cost: Array, rows: Any, lower: Array, upper: Array, whole: int) -> Ar
 
     SciPy's `milp` would do, but its copy of HiGHS can print to stdout, which spoils `--json`.
     """
+    import highspy
+
     highs, matrix, size = highspy.Highs(), sparse.csr_array(rows), len(cost)
     highs.setOptionValue("output_flag", False)
     highs.setOptionValue("mip_max_nodes", tuning.CHANGE_NODES)
@@ -105,7 +107,7 @@ def _near_ties(
     sizes = (np.abs(effects[:, 1:]) / least).max(axis=1)
     useful = np.flatnonzero((sizes > 1) & sensible)
     usual = tuning.USUAL_CHANGE / tuning.LEAST_CHANGE
-    regrets = effects[useful] @ np.append(1, multipliers) / (sizes[useful] + usual)
+    regrets = effects[useful] @ prices(multipliers) / (sizes[useful] + usual)
     chosen = useful[np.argsort(regrets)[: tuning.CHANGES]]
     return chosen, others[chosen], effects[chosen]
 
