@@ -84,5 +84,5 @@ class Layers:
 
 def share_matrix(nodes: Array, shares: Array, size: int) -> sparse.csr_array:
     """The matrix [position, node] whose rows hold `shares` at `nodes`, out of `size`."""
-    pointers = np.arange(len(nodes) + 1) * nodes[0].size
+    pointers = np.arange(len(nodes) + 1) * np.prod(nodes.shape[1:], dtype=int)
     return sparse.csr_array((shares.ravel(), nodes.ravel(), pointers), (len(nodes), size))

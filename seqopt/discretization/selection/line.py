@@ -10,6 +10,7 @@ from scipy import sparse
 from seqopt.base import tuning
 from seqopt.base.budget import check_size
 from seqopt.base.checks import Array
+from seqopt.discretization.axes import share_matrix
 from seqopt.discretization.selection.grids import Grid, Mesh, crossing
 from seqopt.discretization.selection.outcomes import Steps
 from seqopt.runtime.regions import Intervals, matrix_intervals, tidy_intervals
@@ -63,10 +64,7 @@ class LineGrid(Grid):
         )
         begin, end = self.starts[min(look, len(self.starts) - 1) - 1 :][:2]
         columns = begin + np.searchsorted(self.nodes[begin : end - 1], nodes)
-        pointers = np.arange(len(logs) + 1) * nodes.shape[1]
-        return sparse.csr_array(
-            (shares.ravel(), columns.ravel(), pointers), (len(logs), len(self.nodes))
-        )
+        return share_matrix(columns, shares, len(self.nodes))
 
     def rule(self, gaps: Array, bounds: Array) -> Intervals:
         looks, spacing = np.arange(1, len(self.starts)), self.mesh.spacing

@@ -12,6 +12,7 @@ from scipy import fft, sparse
 from seqopt.base import tuning
 from seqopt.base.budget import check_size, spend
 from seqopt.base.checks import Array
+from seqopt.discretization.axes import share_matrix
 from seqopt.discretization.selection.grids import Grid, Mesh, crossing
 from seqopt.discretization.selection.outcomes import Steps, chart, gathered, unchart
 from seqopt.runtime.regions import Corners, matrix_curves, polar
@@ -61,8 +62,7 @@ class PlaneGrid(Grid):
             np.einsum("pd,dpk->pk", self.steps.weights(logs), shares) if self.mesh.lp else shares[0]
         )
         columns = self._point(nodes) + (look - 1) * len(self._logs) * (self.stages > 0)
-        pointers = np.arange(len(logs) + 1) * shares.shape[1]
-        return sparse.csr_array((shares.ravel(), columns, pointers), (len(logs), len(self.logs)))
+        return share_matrix(columns.reshape(shares.shape), shares, len(self.logs))
 
     def rule(self, gaps: Array, bounds: Array) -> Corners:
         spacing, (odds, directions) = self.mesh.spacing, polar(self._logs)
