@@ -9,7 +9,7 @@ from seqopt.base.checks import Array, shown
 from seqopt.base.errors import InputError
 from seqopt.models.distributions import checked_law, is_distribution, law_of
 from seqopt.models.laws import Law
-from seqopt.models.sources import Independent, Source
+from seqopt.models.sources import Iid, Source
 
 _MEMBERS = ("start", "given", "advance")
 
@@ -21,7 +21,7 @@ def as_source(name: str, value: Any) -> Source:
         raise InputError(f"{name} is the class {value.__name__}. Pass an instance of it.")
     missing = [member for member in _MEMBERS if not hasattr(value, member)]
     if is_distribution(value) or len(missing) == len(_MEMBERS):
-        return Independent(name, value)
+        return Iid(name, value)
     if missing:
         raise InputError(
             f"{name} ({type(value).__name__}) lacks {' and '.join(missing)}. "

@@ -88,6 +88,11 @@ class Hypotheses:
     def described(self) -> list[str]:
         return list(map(describe, self.sources))
 
+    @property
+    def columns(self) -> tuple[tuple[str, ...] | None, ...]:
+        """For each value in one observation, the labels that it takes, or None for a number."""
+        return (None,) * (1 + self.sources[0].paired)
+
     @cached_property
     def line(self) -> Line | None:
         """The one LLR that gives all likelihoods of i.i.d. hypotheses, if there is one."""

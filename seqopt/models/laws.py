@@ -126,7 +126,7 @@ class Gaussian(Law):
         return 0.5 * difference * total + math.log(other.sd / self.sd)
 
 
-class Categorical(Law):
+class Transition(Law):
     """Row `row` of a transition matrix: a law on 0, 1, …"""
 
     __slots__ = ("logs", "row")
@@ -158,7 +158,7 @@ class Categorical(Law):
         return whole_if_near(x)
 
     def log_ratio(self, other: Law, x: Any) -> Any:
-        if type(x) is float and type(other) is Categorical and type(self.row) is int:
+        if type(x) is float and type(other) is Transition and type(self.row) is int:
             return self.logpdf(x) - other.logpdf(x)  # plain floats, which raise no warning
         return super().log_ratio(other, x)
 
@@ -168,7 +168,7 @@ class Switching(Law):
 
     __slots__ = ("emissions", "states")
 
-    def __init__(self, states: Categorical, emissions: list[Law]) -> None:
+    def __init__(self, states: Transition, emissions: list[Law]) -> None:
         self.states, self.emissions = states, emissions
 
     def logpdf(self, x: Any) -> Any:

@@ -11,7 +11,7 @@ from seqopt.base import checks
 from seqopt.base.checks import Array
 from seqopt.base.errors import InputError
 from seqopt.models.distributions import checked_law
-from seqopt.models.laws import Categorical, Gaussian, Law, Switching
+from seqopt.models.laws import Gaussian, Law, Switching, Transition
 
 
 @runtime_checkable
@@ -55,7 +55,7 @@ class Source:
         return self
 
 
-class Independent(Source):
+class Iid(Source):
     def __init__(self, name: str, dist: Any) -> None:
         self.dist, self.only_law = dist, checked_law(name, dist)
 
@@ -143,7 +143,7 @@ class MarkovChain(_Chain):
     """An observed chain on states 0, 1, …; `transitions[i][j]` is P(next = j | last = i)."""
 
     def law(self, state: Any) -> Law:
-        return Categorical(self._logs, state)
+        return Transition(self._logs, state)
 
     def advance(self, state: Any, x: Any) -> Any:
         return x if type(x) is float and x.is_integer() else _nearest_state(x)
@@ -164,12 +164,12 @@ class MarkovSwitching(_Chain):
             raise InputError(f"emissions must be a list of {count} distributions, one per state.")
         self.emissions = tuple(emissions)
         laws = [checked_law(f"emissions[{i}]", dist) for i, dist in enumerate(emissions)]
-        self.rows = [Switching(Categorical(self._logs, row), laws) for row in range(count)]
+        self.rows = [Switching(Transition(self._logs, row), laws) for row in range(count)]
 
     def law(self, state: Any) -> Law:
         if isinstance(state, int | float):
             return self.rows[int(state)]
-        return Switching(Categorical(self._logs, state), self.rows[0].emissions)
+        return Switching(Transition(self._logs, state), self.rows[0].emissions)
 
     def advance(self, state: Any, x: Any) -> Any:
         x = x[..., 1] if isinstance(x, np.ndarray) else x[1]

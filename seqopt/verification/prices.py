@@ -8,7 +8,7 @@ from typing import Any
 
 from scipy import stats
 
-from seqopt.models.laws import Categorical, Gaussian, Law, Switching
+from seqopt.models.laws import Gaussian, Law, Switching, Transition
 
 _SCIPY = 8.0  # nine in ten of SciPy's families cost between a third and twice this
 _COMPOSED = 30.0  # new-style mixtures, transforms and truncations
@@ -24,7 +24,7 @@ def draw_price(law: Law) -> float:
     """The cost of one observation in a large array. Infinite if SciPy works point by point."""
     if isinstance(law, Gaussian):
         return 1.0
-    if isinstance(law, Categorical):
+    if isinstance(law, Transition):
         return 3 + len(law.logs) / 8
     if isinstance(law, Switching):
         return 2 * draw_price(law.states) + max(map(draw_price, law.emissions))
@@ -40,7 +40,7 @@ def call_price(law: Law) -> float:
     """The cost of one more array, however short."""
     if isinstance(law, Switching):
         return call_price(law.states) + sum(map(call_price, law.emissions))
-    return 500.0 if isinstance(law, Gaussian | Categorical) else 3000.0
+    return 500.0 if isinstance(law, Gaussian | Transition) else 3000.0
 
 
 def has_quick_quantiles(law: Law) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 
 from seqopt.base.checks import Array
 from seqopt.models.hypotheses import Hypotheses
-from seqopt.models.laws import Categorical, Law
+from seqopt.models.laws import Law, Transition
 from seqopt.models.sources import Source
 from seqopt.verification.prices import draw_price, has_quick_quantiles
 
@@ -58,7 +58,7 @@ def steps_of(model: Hypotheses, source: Source, width: float) -> Steps | None:
     sources = [source, *model.sources]
     if all(each.start is None for each in sources):
         return _independent([each.law(None) for each in sources], width)
-    if all(isinstance(each.law(each.start), Categorical) for each in sources if each.state_count):
+    if all(isinstance(each.law(each.start), Transition) for each in sources if each.state_count):
         return _chain(sources)
     return None
 
