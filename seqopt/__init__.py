@@ -27,7 +27,8 @@ if TYPE_CHECKING:
     from seqopt.lp.block import SequentialTestBlock, StoppingBlock
     from seqopt.lp.export import export
     from seqopt.models.hypotheses import Hypotheses
-    from seqopt.models.sources import AR1, ARCH1, MarkovChain, MarkovSwitching, Process
+    from seqopt.models.series import AR, ARCH1, GARCH, HiddenMarkov
+    from seqopt.models.sources import AR1, MarkovChain, MarkovSwitching, Process
     from seqopt.runtime.looks import Looks
     from seqopt.runtime.monitor import Monitor, Outcome
     from seqopt.runtime.test import Test, load, resume, wald
@@ -40,14 +41,17 @@ if TYPE_CHECKING:
     from seqopt.studies.sweeping import sweep
 
 __all__ = [
+    "AR",
     "AR1",
     "ARCH1",
+    "GARCH",
     "AccuracyError",
     "Certificate",
     "Design",
     "Diagnostics",
     "Evaluation",
     "Grid",
+    "HiddenMarkov",
     "Hypotheses",
     "InputError",
     "Kernel",
@@ -90,7 +94,8 @@ __version__ = "0.1.0"
 _HOMES = {
     "base.errors": "SeqoptError InputError SolverError AccuracyError SeqoptWarning",
     "base.table": "Table",
-    "models.sources": "Process AR1 ARCH1 MarkovChain MarkovSwitching",
+    "models.sources": "Process AR1 MarkovChain MarkovSwitching",
+    "models.series": "AR ARCH1 GARCH HiddenMarkov",
     "models.hypotheses": "Hypotheses",
     "runtime.looks": "Looks",
     "runtime.monitor": "Monitor Outcome",

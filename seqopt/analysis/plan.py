@@ -17,6 +17,7 @@ from seqopt.base.errors import InputError
 from seqopt.base.table import Table
 from seqopt.base.threads import one_thread
 from seqopt.discretization.thresholds import GO, H0, H1
+from seqopt.models.pairs import named_numbers
 from seqopt.models.totals import Total
 from seqopt.runtime.plans import deciding_totals
 from seqopt.runtime.procedure import Procedure
@@ -122,7 +123,7 @@ def _bounds(procedure: Procedure, n: Array) -> list[tuple[dict[str, Any], dict[s
     for number, (weight, rule) in enumerate(zip(procedure.weights, rules, strict=True), 1):
         for state in rule.states.tolist():
             place = {"rule": number, "weight": weight} if len(rules) > 1 else {}
-            place |= {"state": state} if len(rule.states) > 1 else {}
+            place |= named_numbers(state) if len(rule.states) > 1 else {}
             lower, upper = (np.broadcast_to(side, len(n)) for side in rule.at(look, state, 0.0))
             found.append(
                 (

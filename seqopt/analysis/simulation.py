@@ -118,8 +118,8 @@ class _Batch:
     ) -> None:
         self.procedure, self.source, self.rng = procedure, source, rng
         # The data's own state need not be the one that the test tracks.
-        self.truth: Any = None if source.start is None else np.full(size, source.start, float)
-        self.state: Any = procedure.carrier and np.full(size, procedure.carrier.start, float)
+        self.truth: Any = None if source.start is None else source.starts(size)
+        self.state: Any = procedure.carrier and procedure.carrier.starts(size)
         self.ticks: Any = procedure.clock and np.zeros(size)
         self.llr: Any = np.zeros(size)
         self.drawn: Any = None

@@ -141,7 +141,10 @@ class Stops:
 
     def _walk(self, least: float, most: float) -> Walk:
         given, limits = self.procedure, (float(least), float(most))
-        return Walk(given.hypotheses, self.source, limits, given.clock, self.strict, given.looks)
+        model, source = given.hypotheses, self.source
+        if given.clock is None:
+            model, source = model.beside(source)
+        return Walk(model, source, limits, given.clock, self.strict, given.looks)
 
     @cached_property
     def _rules(self) -> Rules:

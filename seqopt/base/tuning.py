@@ -177,6 +177,17 @@ STATE_ORDER, CLOCK_ORDER = 6, 4  # nodes that share a landing; a region has a ki
 CLOCK_SPACING, MAX_CLOCK_CELLS = (0.15, 0.4), 24  # one step of the clock, within these limits
 CLOCK_CENTRE = 0.25  # of the clock's top: its nodes are even within this of there, then geometric
 
+LEAST_CELLS = 4, 3  # of a state on a line, and of each number in a plane
+
+# A state of two numbers
+SURVEYED_STATES, TYPICAL_PAIRS = 64, 24  # of the pilot's: to question the processes; to size a step
+FEW_VALUES = 12  # a number with no more values has a node on each
+BOUND_REACH, BOUND_HALVINGS = 2, 24  # a number's bounds are sought within twice its range, to 1e-7
+LEAST_CORRELATION = 0.3  # between the numbers; a shear would hardly narrow a weaker one's range
+RARE_PAIR = 1e-4  # the share of the pilot's states that each axis leaves out at each end
+PLANE_CELLS, PLANE_ORDER = 9, 4  # along each number: cells at first, and nodes that share a landing
+ROUGH_PLANE, LP_PLANE = 6, 9  # nodes along each number, to size things up and in the LP
+
 # The span
 MARGINS = {  # of LLR past Wald's thresholds, by what the optimal ones vary with
     "constant": 1.0,
@@ -213,6 +224,7 @@ GOALS = {  # of the estimate, which is usually about four times the true error
     "plain": 1e-6,
     "other": 1e-4,
     "state": 2e-4,
+    "plane": 3e-3,
     "state in groups": 1.5e-3,  # whose cost grows as the cube of the state's nodes
     "clock": 1.5e-3,
     "discrete": 1.5e-3,
@@ -288,7 +300,8 @@ RATIO_MEANS = 0.8, 1.25  # a likelihood ratio has mean 1, on a coarse grid rough
 
 # Thresholds
 POINT_MARGIN = 1e-3  # of the gap between lattice points, kept between a threshold and either
-TABLE_SIZE, TABLE_PARTS = 40_000, (2, 16)  # a table is this dense between nodes, within this size
+TABLE_SIZE = 40_000  # thresholds, within which a table cuts each cell into parts:
+LEAST_PARTS, MOST_PARTS = 2, (16, 6)  # at least, and at most on a line and in a plane
 
 # Calibration
 MAX_HALVINGS = 8  # of shifts, in all; with atoms, more only close in on a jump

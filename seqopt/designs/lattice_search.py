@@ -115,4 +115,4 @@ def _rule(space: StateSpace, near: Rule, actions: Array, reached: Array) -> Rule
     middle = between((lower + upper) / 2, actions == ACCEPT_H0)
     lower = np.where(open_, between(lower, actions == ACCEPT_H0), middle)
     upper = np.where(open_, between(upper, actions != ACCEPT_H1), middle)
-    return Rule(lower.reshape(shape), upper.reshape(shape), states.astype(float))
+    return Rule(lower.reshape(shape), upper.reshape(shape), states + 0.0)

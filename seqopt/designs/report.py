@@ -21,6 +21,7 @@ from seqopt.designs.posing import Start
 from seqopt.designs.worst import Worst
 from seqopt.discretization.span import Specification
 from seqopt.models.hypotheses import Measure, as_measure
+from seqopt.models.pairs import named_numbers, shown_state
 from seqopt.runtime.test import Test, wald
 
 _SHORT_REACH = 4  # mean run lengths that a report shows of a plan that has no end
@@ -79,11 +80,17 @@ class PairDesign(Design):
         places: list[dict[str, Any]] = [{}]
         for name, values in axes.items():
             chosen = values[np.unique(np.linspace(0, len(values) - 1, most).round().astype(int))]
+            if name == "state" and rule.plane is not None:  # most of its nodes are hardly visited
+                chosen = np.sort(self._wanted.walk.states.typical[:most])
             places = [place | {name: value} for place in places for value in chosen.tolist()]
-        return Table(
-            place | dict(zip(("lower", "upper"), self.test.thresholds(**place), strict=True))
-            for place in places
-        )
+        return Table(map(self._row, places))
+
+    def _row(self, place: dict[str, Any]) -> dict[str, Any]:
+        row = {}
+        for name, value in place.items():
+            row |= named_numbers(value) if name == "state" else {name: value}
+        sides = self.test.thresholds(**{name: shown_state(value) for name, value in place.items()})
+        return row | dict(zip(("lower", "upper"), sides, strict=True))
 
     @cached_property
     def _short_plan(self) -> Table | None:

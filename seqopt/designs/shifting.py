@@ -122,7 +122,7 @@ def _untied(rule: Rule, evaluator: Evaluator) -> Rule:
     tied = closed & (np.abs(rule.lower[:1]) < tuning.NEARLY_CLOSED)
     if tied.any(axis=(0, 2)).sum() < 2 or np.ptp(rule.lower[:1][closed]) > tuning.CLEARANCE:
         return rule
-    sizes = np.abs(rule.states) if span.folded else rule.states
+    sizes = np.abs(rule.states.real) if span.folded else rule.states.real
     among = sizes[tied.any(axis=(0, 2))]
     slope = np.zeros(rule.lower.shape)
     slope[:1] = tied * np.interp(sizes, [among.min(), among.max()], [-1, 1])[:, None]

@@ -7,8 +7,10 @@ from functools import cached_property
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
+from scipy.interpolate import PchipInterpolator
 
 from seqopt.base.checks import Array
+from seqopt.runtime.plane import Chart, Plane
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +35,24 @@ class Axis:
         places = np.arange(parts * (len(self) - 1) + 1) / parts
         return np.interp(places, range(len(self)), self.nodes)
 
+    def smoothed(self, tables: Array, along: int, parts: int) -> tuple[Array, Array]:
+        """Nodes that cut each cell into `parts`, and the tables there; unless values are nodes."""
+        if self.order == 1 or len(self) == 1:
+            return self.nodes, tables
+        dense = self.subdivided(parts)
+        return dense, PchipInterpolator(self.nodes, tables, axis=along)(dense)
+
+    @property
+    def dimension(self) -> int:
+        """How many numbers are interpolated."""
+        return int(self.order > 1 < len(self))
+
     def share(self, values: Array) -> tuple[Array, Array]:
         """The nodes [value, k] that share each value, and their shares."""
         order, index = min(self.order, len(self)), np.arange(len(self))
+        if order == 1:
+            places = np.searchsorted(self.nodes, values).clip(max=len(self) - 1)
+            return places[:, None], np.ones((len(values), 1))
         values = (np.abs(values) if self.folded else values).clip(self.nodes[0], self.nodes[-1])
         nodes, values = self.warp(self.nodes), self.warp(values)
         if self.folded:  # mirror images let the nodes around 0 lie on both sides of a value
@@ -49,6 +66,44 @@ class Axis:
         shares[1:] *= distances[:-1].cumprod(axis=0)
         shares[:-1] *= distances[:0:-1].cumprod(axis=0)[::-1]
         return index[first[:, None] + np.arange(order)], shares.T
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PlaneAxis(Axis):
+    """The nodes of a plane in a row. Shares are products of those along `u` and along `v`.
+
+    If `folded`, the plane is symmetric about its middle node, and only the nodes from there on are
+    kept.
+    """
+
+    chart: Chart
+    u: Axis
+    v: Axis
+
+    @classmethod
+    def of(cls, chart: Chart, u: Axis, v: Axis, folded: bool = False) -> "PlaneAxis":
+        nodes = Plane(chart, u.nodes, v.nodes).nodes
+        nodes = nodes[len(nodes) // 2 * folded :]
+        return cls(nodes, max(u.order, v.order), folded=folded, chart=chart, u=u, v=v)
+
+    @property
+    def dimension(self) -> int:
+        return self.u.dimension + self.v.dimension
+
+    def share(self, values: Array) -> tuple[Array, Array]:
+        nodes, shares = Layers(self.u, self.v).share(*self.chart.place(values))
+        return self._kept(nodes), shares
+
+    def on_plane(self, tables: Array, along: int, parts: int) -> tuple[Plane, Array]:
+        """`smoothed` along both numbers."""
+        head, tail = tables.shape[:along], tables.shape[along + 1 :]
+        tables = tables.take(self._kept(np.arange(len(self.u) * len(self.v))), along)
+        u, tables = self.u.smoothed(tables.reshape(*head, len(self.u), -1, *tail), along, parts)
+        v, tables = self.v.smoothed(tables, along + 1, parts)
+        return Plane(self.chart, u, v), tables.reshape(*head, -1, *tail)
+
+    def _kept(self, nodes: Array) -> Array:
+        return np.abs(nodes - len(self) + 1) if self.folded else nodes
 
 
 @dataclass(frozen=True, eq=False)

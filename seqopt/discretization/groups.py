@@ -207,7 +207,7 @@ class _Powers:
 
     def step(self, state: Any, size: int) -> Step:
         grid, nodes = self.grid, self.grid.states.nodes
-        state = nodes[0] if len(nodes) == 1 else float(state)
+        state = nodes[0] if len(nodes) == 1 else np.asarray(state + 0.0).item()
         if (state, size) not in self._steps:
             if len(rows := np.flatnonzero(nodes == state)):
                 step = grid.outcomes(self._rest(size), rows[0], self.exact)

@@ -14,6 +14,7 @@ from seqopt.base.table import Table
 from seqopt.discretization.axes import Axis
 from seqopt.discretization.space import StateSpace
 from seqopt.discretization.thresholds import ThresholdReader
+from seqopt.models.pairs import as_pairs, named_numbers, shown_state
 from seqopt.stopping import Matrix, NamedProblem, TransitionOperator
 
 
@@ -33,6 +34,7 @@ class Kernel:
         Each point's state and number of observations, if the points differ in them.
 
     `llr`, `state`, `n` and `clock` say where each point lies, and are None where they play no part.
+    A state of two numbers has two columns.
     """
 
     llr: Array
@@ -60,7 +62,9 @@ class Kernel:
             _check_signs(name, values)
         check_law("start", columns["start"].sum(), tuning.ROW_SUM_SLACK)
         self.take(matrix, **columns)
-        self.state = None if state is None else _column("state", state, size)
+        if state is not None:
+            pairs = np.shape(state) == (size, 2)
+            self.state = checks.floats("state", state) if pairs else _column("state", state, size)
         if n is not None:
             self.n = _column("n", n, size).astype(int)
             if (self.n != np.ravel(n)).any() or not 1 <= self.n.min() <= self.n.max() <= size:
@@ -107,7 +111,7 @@ class Kernel:
         if (looks := space.walk.looks).grouped:
             kernel.first, kernel.cost = problem.first, looks.size(n.clip(1) + 1).astype(float)
         kernel.n = looks.n(n) if space.stages else None
-        kernel.state = None if space.walk.states.ignored else state
+        kernel.state = None if space.walk.states.ignored else shown_state(state)
         kernel.clock = clock if space.walk.clock else None
         return kernel
 
@@ -147,8 +151,13 @@ class Kernel:
     # The members below are internal.
 
     @property
+    def held(self) -> Any:
+        """`state` as the library holds it, with one entry for each point."""
+        return self.state if np.ndim(self.state) < 2 else as_pairs("state", self.state)
+
+    @property
     def coordinates(self) -> dict[str, Array]:
-        named = {"llr": self.llr, "state": self.state, "n": self.n, "clock": self.clock}
+        named = {"llr": self.llr, **named_numbers(self.held), "n": self.n, "clock": self.clock}
         return {name: values for name, values in named.items() if values is not None}
 
     @property
@@ -195,12 +204,10 @@ class Kernel:
             return self.space.reader
         nothing = np.zeros(len(self), int)
         stage = self.stage - 1
-        states, state = np.unique(
-            nothing if self.state is None else self.state, return_inverse=True
-        )
+        states, state = np.unique(nothing if self.state is None else self.held, return_inverse=True)
         row = stage * len(states) + state
         points = np.lexsort((self.llr, row))
-        axes = Axis(states.astype(float), order=1), Axis()
+        axes = Axis(states + 0.0, order=1), Axis()
         return ThresholdReader(points, row[points], self.llr, stage.max() + 1, *axes, exact=True)
 
 

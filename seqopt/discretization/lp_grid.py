@@ -8,13 +8,15 @@ from seqopt.base import tuning
 from seqopt.base.budget import check_size, foresee
 from seqopt.base.checks import Array
 from seqopt.base.errors import InputError
-from seqopt.discretization.axes import Axis, Layers
+from seqopt.discretization.axes import Axis, Layers, PlaneAxis
 from seqopt.discretization.grid import FixedGrid
 from seqopt.discretization.kernel import Kernel
 from seqopt.discretization.lattice import Lattice
 from seqopt.discretization.resolution import Resolution
 from seqopt.discretization.span import Span, Specification
 from seqopt.discretization.user_grid import Grid
+from seqopt.models.pairs import is_pair
+from seqopt.runtime.plane import Chart
 
 
 def kernel_of(wanted: Specification, span: Span, grid: Grid, bounded: bool = False) -> Kernel:
@@ -27,8 +29,10 @@ def kernel_of(wanted: Specification, span: Span, grid: Grid, bounded: bool = Fal
     nominal = bounded and walk.states.continuous and not (span.stages or walk.clock)
     nominal = nominal and span.width > tuning.NOMINAL_LP[0] * walk.scale
     states = tuning.NOMINAL_LP[2] if nominal else states
+    states = tuning.LP_PLANE if walk.states.dimension > 1 else states
     if isinstance(grid.states, np.ndarray):
         axis = Axis(grid.states)
+        axis = PlaneAxis.of(Chart(), axis, axis) if is_pair(walk.start) else axis
     else:
         axis = walk.states.axis(grid.states or states, order=2)
     layers = Layers(axis, span.clock_axis(fineness, order=2))

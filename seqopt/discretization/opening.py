@@ -19,6 +19,7 @@ from seqopt.base.checks import Array
 from seqopt.discretization.axes import Axis, Layers, share_matrix
 from seqopt.discretization.thresholds import GO
 from seqopt.discretization.walk import Step, Walk
+from seqopt.models.pairs import is_pair
 from seqopt.runtime.rule import TIE, Rule
 
 Land = Callable[[Step, Array], sparse.csr_array]  # shares [position, point], given each one's look
@@ -47,7 +48,8 @@ class Opening:
         finer = round(np.clip(walk.scale**2, 1, tuning.FIRST_FINER))
         first = walk.step(walk.start, max(panels * finer, tuning.FIRST_PANELS), 1, layers)
         origin, closer = np.zeros(len(first), int), None
-        quiet = walk.states.continuous and first.mass @ np.abs(first.llr) < tuning.LINGERING_LLR
+        line = walk.states.continuous and not is_pair(walk.start)
+        quiet = line and first.mass @ np.abs(first.llr) < tuning.LINGERING_LLR
         if quiet and stages not in (1, 2) and not walk.looks.grouped:
             closer = cache(partial(_lingering, walk, layers, stages, land))
         onto = sparse.csr_array((len(first), 1))

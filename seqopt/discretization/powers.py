@@ -118,7 +118,7 @@ class SumGrid:
             law.mass[row, state, clock, llr],
             law.size * self.drift + (law.first[1] + llr) * self.spacing,
             (law.first[0] + clock) * self.tick,
-            self.states.nodes[state].astype(float),
+            self.states.nodes[state] + 0.0,
             np.full(len(llr), atomic),
         )
         ends, zeros = np.array([-1, 1]) * tuning.INFINITE_LLR, np.zeros(2)

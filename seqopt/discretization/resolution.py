@@ -103,6 +103,8 @@ class Resolution:
     def goal(self) -> float:
         """The relative error at which refinement stops."""
         walk = self.span.walk
+        if walk.states.dimension > 1:
+            return tuning.GOALS["plane"]
         if walk.clock and (walk.states.continuous or self.span.stages or not self.smooth):
             return tuning.GOALS["clock and more"]
         if walk.clock or walk.discrete or walk.atoms.mass.max(initial=0) > tuning.DOMINANT_ATOM:
@@ -137,10 +139,8 @@ class Resolution:
     @cached_property
     def layers(self) -> Layers:
         states = self.span.walk.states.fold() if self.span.folded else self.span.walk.states
-        cells = np.clip(states.extent / tuning.STATE_SPACING, *tuning.STATE_CELLS)
-        axis = states.axis(
-            max(math.ceil(cells * self.state), tuning.STATE_ORDER - 2) + 1, tuning.STATE_ORDER
-        )
+        cells = max(math.ceil(states.cells * self.state), tuning.LEAST_CELLS[states.dimension > 1])
+        axis = states.axis(cells + 1, tuning.STATE_ORDER)
         return Layers(axis, self.span.clock_axis(self.clock, tuning.CLOCK_ORDER))
 
     def space(self, rule: Rule) -> StateSpace:

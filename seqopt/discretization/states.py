@@ -11,10 +11,13 @@ from scipy import special
 from seqopt.base import tuning
 from seqopt.base.checks import MAX_STATES, Array, Pair
 from seqopt.base.errors import InputError
-from seqopt.discretization.axes import Axis
+from seqopt.discretization.axes import Axis, PlaneAxis
+from seqopt.discretization.charting import Surveyor
 from seqopt.discretization.quadrature import quadrature
 from seqopt.models.hypotheses import Hypotheses
+from seqopt.models.pairs import is_pair, numbers_of
 from seqopt.models.sources import Source
+from seqopt.runtime.plane import Chart
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +41,26 @@ class StateRange:
         return self.ends is not None
 
     @property
-    def extent(self) -> float:
-        """The range's length in the coordinate in which nodes are evenly spaced."""
-        return float(np.ptp(self._stretched()))
+    def dimension(self) -> int:
+        """How many numbers vary continuously."""
+        return int(self.continuous)
+
+    @property
+    def two_sided(self) -> bool:
+        """Whether the state is continuous, and may be symmetric about 0."""
+        return self.ends is not None and self.ends[0] < 0 < self.ends[1]
+
+    @property
+    def cells(self) -> float:
+        """How many cells each continuous number needs at a fineness of 1."""
+        return float(np.clip(np.ptp(self._stretched()) / tuning.STATE_SPACING, *tuning.STATE_CELLS))
+
+    def sizes(self, states: Array) -> list[Array]:
+        """Numbers of about 1, which tell a state but for its sign."""
+        return [np.abs(states) / self.width]
+
+    def rough_axis(self) -> Axis:
+        return Axis(self.typical, 4 if self.continuous else 1)
 
     def axis(self, count: int, order: int) -> Axis:
         """`count` nodes, even near the centre and geometric in the tails; or all finite states."""
@@ -67,6 +87,56 @@ class StateRange:
 
     def _logarithm(self, states: Array) -> Array:
         return np.arcsinh((states - self.centre) / self.width)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PlaneRange(StateRange):
+    """A state of two numbers, by the ranges of its coordinates in `chart`.
+
+    `typical` is a sample. One of the coordinates may take only a few values.
+    """
+
+    chart: Chart
+    u: StateRange
+    v: StateRange
+
+    @property
+    def continuous(self) -> bool:
+        return True
+
+    @property
+    def dimension(self) -> int:
+        return self.u.dimension + self.v.dimension
+
+    @property
+    def two_sided(self) -> bool:
+        plain = not (self.chart.first.bounded or self.chart.second.bounded)
+        return plain and all(each.two_sided or not each.typical.any() for each in (self.u, self.v))
+
+    @property
+    def cells(self) -> float:
+        if self.dimension > 1:
+            return tuning.PLANE_CELLS
+        return (self.u if self.u.continuous else self.v).cells
+
+    def sizes(self, states: Array) -> list[Array]:
+        u, v = self.chart.place(states)
+        return [np.abs(u / self.u.width), np.abs(u / self.u.width + v / self.v.width)]
+
+    def rough_axis(self) -> Axis:
+        return self.axis(tuning.ROUGH_PLANE, tuning.CLOCK_ORDER)
+
+    def axis(self, count: int, order: int) -> Axis:
+        """`count` nodes along each continuous coordinate."""
+        order = min(order, tuning.PLANE_ORDER) if self.dimension > 1 else order
+        u, v = (each.axis(count | self.folded, order) for each in (self.u, self.v))
+        return PlaneAxis.of(self.chart, u, v, self.folded)
+
+    def fold(self) -> "PlaneRange":
+        """The symmetric range, of whose axis half is kept."""
+        u, v = (each.fold() if each.continuous else each for each in (self.u, self.v))
+        u, v = (replace(r, ends=r.ends and (-r.ends[1], r.ends[1]), folded=False) for r in (u, v))
+        return replace(self, u=u, v=v, folded=True)
 
 
 def _finite(states: Array, ignored: bool = False) -> StateRange:
@@ -96,6 +166,8 @@ def state_range(
             "That is not supported, since no grid gives such a test's errors exactly. "
             "Round or cap the state in advance(state, x)."
         )
+    if is_pair(seen):
+        return _plane(Surveyor(sources, carrier, seen))
     states = _continuous(seen if np.ptp(seen) else found)
     # A state that explodes spreads far wider than the features of its laws, which one step shows.
     rng, centres = np.random.default_rng(0), np.full(tuning.PILOT_RUNS, states.centre)
@@ -104,13 +176,31 @@ def state_range(
     return replace(states, width=min(states.width, tuning.WIDTH_IN_STEPS * step or np.inf))
 
 
-def _continuous(seen: Array) -> StateRange:
+def _plane(surveyor: Surveyor) -> PlaneRange:
+    seen, few = surveyor.seen, []
+    for index, values in enumerate(numbers_of(seen)):
+        start = numbers_of(surveyor.carrier.start)[index]
+        few.append(np.array([start]) if surveyor.is_idle(index) else np.unique(values))
+    varying = [len(values) > tuning.FEW_VALUES for values in few]
+    chart = surveyor.chart(varying)
+    places = chart.place(seen)
+    if all(varying) and np.ptp(places[1]) < tuning.SAME_LLR * np.ptp(places[0] * chart.shear):
+        varying[1], few[1] = False, places[1][:1]  # the first number determines the second
+    u, v = (
+        _continuous(values, tuning.RARE_PAIR) if varies else _finite(own)
+        for values, varies, own in zip(places, varying, few, strict=True)
+    )
+    typical = surveyor.sample[: tuning.TYPICAL_PAIRS]
+    return PlaneRange(typical, np.full(len(typical), 1 / len(typical)), chart=chart, u=u, v=v)
+
+
+def _continuous(seen: Array, rare: float = tuning.RARE_STATE) -> StateRange:
     scores = np.arange(-tuning.TYPICAL_SCORES, tuning.TYPICAL_SCORES + 1) / 2
     quantiles = np.quantile(seen, special.ndtr(scores))
     typical, index = np.unique(quantiles, return_inverse=True)
     weights = np.bincount(index, np.exp(-(scores**2) / 2))
     low, centre, high = quantiles[np.isin(scores, (-1, 0, 1))]
-    ends = np.quantile(seen, [tuning.RARE_STATE, 1 - tuning.RARE_STATE])
+    ends = np.quantile(seen, [rare, 1 - rare])
     ends = ends if ends[0] < ends[1] else np.quantile(seen, [0, 1])
     width = (high - low) / 2 or math.sqrt(np.var(seen))
     return StateRange(typical, weights / weights.sum(), (ends[0], ends[1]), centre, width)
@@ -127,7 +217,7 @@ def _closure(sources: Sequence[Source], carrier: Source) -> tuple[Array, bool]:
         found.extend(np.setdiff1d(after, np.array(found)).tolist())
         if len(found) > MAX_STATES:
             break
-    return np.sort(np.array(found, dtype=float)), len(found) <= MAX_STATES
+    return np.sort(np.array(found) + 0.0), len(found) <= MAX_STATES
 
 
 def _ignore(sources: Sequence[Source], carrier: Source, states: Array) -> bool:
@@ -149,7 +239,7 @@ def _pilot(model: Hypotheses, sources: Sequence[Source], carrier: Source, limits
     seen = []
     for source in sources:
         rng = np.random.default_rng(0)
-        state: Any = np.full(tuning.PILOT_RUNS, carrier.start, dtype=float)
+        state: Any = carrier.starts(tuning.PILOT_RUNS)
         llr, draws = np.zeros(len(state)), 0
         for _ in range(tuning.PILOT_STEPS):
             laws = {each: each.law(state) for each in {source, h0, h1}}

@@ -1,13 +1,10 @@
 """From the costs of the actions at each point to a rule's thresholds."""
 
-from dataclasses import replace
-
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 
 from seqopt.base import tuning
 from seqopt.base.checks import Array
-from seqopt.discretization.axes import Axis
+from seqopt.discretization.axes import Axis, PlaneAxis
 from seqopt.runtime.rule import Rule
 
 GO, H1, H0 = range(3)  # the actions of a test of two hypotheses
@@ -70,7 +67,7 @@ class ThresholdReader:
             self._extend(tables[0], loose_lower & ~closed, llr[(last + 1).clip(max=ends)], 1)
             self._extend(tables[1], loose_upper & ~closed, llr[(first - 1).clip(starts)], -1)
         lower, upper = tables.reshape(2, *self.shape)
-        return self._smoothed(Rule(lower, upper, self.states.nodes, self.clocks.nodes))
+        return self.tabulated(lower, upper)
 
     def _centre(self, multipliers: Array) -> float:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -110,18 +107,23 @@ class ThresholdReader:
             ):
                 table[row] = table[row + width]
 
-    def _smoothed(self, rule: Rule) -> Rule:
-        """A denser table along continuous axes, so that linear interpolation follows the curve."""
-        axes = {1: ("states", self.states), 2: ("clocks", self.clocks)}
-        axes = {k: (name, axis) for k, (name, axis) in axes.items() if axis.order > 1 < len(axis)}
-        for index, (name, axis) in axes.items():
-            room = (tuning.TABLE_SIZE / np.prod(self.shape)) ** (1 / len(axes))
-            parts = int(np.clip(room, *tuning.TABLE_PARTS))
-            dense = axis.subdivided(parts)
-            middle, half = (
-                PchipInterpolator(axis.nodes, table / 2, axis=index)(dense)
-                for table in (rule.upper + rule.lower, rule.upper - rule.lower)
-            )
-            half[half < tuning.CLEARANCE] = 0
-            rule = replace(rule, lower=middle - half, upper=middle + half, **{name: dense})
-        return rule.mirrored() if self.states.folded else rule
+    def tabulated(self, lower: Array, upper: Array) -> Rule:
+        """The rule with these thresholds at the nodes.
+
+        Its table is denser along continuous axes, so that linear interpolation follows the curve.
+        """
+        states, plane = self.states.nodes, None
+        if not (dimension := self.states.dimension + self.clocks.dimension):
+            return Rule(lower, upper, states, self.clocks.nodes)
+        room = (tuning.TABLE_SIZE / np.prod(self.shape)) ** (1 / dimension)
+        parts = int(np.clip(room, tuning.LEAST_PARTS, tuning.MOST_PARTS[self.states.dimension > 1]))
+        tables = np.array([upper + lower, upper - lower]) / 2
+        if isinstance(self.states, PlaneAxis):
+            plane, tables = self.states.on_plane(tables, 2, parts)
+            states = plane.nodes
+        else:
+            states, tables = self.states.smoothed(tables, 2, parts)
+        clocks, (middle, half) = self.clocks.smoothed(tables, 3, parts)
+        half = np.where(half < tuning.CLEARANCE, 0, half)
+        rule = Rule(middle - half, middle + half, states, clocks, plane)
+        return rule.mirrored() if self.states.folded and plane is None else rule

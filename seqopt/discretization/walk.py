@@ -21,13 +21,14 @@ from seqopt.base import tuning
 from seqopt.base.budget import spend
 from seqopt.base.checks import Array, Pair
 from seqopt.base.errors import InputError
-from seqopt.discretization.axes import Axis, Layers
+from seqopt.discretization.axes import Layers
 from seqopt.discretization.groups import Groups
 from seqopt.discretization.quadrature import quadrature
 from seqopt.discretization.states import state_range
 from seqopt.discretization.step import Step
 from seqopt.discretization.terms import Term, term_of
 from seqopt.models.hypotheses import Hypotheses, Measure, carrier_of
+from seqopt.models.pairs import is_pair
 from seqopt.models.records import describe
 from seqopt.models.sources import Source
 from seqopt.runtime.looks import EVERY_OBSERVATION, Schedule
@@ -106,7 +107,7 @@ class Walk:
 
     def observation(self, state: Any, panels: int = tuning.ROUGH_PANELS) -> Step:
         """One observation from `state`, by a quadrature with `panels` panels between quantiles."""
-        key = self.start if self.states.ignored else float(state), panels
+        key = self.start if self.states.ignored else np.asarray(state + 0.0).item(), panels
         if key not in self._steps:
             self._steps[key] = self._derive(*key)
         return self._steps[key]
@@ -179,15 +180,15 @@ class Walk:
 
     @cached_property
     def symmetric(self) -> bool:
-        """Whether only a continuous state's absolute value matters, as in an autoregression."""
+        """Whether the sign of a continuous state does not matter, as in an autoregression."""
 
-        def transform(state: float) -> Array:
+        def transform(state: Any) -> Array:
             """The step's characteristic function, at a few frequencies."""
             step = self.observation(state)
-            parts = [step.llr / self.scale, step.clock, np.abs(step.state) / self.states.width]
-            return np.exp(1j * (np.eye(3) + tuning.FOLD) @ parts) @ step.mass
+            parts = [step.llr / self.scale, step.clock, *self.states.sizes(step.state)]
+            return np.exp(1j * (np.eye(len(parts)) + tuning.FOLD) @ parts) @ step.mass
 
-        if self.states.ends is None or self.states.ends[0] >= 0 or self.states.ends[1] <= 0:
+        if not self.states.two_sided:
             return False
         try:
             differences = [
@@ -220,7 +221,7 @@ class Walk:
 
     def growth(self, exponent: float) -> float:
         """The rate at which the mean of e^(exponent·LLR) grows per observation, in the long run."""
-        axis = Axis(self.states.typical, 4 if self.states.continuous else 1)
+        axis = self.states.rough_axis()
         reach = max(self.limits[1] - self.limits[0], 1)
         matrix = np.zeros((len(axis), len(axis)))
         for row, step in zip(matrix, map(self.observation, axis.nodes), strict=True):
@@ -266,7 +267,7 @@ class Walk:
         clock = self.clock.tick(h0, state, x, llr) if self.clock else np.zeros(len(x))
         after = np.zeros(len(x))
         if self.carrier is not None and not self.states.ignored:
-            after = np.array(self.carrier.advance(np.full(len(x), state), x), dtype=float)
+            after = self.carrier.advance(np.full(len(x), state), x) + 0.0
         llr, clock = np.clip([llr, clock], -tuning.INFINITE_LLR, tuning.INFINITE_LLR)
         atomic = discrete[keep]
         if not self.states.continuous and not atomic.all():
@@ -289,6 +290,11 @@ class DesignWalk(Walk):
         self.kappa = 0.0
         self.beyond = False  # a third process lies past one hypothesis, not between the two
         others = [source for _, source in measure.others]
+        if others and any(is_pair(source.start) for source in (*model.sources, *others)):
+            raise InputError(
+                f"A design under {measure} needs a statistic beside the LLR and the state, and no "
+                'grid holds that with a state of two numbers. Use under="h0", "h1" or weights.'
+            )
         super().__init__(model, model.sources[0], limits, others=others)
         # The cost is the sum of these, each after its weight.
         self.terms = [(w, Term(float(side))) for side, w in enumerate(measure.weights) if w]

@@ -54,6 +54,8 @@ NEW_STYLE = {
 
 def law_of(dist: Any) -> Law:
     """The law that suits `dist`. Its parameters are not checked, and may be arrays."""
+    if isinstance(dist, Law):
+        return dist
     name, parameters = family_of(dist) or ("", {})
     if name in ("norm", "Normal"):
         mean = parameters.get("loc", parameters.get("mu", 0.0))
@@ -78,6 +80,8 @@ def law_of(dist: Any) -> Law:
 
 def checked_law(name: str, dist: Any) -> Law:
     """The law of `dist`, which must be one valid univariate distribution."""
+    if isinstance(dist, Law):
+        return dist
     if isinstance(dist, stats.rv_continuous | stats.rv_discrete) and not is_distribution(dist):
         raise InputError(
             f"{name} is the family {dist.name}, not a distribution. "

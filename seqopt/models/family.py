@@ -8,6 +8,7 @@ from typing import Any
 
 from seqopt.base.errors import InputError
 from seqopt.models.hypotheses import Hypotheses, Measure, as_measure, as_pair
+from seqopt.models.pairs import is_pair
 from seqopt.models.probes import landmark_probes
 from seqopt.models.records import from_record, is_custom, to_record
 
@@ -41,6 +42,11 @@ class Family:
             raise InputError(
                 'under="worst" varies a parameter, and cannot see those of a process of your own '
                 f"or of a composed distribution. {_REMEDY}"
+            )
+        if is_pair(model.carrier and model.carrier.start):
+            raise InputError(
+                'under="worst" needs a statistic beside the LLR and the state, and no grid holds '
+                'that with a state of two numbers. Use under="h0", "h1" or weights.'
             )
         first, second = (dict(_leaves(record)) for record in records)
         for path in first.keys() ^ second.keys():

@@ -18,8 +18,10 @@ from seqopt.models.copying import keep_intact
 from seqopt.models.custom import as_source
 from seqopt.models.laws import Switching
 from seqopt.models.likelihoods import Line, line_of
+from seqopt.models.pairs import is_pair
 from seqopt.models.probes import landmark_probes
 from seqopt.models.records import describe
+from seqopt.models.sharing import alone, on_one_state
 from seqopt.models.sources import Source
 
 # Log densities that differ by less are the same. Far tails, where landmarks lie, round worse.
@@ -47,7 +49,9 @@ class Hypotheses:
         if len(given) > MAX_HYPOTHESES:
             raise InputError(f"There are {len(given)} hypotheses. {_SUPPORTED}")
         self.names = tuple(f"h{i}" for i in range(len(given)))
-        self.sources = tuple(map(as_source, self.names, given))
+        sources = tuple(map(as_source, self.names, given))
+        same_observations(sources)
+        self.sources = on_one_state(sources)
         self.carrier = carrier_of(self.sources)
         for (name, first), (other, second) in combinations(
             zip(self.names, self.sources, strict=True), 2
@@ -104,6 +108,14 @@ class Hypotheses:
         pair.names, pair.sources = self.names[:2], (self.sources[first], self.sources[second])
         vars(pair).pop("line", None)
         return pair
+
+    def beside(self, other: Source) -> tuple["Hypotheses", Source]:
+        """The hypotheses and another process, on one state that begins with the hypotheses'."""
+        if other in self.sources or self.carrier is None or other.start is None:
+            return self, other
+        model, (*sources, other) = copy.copy(self), on_one_state([*self.sources, other])
+        model.sources, model.carrier = tuple(sources), carrier_of(sources)
+        return model, other
 
     def needs_two(self, what: str, remedy: str) -> InputError:
         return InputError(
@@ -207,9 +219,9 @@ def as_measure(under: Any, model: Hypotheses) -> Measure:
         return Measure(tuple((weights / weights.sum()).tolist()))
     third = as_source("under", under)
     same_observations([*model.sources, third])
-    for measure, source in zip(pure.values(), model.sources, strict=True):
+    for measure, source in zip(pure.values(), map(alone, model.sources), strict=True):
         alike = source.start == third.start and describe(source) == describe(third)
-        if alike and agree(source, third):
+        if alike and _share_a_state(source, third) and agree(source, third):
             return measure
     keep_intact(third)
     return Measure.of(third)
@@ -257,17 +269,22 @@ def carrier_of(sources: Sequence[Source]) -> Source | None:
         keep_intact(source)
     stateful = [source for source in sources if source.start is not None]
     for other in stateful[1:]:
-        first = stateful[0]
-        states, xs = rehearsal(first, first)
-        if other.start != first.start or not np.allclose(
-            other.advance(states, xs), first.advance(states, xs), rtol=1e-12, atol=0
-        ):
+        if not _share_a_state(stateful[0], other):
             raise InputError(
-                f"{describe(first)} and {describe(other)} differ in their start state or in how "
-                "it advances. Give them the same start and advance: tracking both would need a "
-                "two-dimensional state, which is not supported."
+                f"{describe(stateful[0])} and {describe(other)} differ in their start state or in "
+                "how it advances, but a test can be designed only under a process that shares its "
+                'state. Use under="h0", "h1" or weights; simulate takes any process.'
             )
     return stateful[0] if stateful else None
+
+
+def _share_a_state(first: Source, second: Source) -> bool:
+    if first.start != second.start or is_pair(first.start) != is_pair(second.start):
+        return False
+    if first.start is None:
+        return True
+    states, xs = rehearsal(first, first)
+    return np.allclose(second.advance(states, xs), first.advance(states, xs), rtol=1e-12, atol=0)
 
 
 def rehearsal(source: Source, carrier: Source | None) -> tuple[Any, Array]:
@@ -275,7 +292,7 @@ def rehearsal(source: Source, carrier: Source | None) -> tuple[Any, Array]:
     rng, width = np.random.default_rng(0), 256
     if carrier is None:
         return None, source.law(None).sample(width, rng)
-    state, states, xs = np.full(width, carrier.start, dtype=float), [], []
+    state, states, xs = carrier.starts(width), [], []
     for _ in range(4):
         states.append(state)
         xs.append(source.law(state).sample(width, rng))

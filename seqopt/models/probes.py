@@ -35,7 +35,7 @@ def landmark_probes(
         for state in map(float, range(carrier.state_count)):
             yield state, spread(state)
     else:
-        states, seen = np.array([carrier.start], dtype=float), np.empty(0)
+        states, seen = carrier.starts(1), np.empty(0)
         for _ in range(_STEPS):
             reached, seen = [np.empty(0)], np.append(seen, states)
             for state in states.tolist():

@@ -9,14 +9,18 @@ from scipy import stats
 from seqopt.base.checks import shown
 from seqopt.base.errors import InputError
 from seqopt.models.distributions import NEW_STYLE, family_of, is_distribution, value_table
-from seqopt.models.sources import AR1, ARCH1, MarkovChain, MarkovSwitching, Source
+from seqopt.models.series import AR, ARCH1, GARCH, HiddenMarkov
+from seqopt.models.sources import AR1, MarkovChain, MarkovSwitching, Source
 
 CUSTOM = "custom"
 # JSON has no infinity, so a record spells it as the command line does.
 _INFINITIES = {"inf": math.inf, "-inf": -math.inf}
 _BUILT_IN: dict[type, tuple[str, ...]] = {
     AR1: ("a", "sigma", "x0"),
+    AR: ("coefficients", "sigma", "x0"),
     ARCH1: ("omega", "a", "x0"),
+    GARCH: ("omega", "a", "b", "start"),
+    HiddenMarkov: ("transitions", "emissions", "start"),
     MarkovChain: ("transitions", "start"),
     MarkovSwitching: ("transitions", "emissions", "start"),
 }

@@ -19,20 +19,21 @@ class Process(Protocol):
     """What a class of your own needs in order to serve as a hypothesis."""
 
     @property
-    def start(self) -> float:
-        """The state before the first observation: one real number."""
+    def start(self) -> Any:
+        """The state before the first observation: one real number, or a pair."""
 
     def given(self, state: Any) -> Any:
-        """The SciPy distribution of the next observation. `state` may be an array."""
+        """The SciPy distribution of the next observation. Each number may be an array."""
 
     def advance(self, state: Any, x: Any) -> Any:
         """The state after observing `x`."""
 
 
 class Source:
-    """A process as the library uses it. Its start is None if it has no state."""
+    """A process as the library uses it. Its start is None if it has no state; see also `pairs`."""
 
-    start: float | None = None
+    start: Any = None
+    freezes = False  # each call of `law` makes a SciPy distribution, which is slow
     paired = False  # observations are (y, state)
     state_count: int | None = None
 
@@ -41,6 +42,10 @@ class Source:
 
     def advance(self, state: Any, x: Any) -> Any:
         return x
+
+    def starts(self, count: int) -> Array:
+        """The start state of so many runs."""
+        return np.full(count, self.start + 0.0)
 
     def trail(self, state: Any, xs: Array) -> Array:
         """The state after each of `xs`. A built-in's depends on the last observation alone."""
@@ -89,27 +94,6 @@ class AR1(Source):
         return f"AR1(a={self.a!r}, sigma={self.sigma!r}, x0={self.x0!r})"
 
 
-class ARCH1:
-    """X_n = sqrt(omega + a·X_(n−1)²)·ε_n. It uses nothing but the `Process` protocol."""
-
-    def __init__(self, omega: float, a: float, x0: float = 0) -> None:
-        self.omega = checks.positive("omega", omega)
-        self.a = checks.real("a", a)
-        self.x0 = checks.real("x0", x0)
-        if self.a < 0:
-            raise InputError(f"a must be 0 or more, or the variance turns negative; got {a}.")
-        self.start = self.x0
-
-    def given(self, state: Any) -> Any:
-        return stats.norm(0, np.sqrt(self.omega + self.a * np.square(state)))
-
-    def advance(self, state: Any, x: Any) -> Any:
-        return x
-
-    def __repr__(self) -> str:
-        return f"ARCH1(omega={self.omega!r}, a={self.a!r}, x0={self.x0!r})"
-
-
 def _nearest_state(x: Any) -> Any:
     """A chain's state is a whole number, also if the observation was off by rounding."""
     if isinstance(x, float):
@@ -117,22 +101,27 @@ def _nearest_state(x: Any) -> Any:
     return np.rint(x) if isinstance(x, np.ndarray) and x.dtype.kind == "f" else x
 
 
+def transition_matrix(transitions: Any) -> Array:
+    """A checked copy, which cannot be changed."""
+    matrix = checks.floats("transitions", transitions)
+    if matrix.ndim != 2 or not 0 < matrix.shape[0] == matrix.shape[1] <= checks.MAX_STATES:
+        raise InputError(
+            f"transitions must be a square matrix of at most {checks.MAX_STATES} states; "
+            f"its shape is {matrix.shape}."
+        )
+    for index, row in enumerate(matrix):
+        if (row < 0).any() or abs(row.sum() - 1) > 1e-9:
+            raise InputError(
+                f"Row {index} of transitions is {checks.shown(row.tolist())}, with sum "
+                f"{row.sum():.10g}. Each row must be non-negative and sum to 1."
+            )
+    matrix.flags.writeable = False
+    return matrix
+
+
 class _Chain(Source):
     def __init__(self, transitions: Any, start: int = 0) -> None:
-        matrix = checks.floats("transitions", transitions)
-        if matrix.ndim != 2 or not 0 < matrix.shape[0] == matrix.shape[1] <= checks.MAX_STATES:
-            raise InputError(
-                f"transitions must be a square matrix of at most {checks.MAX_STATES} states; "
-                f"its shape is {matrix.shape}."
-            )
-        for index, row in enumerate(matrix):
-            if (row < 0).any() or abs(row.sum() - 1) > 1e-9:
-                raise InputError(
-                    f"Row {index} of transitions is {checks.shown(row.tolist())}, with sum "
-                    f"{row.sum():.10g}. Each row must be non-negative and sum to 1."
-                )
-        matrix.flags.writeable = False
-        self.transitions = matrix
+        self.transitions = matrix = transition_matrix(transitions)
         self.start = checks.whole("start", start, 0, len(matrix) - 1)
         self.state_count = len(matrix)
         with np.errstate(divide="ignore"):

@@ -10,6 +10,7 @@ from seqopt.base import checks
 from seqopt.base.checks import Array, Pair, shown
 from seqopt.base.errors import InputError
 from seqopt.base.files import PathLike
+from seqopt.models.pairs import as_pairs, is_pair, shown_state
 from seqopt.models.totals import Total
 from seqopt.runtime import storage
 from seqopt.runtime.entries import spelled
@@ -38,9 +39,18 @@ class Monitor:
         self.decision: str | None = None
         self.n = 0
         self.llr: Any = 0.0
-        self.state: Any = None
+        self._state: Any = None
         self._clock = 0.0
         self._use(int(drawn.pick(checks.generator(seed).random())) if drawn.randomized else 0)
+
+    @property
+    def state(self) -> Any:
+        """The hypotheses' state after the latest observation: None, a number or a pair."""
+        return shown_state(self._state)
+
+    @state.setter
+    def state(self, state: Any) -> None:
+        self._state = complex(as_pairs("state", state)) if is_pair(self._state) else state
 
     @property
     def outcome(self) -> Outcome:

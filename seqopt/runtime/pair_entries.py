@@ -1,7 +1,8 @@
 """A test of two hypotheses as the entries of its file, and back."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, astuple
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,11 @@ from seqopt.base.files import PathLike
 from seqopt.models.custom import as_source
 from seqopt.models.hypotheses import Hypotheses, as_pair, rehearsal
 from seqopt.models.literal import is_literal, reads_differently
+from seqopt.models.pairs import as_pairs, is_pair, shown_state
 from seqopt.models.records import from_record, is_custom, to_record
 from seqopt.runtime.entries import intact, schedule_of, spelled, weights_of
 from seqopt.runtime.looks import EVERY_OBSERVATION
+from seqopt.runtime.plane import Chart, Plane, Scale
 from seqopt.runtime.procedure import Clock, Procedure
 from seqopt.runtime.rule import Rule
 
@@ -24,6 +27,7 @@ def pair_entries(procedure: Procedure) -> dict[str, Any]:
     clock, looks = procedure.clock, procedure.looks
     # The oldest version that holds the test, so that more readers can open it.
     plain = looks == EVERY_OBSERVATION and all(rule.bounded for rule in procedure.rules)
+    plain = plain and not is_pair(procedure.carrier and procedure.carrier.start)
     return {
         "version": 1 if plain else 2,
         "h0": to_record(h0),
@@ -34,7 +38,8 @@ def pair_entries(procedure: Procedure) -> dict[str, Any]:
         **({} if plain else {"looks": asdict(looks)}),
         "rules": [
             {"weight": weight}
-            | {key: spelled(getattr(rule, key)) for key in ("states", "clocks", "lower", "upper")}
+            | _states(rule)
+            | {key: spelled(getattr(rule, key)) for key in ("clocks", "lower", "upper")}
             for weight, rule in zip(procedure.weights, procedure.rules, strict=True)
         ],
         "probes": _probes(procedure),
@@ -77,6 +82,9 @@ def read_pair(
         for rule in procedure.rules:
             if len(rule.states) > 1 and procedure.carrier is None and given is None:
                 raise InputError("Its thresholds depend on a state that its model lacks.")
+            if len(rule.states) > 1 and procedure.carrier is not None:
+                if is_pair(rule.states) != is_pair(procedure.carrier.start) and given is None:
+                    raise InputError("Its thresholds and its model differ in their state's size.")
             if (len(rule.clocks) > 1) != (clock is not None):
                 raise InputError("Its thresholds and its clock do not go together.")
             if rule.stages > (procedure.looks.count or rule.stages):
@@ -88,12 +96,43 @@ def read_pair(
     return procedure
 
 
+def _states(rule: Rule) -> dict[str, Any]:
+    if rule.plane is None:
+        return {"states": shown_state(rule.states).tolist()}
+    chart, u, v = rule.plane.chart, rule.plane.u.tolist(), rule.plane.v.tolist()
+    bounds = spelled(np.array([astuple(chart.first), astuple(chart.second)]))
+    return {"plane": {"bounds": bounds, "shear": chart.shear, "u": u, "v": v}}
+
+
+def _plane(record: Mapping[str, Any], size: int) -> Plane:
+    """`size` is the number of states that the tables have."""
+    first, second = checks.floats("bounds", record["bounds"], infinite=True).tolist()
+    if not all(least < most for least, most in (first, second)):
+        raise InputError("A lower bound of its state is not below the upper one.")
+    chart = Chart(Scale(*first), Scale(*second), checks.real("shear", record["shear"]))
+    plane = Plane(chart, checks.increasing("u", record["u"]), checks.increasing("v", record["v"]))
+    with np.errstate(all="ignore"):
+        if math.prod(plane.shape) != size or not np.isfinite(plane.nodes).all():
+            raise InputError("Its thresholds and its plane do not go together.")
+    return plane
+
+
 def _rule(record: Mapping[str, Any], infinite: bool) -> Rule:
+    plane = _plane(record["plane"], len(record["lower"][0])) if "plane" in record else None
+    if plane is not None:
+        states = plane.nodes
+    elif np.ndim(record["states"]) == 2:
+        states = as_pairs("states", record["states"])
+        if not np.array_equal(states, np.unique(states)):
+            raise InputError("Its states are not in increasing order.")
+    else:
+        states = checks.increasing("states", record["states"])
     return Rule(
         checks.floats("lower", record["lower"], infinite),
         checks.floats("upper", record["upper"], infinite),
-        checks.increasing("states", record["states"]),
+        states,
         checks.increasing("clocks", record["clocks"]),
+        plane,
     )
 
 
@@ -102,7 +141,7 @@ def _responses(procedure: Procedure, states: Any, xs: Any) -> dict[str, Any]:
     llr = h1.law(states).log_ratio(h0.law(states), xs)
     responses = {"llr": np.clip(llr, -1e6, 1e6)}
     if procedure.carrier is not None:
-        responses["next"] = procedure.carrier.advance(states, xs)
+        responses["next"] = shown_state(procedure.carrier.advance(states, xs))
     if procedure.clock is not None:
         responses["tick"] = procedure.clock.tick(h0, states, xs, llr)
     return responses
@@ -113,15 +152,19 @@ def _probes(procedure: Procedure) -> dict[str, Any]:
     states, xs = rehearsal(procedure.hypotheses.sources[0], procedure.carrier)
     chosen = np.linspace(0, len(xs) - 1, 8).astype(int)
     states, xs = None if states is None else states[chosen], xs[chosen]
-    probes = {"state": states, "x": xs} | _responses(procedure, states, xs)
+    probes = {"state": shown_state(states), "x": xs} | _responses(procedure, states, xs)
     return {key: None if value is None else value.tolist() for key, value in probes.items()}
 
 
 def _matches(procedure: Procedure, probes: Mapping[str, Any]) -> bool:
     xs = checks.floats("x", probes["x"])
     states = None if probes["state"] is None else checks.floats("state", probes["state"])
+    if states is not None and states.ndim == 2:
+        states = as_pairs("state", states)
     carrier = procedure.carrier
-    if (states is None) != (carrier is None):
+    if (states is None) != (carrier is None) or is_pair(states) != is_pair(
+        carrier and carrier.start
+    ):
         return False
     if (xs.ndim == 2) != procedure.hypotheses.sources[0].paired or not xs.size:
         return False

@@ -8,6 +8,7 @@ import numpy as np
 from seqopt.base import checks
 from seqopt.base.checks import Array, Pair, shown
 from seqopt.base.errors import InputError
+from seqopt.models.pairs import is_pair
 from seqopt.runtime.monitor import Monitor, Outcome
 from seqopt.runtime.procedure import Procedure, scramble
 from seqopt.runtime.rule import TIE
@@ -21,11 +22,11 @@ class PairMonitor(Monitor):
         self._h0, self._h1 = procedure.hypotheses.sources
         self._blind = procedure.draws_from_data  # the rule is still to be drawn
         super().__init__(procedure, figures, seed)
-        self.state = None if self._carrier is None else self._carrier.start
+        self._state = None if self._carrier is None else self._carrier.start
 
     def thresholds(self) -> Pair:
         n = self.n or self._procedure.looks.after(0)
-        sides = self._lookup(n, self.state, self._clock)
+        sides = self._lookup(n, self._state, self._clock)
         lower, upper = np.where(np.isnan(sides), (-np.inf, np.inf), sides).tolist()
         return lower, upper
 
@@ -34,7 +35,7 @@ class PairMonitor(Monitor):
             raise self._ended()
         if self._h0.paired or type(x) is not float or x - x != 0:
             x = self._checked(x)
-        state, n = self.state, self.n + 1
+        state, n = self._state, self.n + 1
         step = float(self._h1.law(state).log_ratio(self._h0.law(state), x))
         if (llr := self.llr + step) != llr:
             cause = "is impossible under both hypotheses"
@@ -50,7 +51,7 @@ class PairMonitor(Monitor):
         if self._blind:
             self._use(int(self._procedure.pick(scramble(np.array([x]))[0])))
             self._blind = False
-        self.n, self.state, self.llr = n, after, llr
+        self.n, self._state, self.llr = n, after, llr
         lower, upper = self._lookup(n, after, self._clock)
         if llr >= upper - TIE:
             self.decision = "h1"
@@ -70,9 +71,10 @@ class PairMonitor(Monitor):
         infinite = (self.decision is not None or waits) and position["llr"] in ("inf", "-inf")
         self.llr = float(position["llr"]) if infinite else checks.real("llr", position["llr"])
         if self._carrier is not None:
-            self.state = checks.real("state", position["state"])
-            if (count := self._carrier.state_count) and self.state not in range(count):
-                raise InputError(f"The chain has no state {self.state}.")
+            state = position["state"]
+            self.state = state if is_pair(self._state) else checks.real("state", state)
+            if (count := self._carrier.state_count) and self._state not in range(count):
+                raise InputError(f"The chain has no state {self._state}.")
         self._clock = checks.real("clock", position["clock"])
         self._blind = self._blind and self.n == 0
 
@@ -100,7 +102,7 @@ class PairMonitor(Monitor):
         try:
             with np.errstate(all="ignore"):
                 llrs, afters, clocks = self._path(xs)
-        except InputError:  # a user's process failed, perhaps past the point of decision
+        except (InputError, IndexError):  # a process failed, perhaps past the point of decision
             return 0
         n = np.arange(self.n + 1, self.n + len(xs) + 1)
         lower, upper = self._procedure.barriers(self._rule, n, afters, clocks)
@@ -108,15 +110,15 @@ class PairMonitor(Monitor):
         count = int(outside.argmax()) if outside.any() else len(xs)
         if count:
             self.n, self.llr = self.n + count, float(llrs[count - 1])
-            self.state = None if afters is None else float(afters[count - 1])
+            self._state = None if afters is None else afters[count - 1].item()
             self._clock = 0.0 if clocks is None else float(clocks[count - 1])
         return count
 
     def _path(self, xs: Array) -> tuple[Array, Array | None, Array | None]:
         befores = afters = clocks = None
         if self._carrier is not None:
-            afters = self._carrier.trail(self.state, xs)
-            befores = np.concatenate([[self.state], afters[:-1]])
+            afters = self._carrier.trail(self._state, xs)
+            befores = np.concatenate([[self._state], afters[:-1]])
         steps = self._h1.law(befores).log_ratio(self._h0.law(befores), xs)
         if (clock := self._procedure.clock) is not None:
             clocks, now = clock.tick(self._h0, befores, xs, steps), self._clock

@@ -8,6 +8,7 @@ from seqopt.base import checks
 from seqopt.base.checks import Array, shown
 from seqopt.base.errors import InputError
 from seqopt.models.hypotheses import Hypotheses
+from seqopt.models.pairs import is_pair
 from seqopt.models.totals import Total, total_of
 from seqopt.runtime.looks import Schedule
 from seqopt.runtime.rule import TIE, Rule
@@ -24,6 +25,11 @@ def own_rule(
 ) -> Rule:
     if states is not None and model.carrier is None:
         raise InputError("These hypotheses have no state. Leave states out.")
+    if states is not None and model.carrier and is_pair(model.carrier.start):
+        raise InputError(
+            "These hypotheses' state is two numbers, and a plan of your own can vary with one at "
+            "most. Leave states out."
+        )
     nodes = np.zeros(1) if states is None else checks.increasing("states", states)
     given = {"lower": lower, "upper": upper}
     tables = [_table(name, values, states, len(nodes), looks) for name, values in given.items()]

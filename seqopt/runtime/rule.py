@@ -14,6 +14,8 @@ import numpy as np
 
 from seqopt.base.checks import Array, Pair
 from seqopt.base.errors import InputError
+from seqopt.models.pairs import is_pair
+from seqopt.runtime.plane import Plane
 
 # Discrete data land exactly on thresholds, and rounding must not decide what happens there.
 TIE = 1e-9
@@ -25,12 +27,14 @@ class Rule:
     """`lower` and `upper` are indexed [look − 1, state, clock].
 
     They are interpolated linearly in state and clock, and held constant past each axis's end.
+    States of two numbers are either all that can occur, or the nodes of a `plane`.
     """
 
     lower: Array
     upper: Array
     states: Array = field(default_factory=lambda: np.zeros(1))
     clocks: Array = field(default_factory=lambda: np.zeros(1))
+    plane: Plane | None = None
 
     def __post_init__(self) -> None:
         shape = (*self.lower.shape[:1], len(self.states), len(self.clocks))
@@ -69,7 +73,7 @@ class Rule:
         stage = np.minimum(look, self.stages) - 1 if self.stages > 1 else 0
         corners = [
             ((stage, row, column), row_share * column_share)
-            for row, row_share in _neighbours(self.states, state)
+            for row, row_share in self._rows(state)
             for column, column_share in _neighbours(self.clocks, clock)
         ]
         if not self.bounded:  # or else a share of 0 would make NaN of an infinite threshold
@@ -80,13 +84,25 @@ class Rule:
         )
         return lower, upper
 
+    def _rows(self, state: Any) -> list[tuple[Any, Any]]:
+        """The rows of the tables around each state, and their shares."""
+        if len(self.states) == 1 or not is_pair(self.states):
+            # The state may go on with a number that only the data's own process keeps.
+            return _neighbours(self.states, state.real if is_pair(state) else state)
+        if self.plane is None:
+            return [(_nearest(self.states, np.asarray(state)), 1.0)]
+        u, v = self.plane.chart.place(state)
+        along, across = _neighbours(self.plane.u, u), _neighbours(self.plane.v, v)
+        return [(i * len(self.plane.v) + j, p * q) for i, p in along for j, q in across]
+
     @cached_property
     def _lists(self) -> tuple[list[float], list[list[float]], list[list[float]]]:
         return self.states.tolist(), self.lower[..., 0].tolist(), self.upper[..., 0].tolist()
 
     def lookup(self) -> Callable[[int, Any, float], Pair]:
         """`at` for one position, in plain Python where that is faster than NumPy."""
-        if len(self.clocks) > 1 or not (self.bounded or len(self.states) == 1):
+        line = self.bounded and not is_pair(self.states)
+        if len(self.clocks) > 1 or not (line or len(self.states) == 1):
             return self.at
         states, lowers, uppers = self._lists
         stages, last = self.stages, len(states) - 1
@@ -119,9 +135,13 @@ class Rule:
 
     def mirrored(self) -> "Rule":
         """The rule that is even in the state, and equals this one from state 0 on."""
-        half = np.append(0, self.states[self.states > 0])
-        states = np.append(-half[:0:-1], half)
-        return self.sampled(np.abs(states), self.clocks, states)
+        if self.plane is None:
+            states = _mirrored(self.states)
+            return self.sampled(np.abs(states), self.clocks, states)
+        plane = Plane(self.plane.chart, _mirrored(self.plane.u), _mirrored(self.plane.v))
+        index = np.arange(len(plane.nodes))
+        halves = plane.nodes[np.maximum(index, index[::-1])]
+        return replace(self.sampled(halves, self.clocks, plane.nodes), plane=plane)
 
     def sampled(self, states: Array, clocks: Array, labels: Array | None = None) -> "Rule":
         """The thresholds at other states and clocks. `labels` rename the states."""
@@ -144,6 +164,19 @@ def locate(nodes: Array, values: Any) -> tuple[Array, Array]:
     """The node below each value, and the share of the way to the next, clamped at the ends."""
     below = np.clip(np.searchsorted(nodes, values, side="right") - 1, 0, len(nodes) - 2)
     return below, np.clip((values - nodes[below]) / (nodes[below + 1] - nodes[below]), 0, 1)
+
+
+def _mirrored(nodes: Array) -> Array:
+    half = np.append(0, nodes[nodes > 0])
+    return np.append(-half[:0:-1], half)
+
+
+def _nearest(nodes: Array, states: Array) -> Array:
+    """The index of each state among sorted pairs. Rounding may have moved it off its node."""
+    index = np.array(np.searchsorted(nodes, states).clip(max=len(nodes) - 1))
+    off = nodes[index] != states
+    index[off] = np.abs(states[off][:, None] - nodes).argmin(axis=1)
+    return index
 
 
 def _neighbours(nodes: Array, values: Any) -> list[tuple[Any, Any]]:

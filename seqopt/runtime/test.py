@@ -12,6 +12,7 @@ from seqopt.base.errors import InputError
 from seqopt.base.files import PathLike
 from seqopt.base.table import listing
 from seqopt.models.hypotheses import Hypotheses, as_pair
+from seqopt.models.pairs import as_pairs, is_pair
 from seqopt.runtime import storage
 from seqopt.runtime.entries import intact
 from seqopt.runtime.looks import EVERY_OBSERVATION, MAX_OBSERVATIONS, Looks, Schedule
@@ -125,20 +126,21 @@ class Test:
     def thresholds(self, state: Any = None, n: Any = None, *, clock: Any = None) -> tuple[Any, Any]:
         """(lower, upper) for the LLR after observation `n`, which led to `state`.
 
-        Arguments may be arrays. Between looks the thresholds are infinite. A test that draws among
-        rules gives its likeliest rule's.
+        Arguments may be arrays, and a state of two numbers is a tuple. Between looks the thresholds
+        are infinite. A test that draws among rules gives its likeliest rule's.
         """
         rule, looks = self.procedure.rules[0], self.procedure.looks
-        given = {}
+        model, given = self.procedure.model, {}
+        two_numbers = is_pair(model.carrier.start if model and model.carrier else rule.states)
         for name, value, size in zip(
             ("n", "state", "clock"), (n, state, clock), rule.lower.shape, strict=True
         ):
             if value is None and size > 1:
                 raise InputError(f"This test's thresholds depend on {name}. Pass {name}=….")
-            given[name] = np.ones(()) if value is None else checks.floats(name, value)
+            read = as_pairs if name == "state" and two_numbers else checks.floats
+            given[name] = np.ones(()) if value is None else read(name, value)
         if (given["n"] < 1).any() or (given["n"] % 1).any():
             raise InputError(f"n counts observations from 1; got {shown(n)}.")
-        model = self.procedure.model
         count = model and model.carrier and model.carrier.state_count
         if count and state is not None and not np.isin(given["state"], range(count)).all():
             raise InputError(f"The chain's states are 0 to {count - 1}; got {shown(state)}.")

@@ -202,8 +202,7 @@ def _single_threshold(found: Diagnostics, visits: Array) -> Rule:
         threshold = float(np.interp(passed, np.arange(len(cells)), cells))
     reader = kernel.reader
     table = np.full(reader.shape, threshold)
-    rule = Rule(table, table, reader.states.nodes, reader.clocks.nodes)
-    return rule.mirrored() if reader.states.folded else rule
+    return reader.tabulated(table, table)
 
 
 def _sided(found: Diagnostics, rule: Rule, points: Array, choice: Array) -> Rule:
@@ -212,7 +211,7 @@ def _sided(found: Diagnostics, rule: Rule, points: Array, choice: Array) -> Rule
     if rule.lower.shape != kernel.reader.shape or kernel.clock is not None:
         return rule
     points = points[np.isfinite(kernel.llr[points])]
-    state = 0 if kernel.state is None else np.searchsorted(rule.states, kernel.state[points])
+    state = 0 if kernel.state is None else np.searchsorted(rule.states, kernel.held[points])
     rows = (kernel.stage[points] - 1) * len(rule.states) + state
     llr, tables = kernel.llr[points], [rule.lower.flatten(), rule.upper.flatten()]
     for table, under in zip(tables, (choice[points] == h0, choice[points] != h1), strict=True):
@@ -239,7 +238,7 @@ def _with_bans(found: Diagnostics, rule: Rule) -> Rule:
 def policy_of(found: Diagnostics, rule: Rule) -> Array:
     """What a rule does at each point. It splits a node that a threshold meets as the duals do."""
     kernel = found.kernel
-    lower, upper = rule.at(kernel.stage, kernel.state, kernel.clock)
+    lower, upper = rule.at(kernel.stage, kernel.held, kernel.clock)
     actions = np.where(kernel.llr >= upper - TIE, H1, np.where(kernel.llr <= lower + TIE, H0, GO))
     policy = deterministic(np.array(own_actions(found.posed))[actions], len(found.duals))
     with np.errstate(invalid="ignore"):

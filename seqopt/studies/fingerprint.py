@@ -8,6 +8,7 @@ import numpy as np
 
 from seqopt.base.checks import Array
 from seqopt.models.hypotheses import Hypotheses, Measure, carrier_of, rehearsal
+from seqopt.models.pairs import numbers_of
 from seqopt.models.probes import landmark_probes
 from seqopt.models.sources import Source
 
@@ -68,5 +69,5 @@ def _answers(sources: list[Source], probes: list[tuple[Any, Array]]) -> Array:
             for source in sources:
                 answers.append(source.law(states).logpdf(xs))
                 if source.start is not None:
-                    answers.append(source.advance(states, xs))
+                    answers += numbers_of(source.advance(states, xs))
     return np.concatenate(answers, dtype=float)

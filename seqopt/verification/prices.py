@@ -8,6 +8,7 @@ from typing import Any
 
 from scipy import stats
 
+from seqopt.models.blend import Blend
 from seqopt.models.laws import Gaussian, Law, Switching, Transition
 
 _SCIPY = 8.0  # nine in ten of SciPy's families cost between a third and twice this
@@ -28,6 +29,8 @@ def draw_price(law: Law) -> float:
         return 3 + len(law.logs) / 8
     if isinstance(law, Switching):
         return 2 * draw_price(law.states) + max(map(draw_price, law.emissions))
+    if isinstance(law, Blend):
+        return 2 * sum(map(draw_price, law.parts))
     family = _classic_family(law)
     if family is None:
         return _COMPOSED
@@ -40,6 +43,8 @@ def call_price(law: Law) -> float:
     """The cost of one more array, however short."""
     if isinstance(law, Switching):
         return call_price(law.states) + sum(map(call_price, law.emissions))
+    if isinstance(law, Blend):
+        return 2 * sum(map(call_price, law.parts))
     return 500.0 if isinstance(law, Gaussian | Transition) else 3000.0
 
 

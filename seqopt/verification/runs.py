@@ -8,7 +8,6 @@ import numpy as np
 
 from seqopt.base.budget import check_clock
 from seqopt.base.checks import Array
-from seqopt.models.custom import Custom
 from seqopt.models.sources import Source
 from seqopt.models.totals import group_sampler
 from seqopt.runtime.procedure import Procedure
@@ -85,7 +84,7 @@ class Simulator:
     def _prices(self) -> tuple[float, float, float]:
         """The cost of each observation, of each step in time, and of each block."""
         procedure, rules = self.procedure, self.procedure.rules
-        axes = sum(size > 1 for size in rules[0].lower.shape[1:])
+        axes = sum(size > 1 for size in rules[0].lower.shape[1:]) + (rules[0].plane is not None)
         lookup = len(rules) * _AXIS_PRICE * axes + (len(rules) - 1) / 2
         block = _BLOCK_PRICE * (1 + len(rules) * axes)
         if self.table is not None:
@@ -95,7 +94,7 @@ class Simulator:
             sources += [procedure.clock.third, sources[1]]
         laws = [source.law(source.start) for source in sources]
         calls = [
-            call_price(law) + _GIVEN_PRICE * isinstance(source, Custom)
+            call_price(law) + _GIVEN_PRICE * source.freezes
             for source, law in zip(sources, laws, strict=True)
         ]
         draw = lookup + sum(map(draw_price, laws)) / 3
@@ -108,7 +107,7 @@ class Simulator:
         going, drawn = np.arange(count), procedure.pick(rng.random(count))
         # The data's own state need not be the one that the test tracks.
         truth, state = (
-            None if each is None or each.start is None else np.full(count, each.start, float)
+            None if each is None or each.start is None else each.starts(count)
             for each in (self.source, procedure.carrier)
         )
         clock: Any = None if procedure.clock is None else np.zeros(count)

@@ -73,7 +73,7 @@ class Selector:
         logs = np.zeros((count, len(selection.laws)))
         runs = SelectionRuns(np.zeros(count, int), np.zeros(count, int), logs.copy())
         going, drawn = np.arange(count), selection.pick(rng.random(count))
-        truth = None if source.start is None else np.full(count, source.start, float)
+        truth = None if source.start is None else source.starts(count)
         for look in range(1, _MAX_LOOKS):
             check_clock()
             step, truth = self._group(int(selection.looks.size(look)), len(going), truth, rng)

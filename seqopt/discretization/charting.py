@@ -1,0 +1,77 @@
+"""Choosing the chart for a state of two numbers, from the states that pilot runs visit."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from seqopt.base import tuning
+from seqopt.base.checks import Array
+from seqopt.base.errors import InputError
+from seqopt.models.pairs import numbers_of, state_of
+from seqopt.models.sources import Source
+from seqopt.runtime.plane import Chart, Scale
+
+
+class Surveyor:
+    """Asks the processes what happens when one number of a state in `seen` is changed."""
+
+    def __init__(self, sources: Sequence[Source], carrier: Source, seen: Array) -> None:
+        self.sources, self.carrier, self.seen = sources, carrier, seen
+        rng = np.random.default_rng(0)
+        self.sample = rng.choice(seen, tuning.SURVEYED_STATES)
+        self.x = sources[0].law(self.sample).sample(len(self.sample), rng)
+
+    def is_idle(self, index: int) -> bool:
+        """Whether neither a law nor the other number's next value depends on this number."""
+        mixed = self._with(index, np.roll(numbers_of(self.sample)[index], 1))
+        try:
+            found = [np.delete(self._answers(states), index, 0) for states in (self.sample, mixed)]
+        except (InputError, ValueError):
+            return False
+        return np.allclose(*found, rtol=10 * tuning.ROUNDING, atol=0)
+
+    def chart(self, varying: Sequence[bool]) -> Chart:
+        """A number that is not `varying` continuously stays as it is."""
+        first, second = (self.scale(i) if varies else Scale() for i, varies in enumerate(varying))
+        if not all(varying):
+            return Chart(first, second)
+        u, v = Chart(first, second).place(self.seen)
+        if abs(np.corrcoef(u, v)[0, 1]) < tuning.LEAST_CORRELATION:
+            return Chart(first, second)
+        return Chart(first, second, float(np.polyfit(u, v, 1)[0]))
+
+    def scale(self, index: int) -> Scale:
+        """A number's bounds are where the processes cease to be defined, if that is near."""
+        values = numbers_of(self.seen)[index]
+        reach = tuning.BOUND_REACH * float(np.ptp(values))
+        usual = np.isfinite(self._answers(self.sample))
+
+        def defined(value: float) -> bool:
+            try:
+                return not np.isnan(self._answers(self._with(index, value))[usual]).any()
+            except (InputError, ValueError):
+                return False
+
+        return Scale(_bound(defined, values.min(), -reach), _bound(defined, values.max(), reach))
+
+    def _with(self, index: int, values: Array | float) -> Array:
+        numbers = list(numbers_of(self.sample))
+        numbers[index] = np.broadcast_to(values, self.sample.shape)
+        return state_of(numbers)
+
+    def _answers(self, states: Array) -> Array:
+        """The numbers of the next state, then each log-density, at the sample's observations."""
+        with np.errstate(all="ignore"):
+            logs = [source.law(states).logpdf(self.x) for source in self.sources]
+            return np.array([*numbers_of(self.carrier.advance(states, self.x)), *logs])
+
+
+def _bound(defined: Callable[[float], bool], inside: float, reach: float) -> float:
+    """The furthest value that is `defined`, by bisection; or infinity if that is out of reach."""
+    if defined(outside := inside + reach):
+        return math.copysign(math.inf, reach)
+    for _ in range(tuning.BOUND_HALVINGS):
+        middle = (inside + outside) / 2
+        inside, outside = (middle, outside) if defined(middle) else (inside, middle)
+    return float(inside)
