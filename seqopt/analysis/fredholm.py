@@ -123,6 +123,7 @@ class Evaluator:
         least, most = np.power(tuning.REFINEMENT, orders)
         steady = len(rates) > 1 and self.resolution.span.plain
         earlier = np.clip(rates[1] if steady else 0, tuning.REFINEMENT, most)
+        earlier = most if self.resolution.planar else earlier  # whose coarsest grid is a few nodes
         change = np.maximum(changes[0], changes[1] / earlier)
         return tuning.ERROR_SAFETY * change / (np.clip(rates[0], least, most) - 1)
 

@@ -67,6 +67,7 @@ SAMPLE_SHARE = 0.05
 USUAL_RANGE, LEAST_TOLERANCE = 1000, 2e-15
 # A cycle this long tells of a long test. That repays more groups along the LLR, and a full sample.
 SLOW_CYCLE, FINE_GROUPS = 40, (150, 6)
+PERIODIC_LEAK = 10  # per step, over nodes²: about the rate at which a diffusion leaves the grid
 SINGLE_ROUNDING = 5e-7  # the relative error of a product in single precision, with room to spare
 
 # Policy iteration
@@ -177,7 +178,7 @@ STATE_ORDER, CLOCK_ORDER = 6, 4  # nodes that share a landing; a region has a ki
 CLOCK_SPACING, MAX_CLOCK_CELLS = (0.15, 0.4), 24  # one step of the clock, within these limits
 CLOCK_CENTRE = 0.25  # of the clock's top: its nodes are even within this of there, then geometric
 
-LEAST_CELLS = 4, 3  # of a state on a line, and of each number in a plane
+LEAST_CELLS = 4  # of a state, or of its first coordinate
 
 # A state of two numbers
 SURVEYED_STATES, TYPICAL_PAIRS = 64, 24  # of the pilot's: to question the processes; to size a step
@@ -185,8 +186,13 @@ FEW_VALUES = 12  # a number with no more values has a node on each
 BOUND_REACH, BOUND_HALVINGS = 2, 24  # a number's bounds are sought within twice its range, to 1e-7
 LEAST_CORRELATION = 0.3  # between the numbers; a shear would hardly narrow a weaker one's range
 RARE_PAIR = 1e-4  # the share of the pilot's states that each axis leaves out at each end
-PLANE_CELLS, PLANE_ORDER = 9, 4  # along each number: cells at first, and nodes that share a landing
-ROUGH_PLANE, LP_PLANE = 6, 9  # nodes along each number, to size things up and in the LP
+PLANE_CELLS, ACROSS = 12, 0.65  # along the first coordinate; the second, being narrow, needs fewer
+PLANE_ORDER = 3  # nodes that share each coordinate. Four are unstable where a filter is sticky
+PLANE_STRETCH = 10  # the most that a coordinate's range exceeds its even part, for the same reason
+MAX_PLANE_NODES, MAX_PLANE_WORK = 400, 1.6e7  # along the LLR; and of a product: under 1 GB
+# A step stays within a cell as far as it has the phase of none at these multiples of π / cell.
+STAYING_WAVES, MOST_STAYING = (1, 0.7, 0.45), 0.95
+ROUGH_PLANE, LP_PLANE = 7, 11  # nodes along the first coordinate, to size things up and in the LP
 
 # The span
 MARGINS = {  # of LLR past Wald's thresholds, by what the optimal ones vary with
@@ -258,6 +264,7 @@ OUTSIDE_NODES = 0, 0.1, 0.5, 1.5  # steps past a threshold: the first two give t
 GRID_SPACING = {  # nodes to a step, and the largest spacing
     "smooth": (4, 0.25),
     "smooth, state": (3, 0.06),  # steps from some states are near 0, and see single cells
+    "smooth, plane": (1.7, 0.1),
     "mixed": (32, 0.02),
     "mixed, staged": (8, 0.1),
     "discrete": (16, 0.01),

@@ -86,7 +86,7 @@ class PairDesign(Design):
         return Table(map(self._row, places))
 
     def _row(self, place: dict[str, Any]) -> dict[str, Any]:
-        row = {}
+        row: dict[str, Any] = {}
         for name, value in place.items():
             row |= named_numbers(value) if name == "state" else {name: value}
         sides = self.test.thresholds(**{name: shown_state(value) for name, value in place.items()})

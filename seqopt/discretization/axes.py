@@ -58,7 +58,8 @@ class Axis:
         if self.folded:  # mirror images let the nodes around 0 lie on both sides of a value
             index = np.arange(1 - order // 2, len(self))
             nodes, index = np.sign(index) * nodes[np.abs(index)], np.abs(index)
-        first = (np.searchsorted(nodes, values) - order // 2).clip(0, len(nodes) - order)
+        edges = (nodes[1:] + nodes[:-1]) / 2 if order % 2 else nodes  # around the nearest, if odd
+        first = (np.searchsorted(edges, values) - order // 2).clip(0, len(nodes) - order)
         windows = sliding_window_view(nodes, order)
         spans = (windows[:, :, None] - windows[:, None, :] + np.eye(order)).prod(axis=2)
         # Each share is the product of the distances to the nodes before it and after it.

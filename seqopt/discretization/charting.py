@@ -26,10 +26,19 @@ class Surveyor:
         """Whether neither a law nor the other number's next value depends on this number."""
         mixed = self._with(index, np.roll(numbers_of(self.sample)[index], 1))
         try:
-            found = [np.delete(self._answers(states), index, 0) for states in (self.sample, mixed)]
+            usual, changed = (np.delete(self._answers(s), index, 0) for s in (self.sample, mixed))
         except (InputError, ValueError):
             return False
-        return np.allclose(*found, rtol=10 * tuning.ROUNDING, atol=0)
+        return np.allclose(usual, changed, rtol=10 * tuning.ROUNDING, atol=0)
+
+    def line(self) -> tuple[float, float] | None:
+        """The slope and the intercept, if the second number is a linear function of the first."""
+        first, second = numbers_of(self.sample)
+        slope, intercept = np.polyfit(first, second, 1).tolist()
+        first, second = numbers_of(self.seen)
+        sizes = np.abs(second) + abs(intercept)
+        fits = (np.abs(second - slope * first - intercept) <= tuning.SAME_COEFFICIENT * sizes).all()
+        return (slope, intercept) if fits else None
 
     def chart(self, varying: Sequence[bool]) -> Chart:
         """A number that is not `varying` continuously stays as it is."""

@@ -59,7 +59,7 @@ def graded_space(walk: Walk, layers: Layers, rule: Rule, density: float, panels:
     left, right = np.fmin(np.append(np.nan, middles), llr), np.fmax(np.append(middles, np.nan), llr)
     nodes = Nodes(llr, layer, (left + right) / 2, right - left, order=1)
     opening = Opening.of(walk, layers, 0, panels, landing)
-    return StateSpace(walk, layers, 0, Lattice(), nodes, moves, opening, np.zeros(0))
+    return StateSpace(walk, layers, 0, Lattice(), nodes, moves, opening, np.zeros(0), panels)
 
 
 def _inside(lower: float, upper: float, scale: float, density: float) -> Array:

@@ -71,7 +71,9 @@ class FixedGrid:
             )
             moves = Prefixed(among, rows[:, len(lattice) :], moves)
         opening = Opening.of(walk, self.layers, self.stages, self.panels, self._landing)
-        return StateSpace(walk, self.layers, self.stages, lattice, self.nodes, moves, opening, leak)
+        return StateSpace(
+            walk, self.layers, self.stages, lattice, self.nodes, moves, opening, leak, self.panels
+        )
 
     def _landing(self, step: Step, look: Array) -> sparse.csr_array:
         return self._land(step, look.clip(max=self.stages))[0]
@@ -167,7 +169,9 @@ class FixedGrid:
             moves = Convolution(
                 self._stencil(look), count, decay, min(max(growth, -self.spacing), self.spacing)
             )
-            if moves.nonzeros > max(moves.work, tuning.SMALL_MATRIX) and (
+            # A plane's equations are too wide to factor, and a transform preconditions them best.
+            iterated = self.walk.states.dimension > 1 and not self.stages
+            if moves.nonzeros > max(moves.work * (not iterated), tuning.SMALL_MATRIX) and (
                 moves.entries <= tuning.MAX_ENTRIES
             ):
                 return moves

@@ -153,7 +153,11 @@ class Kernel:
     @property
     def held(self) -> Any:
         """`state` as the library holds it, with one entry for each point."""
-        return self.state if np.ndim(self.state) < 2 else as_pairs("state", self.state)
+        return (
+            self.state
+            if self.state is None or self.state.ndim < 2
+            else as_pairs("state", self.state)
+        )
 
     @property
     def coordinates(self) -> dict[str, Array]:

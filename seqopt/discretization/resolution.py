@@ -56,6 +56,11 @@ class Resolution:
         return ["llr"] + ["state"] * walk.states.continuous + ["clock"] * bool(walk.clock)
 
     @property
+    def planar(self) -> bool:
+        """Whether the state has two continuous numbers."""
+        return self.span.walk.states.dimension > 1
+
+    @property
     def exact(self) -> bool:
         return self.span.lattice.complete
 
@@ -71,6 +76,7 @@ class Resolution:
         # Past this width the drift ends a test, whose length then grows only in proportion.
         width = span.width if span.plain else min(span.width, tuning.DRIFTING_WIDTH)
         long = math.sqrt(span.width * width) > tuning.LONG_TEST[not span.plain] * span.walk.scale
+        long &= not self.planar  # whose mesh could not be factored
         return long and not span.stages and self.atom < tuning.SMALL_ATOM and not self.exact
 
     @property
@@ -103,7 +109,7 @@ class Resolution:
     def goal(self) -> float:
         """The relative error at which refinement stops."""
         walk = self.span.walk
-        if walk.states.dimension > 1:
+        if self.planar:
             return tuning.GOALS["plane"]
         if walk.clock and (walk.states.continuous or self.span.stages or not self.smooth):
             return tuning.GOALS["clock and more"]
@@ -139,7 +145,7 @@ class Resolution:
     @cached_property
     def layers(self) -> Layers:
         states = self.span.walk.states.fold() if self.span.folded else self.span.walk.states
-        cells = max(math.ceil(states.cells * self.state), tuning.LEAST_CELLS[states.dimension > 1])
+        cells = max(math.ceil(states.cells * self.state), tuning.LEAST_CELLS)
         axis = states.axis(cells + 1, tuning.STATE_ORDER)
         return Layers(axis, self.span.clock_axis(self.clock, tuning.CLOCK_ORDER))
 
@@ -167,11 +173,12 @@ class Resolution:
         lavish = urgent or self.span.plain
         # More nodes make longer rows too, unless the steps are a few atoms or a transform is used.
         short = axis == "llr" and (self.span.walk.discrete or moves.work < moves.nonzeros / 10)
-        growth = factor ** (1 if short else 2)
+        growth = factor ** (1 if short else 4 if self.planar and axis == "state" else 2)
         if self.graded:
             fits = len(space) * factor <= tuning.MAX_MESH_POINTS[lavish]
         else:
             most = tuning.MAX_SWEEP_WORK if self.span.stages else tuning.MAX_PRODUCT_WORK[lavish]
+            most = tuning.MAX_PLANE_WORK if self.planar and not self.span.stages else most
             fits = finer.load() <= 1 and moves.work * growth <= most
             fits &= bool(urgent or self.span.stages or len(space) * factor <= tuning.USUAL_POINTS)
         return finer if fits and not self.exact else None
@@ -195,13 +202,16 @@ class Resolution:
     def _spacing(self) -> float:
         walk, span = self.span.walk, self.span
         kind = "smooth" if self.smooth else "discrete" if walk.discrete else "mixed"
-        if not self.smooth and not span.plain:
+        if self.planar:
+            kind = "smooth, plane"
+        elif not self.smooth and not span.plain:
             kind += ", clock" if walk.discrete and walk.clock else ", staged"
         elif walk.states.continuous and not (span.stages or walk.clock):
             kind += ", state"
         parts, cap = tuning.GRID_SPACING[kind]
+        most = tuning.MAX_PLANE_NODES if self.planar else tuning.MAX_LLR_NODES
         size = walk.scale if self.smooth else walk.spread
-        spacing = max(min(size / parts, cap), span.width / tuning.MAX_LLR_NODES)
+        spacing = max(min(size / parts, cap), span.width / most)
         return spacing / self.llr
 
     def _aligned(self, spacing: float) -> float:

@@ -1,7 +1,8 @@
 """A finite chain that stands for the walk, and a decision rule as a policy on it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import repeat
 
 import numpy as np
 
@@ -60,6 +61,7 @@ class StateSpace:
     transitions: TransitionOperator
     opening: Opening
     leak: Array
+    panels: int  # of the quadrature
 
     def __len__(self) -> int:
         return self.transitions.size
@@ -128,14 +130,23 @@ class StateSpace:
             rest = completed(self.nodes.above(upper), 1 - self.nodes.above(lower))
             if self._staying.any():
                 # Mass that stays on its node has been judged once, and must not be thinned again.
-                staying = self._staying[self.nodes.row]
+                staying = self._staying[self.nodes.row % len(self.layers)]
+                if self.walk.states.continuous:  # three nodes' parts overshoot 1, and would grow
+                    cells = replace(self.nodes, order=1)
+                    rest += staying * (completed(cells.above(upper), 1 - cells.above(lower)) - rest)
                 rest[1:] *= 1 - staying
                 rest /= rest.sum(axis=0)
         return np.hstack([exact, rest])
 
     @cached_property
     def _staying(self) -> Array:
-        """For each layer, the chance of an observation that changes nothing."""
+        """For each layer, the chance of an observation that changes nothing; or in a plane, whose
+        grid is coarser than many of its steps, that of one which the grid cannot tell from such."""
+        if self.walk.states.dimension > 1 and not self.walk.looks.grouped:
+            waves = np.pi / self.nodes.width * np.array(tuning.STAYING_WAVES)[:, None]
+            steps = map(self.walk.observation, self.layers.coordinates[0], repeat(self.panels))
+            phases = [(np.cos(waves * step.llr) @ step.mass).min() for step in steps]
+            return np.clip(phases, 0, tuning.MOST_STAYING)
         if self.stages or self.walk.states.continuous:
             return np.zeros(1)
         chances = []

@@ -124,12 +124,14 @@ class PlaneRange(StateRange):
         return [np.abs(u / self.u.width), np.abs(u / self.u.width + v / self.v.width)]
 
     def rough_axis(self) -> Axis:
-        return self.axis(tuning.ROUGH_PLANE, tuning.CLOCK_ORDER)
+        return self.axis(tuning.ROUGH_PLANE, tuning.PLANE_ORDER)
 
     def axis(self, count: int, order: int) -> Axis:
-        """`count` nodes along each continuous coordinate."""
-        order = min(order, tuning.PLANE_ORDER) if self.dimension > 1 else order
-        u, v = (each.axis(count | self.folded, order) for each in (self.u, self.v))
+        """`count` nodes along the first continuous coordinate. Folding needs a middle one."""
+        across = count
+        if self.dimension > 1:
+            order, across = min(order, tuning.PLANE_ORDER), math.ceil(count * tuning.ACROSS)
+        u, v = self.u.axis(count | self.folded, order), self.v.axis(across | self.folded, order)
         return PlaneAxis.of(self.chart, u, v, self.folded)
 
     def fold(self) -> "PlaneRange":
@@ -182,16 +184,23 @@ def _plane(surveyor: Surveyor) -> PlaneRange:
         start = numbers_of(surveyor.carrier.start)[index]
         few.append(np.array([start]) if surveyor.is_idle(index) else np.unique(values))
     varying = [len(values) > tuning.FEW_VALUES for values in few]
-    chart = surveyor.chart(varying)
-    places = chart.place(seen)
-    if all(varying) and np.ptp(places[1]) < tuning.SAME_LLR * np.ptp(places[0] * chart.shear):
-        varying[1], few[1] = False, places[1][:1]  # the first number determines the second
+    if all(varying) and (line := surveyor.line()):
+        chart, few[1], varying[1] = Chart(shear=line[0]), np.array(line[1:]), False
+    else:
+        chart = surveyor.chart(varying)
     u, v = (
-        _continuous(values, tuning.RARE_PAIR) if varies else _finite(own)
-        for values, varies, own in zip(places, varying, few, strict=True)
+        (_coordinate if all(varying) else _continuous)(values) if varies else _finite(own)
+        for values, varies, own in zip(chart.place(seen), varying, few, strict=True)
     )
     typical = surveyor.sample[: tuning.TYPICAL_PAIRS]
     return PlaneRange(typical, np.full(len(typical), 1 / len(typical)), chart=chart, u=u, v=v)
+
+
+def _coordinate(seen: Array) -> StateRange:
+    """One of two, which can afford fewer nodes for its tails."""
+    found = _continuous(seen, tuning.RARE_PAIR)
+    least, most = found.ends or (0, 0)
+    return replace(found, width=max(found.width, (most - least) / tuning.PLANE_STRETCH))
 
 
 def _continuous(seen: Array, rare: float = tuning.RARE_STATE) -> StateRange:

@@ -11,7 +11,7 @@ from seqopt.models.laws import Law
 class Blend(Law):
     """`parts[1]` with probability `share`, and else `parts[0]`.
 
-    SciPy has no mixture whose weights are arrays, so this also answers to SciPy's commonest methods.
+    SciPy has no mixture whose weights are arrays, so this has SciPy's commonest methods too.
     """
 
     def __init__(self, share: Any, parts: tuple[Law, Law]) -> None:

@@ -153,8 +153,8 @@ class HiddenMarkov:
         self.transitions = transition_matrix(transitions)
         if (count := len(self.transitions)) != 2:
             raise InputError(
-                f"HiddenMarkov takes two hidden states, not {count}. Its filter would be a state of "
-                f"{count - 1} numbers for each hypothesis, and seqopt takes {MAX_NUMBERS} in all."
+                f"HiddenMarkov takes two hidden states, not {count}. Its filter would be a state "
+                f"of {count - 1} numbers per hypothesis, and seqopt takes {MAX_NUMBERS} in all."
             )
         if not isinstance(emissions, Sequence | np.ndarray) or len(emissions) != 2:
             raise InputError("emissions must be a list of 2 distributions, one per hidden state.")

@@ -82,9 +82,9 @@ def read_pair(
         for rule in procedure.rules:
             if len(rule.states) > 1 and procedure.carrier is None and given is None:
                 raise InputError("Its thresholds depend on a state that its model lacks.")
-            if len(rule.states) > 1 and procedure.carrier is not None:
-                if is_pair(rule.states) != is_pair(procedure.carrier.start) and given is None:
-                    raise InputError("Its thresholds and its model differ in their state's size.")
+            two_numbers = is_pair(procedure.carrier and procedure.carrier.start)
+            if len(rule.states) > 1 and is_pair(rule.states) != two_numbers and given is None:
+                raise InputError("Its thresholds and its model differ in their state's size.")
             if (len(rule.clocks) > 1) != (clock is not None):
                 raise InputError("Its thresholds and its clock do not go together.")
             if rule.stages > (procedure.looks.count or rule.stages):

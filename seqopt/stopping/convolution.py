@@ -48,12 +48,8 @@ class Convolution(TransitionOperator):
 
     def apply(self, values: Array) -> Array:
         layers, count, reach = self._layers, self._count, self._reach
-        columns, spectrum = values.T.reshape(-1, layers, count), self._spectrum_like(values)
-        transform = fft.rfft((columns / self._scale).astype(spectrum.dtype), self._length)
-        pairs = np.ascontiguousarray(transform.T).view(spectrum.dtype)
-        parts = (spectrum @ pairs).view(transform.dtype)
-        transform = parts[:, :layers] + 1j * parts[:, layers:]
-        moved = fft.irfft(transform.T, self._length)[..., :count] * self._scale
+        columns = values.T.reshape(-1, layers, count)
+        moved = self._convolved(self._spectrum_like(values), columns / self._scale) * self._scale
         ends = np.hstack([columns[..., 0], columns[..., -1]])
         passing = (self._passing @ ends.T).T.reshape(-1, 2, layers, reach).cumsum(axis=3)
         moved[..., :reach] += passing[:, 0, :, ::-1] * self._regained
@@ -62,12 +58,7 @@ class Convolution(TransitionOperator):
 
     def adjoint(self, mass: Array) -> Array:
         mass, reach = mass.reshape(self._layers, self._count), self._reach
-        spectrum = self._spectrum_like(mass)
-        row = fft.rfft((mass * self._scale).astype(spectrum.dtype), self._length).T
-        rows = np.hstack([row, -1j * row])
-        parts = np.stack([rows.real, rows.imag], axis=1) @ spectrum
-        moved = fft.irfft((parts[:, 0] + 1j * parts[:, 1]).T, self._length)
-        moved = moved[:, : self._count] / self._scale
+        moved = self._correlated(self._spectrum_like(mass), mass * self._scale) / self._scale
         near = np.stack([mass[:, :reach] * self._regained, mass[:, ::-1][:, :reach]])
         passing = self._passing.T @ near.cumsum(axis=2)[..., ::-1].ravel()
         moved[:, [0, -1]] += passing.reshape(2, -1).T
@@ -104,6 +95,39 @@ class Convolution(TransitionOperator):
 
     def resolvent(self, go: Array, warm: Resolvent | None = None) -> Resolvent:
         return SquareResolvent(self, go, warm)
+
+    def without_stopping(self, x: Array, transposed: bool) -> Array:
+        """(H + H² + …)·x for x [column, point] in units of `balance`, if the ends were joined."""
+        spend(len(x) * self.work)
+        columns = x.reshape(-1, self._layers, self._count)
+        if transposed:
+            return self._correlated(self._summed_spectrum, columns[0]).reshape(x.shape)
+        return self._convolved(self._summed_spectrum, columns).reshape(x.shape)
+
+    def _convolved(self, spectrum: Array, columns: Array) -> Array:
+        transform = fft.rfft(columns.astype(spectrum.dtype, copy=False), self._length)
+        pairs = np.ascontiguousarray(transform.T).view(spectrum.dtype)
+        parts = (spectrum @ pairs).view(transform.dtype)
+        transform = parts[:, : self._layers] + 1j * parts[:, self._layers :]
+        return fft.irfft(transform.T, self._length)[..., : self._count]
+
+    def _correlated(self, spectrum: Array, mass: Array) -> Array:
+        row = fft.rfft(mass.astype(spectrum.dtype, copy=False), self._length).T
+        rows = np.hstack([row, -1j * row])
+        parts = np.stack([rows.real, rows.imag], axis=1) @ spectrum
+        return fft.irfft((parts[:, 0] + 1j * parts[:, 1]).T, self._length)[:, : self._count]
+
+    @cached_property
+    def _summed_spectrum(self) -> Array:
+        """That of H + H² + …. A leak stands in for stopping, as a walk that crosses all nodes."""
+        layers, summed = self._layers, np.empty(self._spectrum.shape, np.float32)
+        spend(4 * len(summed) * layers**3 / tuning.LU_SPEEDUP)
+        identity, leak = np.eye(layers), tuning.PERIODIC_LEAK / self._count**2
+        for some in np.array_split(np.arange(len(summed)), 1 + summed.size // tuning.IN_CACHE):
+            moves = self._spectrum[some, :layers] + 1j * self._spectrum[some, layers:]
+            total = np.linalg.inv((1 + leak) * identity - moves) - identity
+            summed[some, :layers], summed[some, layers:] = total.real, total.imag
+        return summed
 
     def _spectrum_like(self, values: Array) -> Array:
         return self._single_spectrum if values.dtype == np.float32 else self._spectrum

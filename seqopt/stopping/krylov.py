@@ -2,7 +2,8 @@
 
 Products with M are what takes time. So M x is kept beside x, and the next policy's equations start
 from both. A step of H smooths, so what converges slowly is smooth. The same equations on a few
-hundred groups of neighbouring points remove that part, and serve as the preconditioner.
+hundred groups of neighbouring points remove that part, and serve as the preconditioner. A
+convolution has a better one: the equations without any stopping, solved frequency by frequency.
 
 Arrays are [column, point] here, because NumPy is slow along a short last axis.
 """
@@ -26,9 +27,11 @@ class Krylov:
     def __init__(self, operator: Any, go: Array, warm: "Krylov | None") -> None:
         self.operator, self.go = operator, go
         fine: bool = warm is not None and warm.coarse.fine
-        self.coarse: _Coarse = (
-            warm.coarse if warm and warm.suits(go) else _Coarse(operator, go, fine)
-        )
+        self.coarse: _Preconditioner
+        if hasattr(operator, "without_stopping"):
+            self.coarse = _Periodic(operator, go)
+        else:
+            self.coarse = warm.coarse if warm and warm.suits(go) else _Coarse(operator, go, fine)
         # x, M x, and the rounding error of M x; for H and for Hᵀ.
         self.latest: dict[bool, tuple[Array, Array, Array]] = dict(warm.latest) if warm else {}
 
@@ -81,14 +84,15 @@ class Krylov:
         most = (
             tuning.GMRES_BASIS if self.coarse.fine else min(tuning.SLOW_CYCLE, tuning.GMRES_BASIS)
         )
-        basis, images = np.empty((2, most + 1, residual.size))
+        basis, steps, images = np.empty((3, most + 1, residual.size))
         hessenberg, wanted = np.zeros((most + 1, most)), np.zeros(most + 1)
         wanted[0] = np.linalg.norm(residual)
         basis[0] = residual.ravel() / wanted[0]
         for count in range(1, most + 1):
             step = self.coarse.corrected(basis[count - 1].reshape(residual.shape), transposed)
             moved = move(step)
-            images[count - 1], new = moved.ravel(), (step - self.go * moved).ravel()
+            steps[count - 1], images[count - 1] = step.ravel(), moved.ravel()
+            new = (step - self.go * moved).ravel()
             overlaps = basis[:count] @ new
             new -= overlaps @ basis[:count]
             length = np.linalg.norm(new)
@@ -99,8 +103,7 @@ class Krylov:
             if left <= tolerance or length <= tuning.ROUNDING * np.linalg.norm(overlaps):
                 break
             basis[count] = new / length
-        step, moved = ((weights @ part[:count]).reshape(residual.shape) for part in (basis, images))
-        step = self.coarse.corrected(step, transposed)
+        step, moved = ((weights @ part[:count]).reshape(residual.shape) for part in (steps, images))
         if count == most and not self.coarse.fine:
             self.coarse = _Coarse(self.operator, self.go, fine=True)
         return step, moved
@@ -113,12 +116,28 @@ class Krylov:
         return np.divide(moved, balance, order="C")
 
 
-class _Coarse:
-    """The equations between groups of the points that go on, in units of the operator's balance."""
+class _Preconditioner:
+    """Roughly solves the equations, in units of the balance. One that is not `fine` may be redone."""
+
+    def __init__(self, operator: Any, go: Array, fine: bool = True) -> None:
+        self.operator, self.go, self.fine, self.going = operator, go, fine, go != 0
+        self.range = operator.balance[self.going].max() / operator.balance[self.going].min()
+
+    def corrected(self, x: Array, transposed: bool) -> Array:
+        raise NotImplementedError
+
+
+class _Periodic(_Preconditioner):
+    def corrected(self, x: Array, transposed: bool) -> Array:
+        return x + self.go * self.operator.without_stopping(x * self.going, transposed)
+
+
+class _Coarse(_Preconditioner):
+    """The equations between groups of the points that go on."""
 
     def __init__(self, operator: Any, go: Array, fine: bool) -> None:
-        self.fine, self.going, active = fine, go != 0, np.flatnonzero(go)
-        self.range = operator.balance[active].max() / operator.balance[active].min()
+        super().__init__(operator, go, fine)
+        active = np.flatnonzero(go)
         # Points come in layers, along each of which their positions rise.
         layer = (np.diff(operator.position, prepend=np.inf) < 0).cumsum()
         places = np.array([operator.position[active], layer[active]], float)
