@@ -21,7 +21,8 @@ from seqopt.discretization.space import StateSpace
 from seqopt.discretization.walk import DesignWalk
 from seqopt.models.hypotheses import Measure
 from seqopt.runtime.rule import Rule
-from seqopt.stopping import generate_columns, least_costs, optimal_policy
+from seqopt.stopping import PolicyValue, generate_columns, least_costs, optimal_policy
+from seqopt.stopping.problem import prices
 
 log = logging.getLogger(__name__)
 
@@ -74,21 +75,30 @@ class BestRules:
     def __init__(self, evaluator: Evaluator, rule: Rule) -> None:
         self.evaluator, self.rule = evaluator, rule
         self._space = _space_for_policies(evaluator.resolution)
+        self._best: PolicyValue | None = None  # for the last λ, and often for the next
 
     def __call__(self, multipliers: Array) -> tuple[Array, Rule]:
         if (space := self._space) is None:
             self._iterate(multipliers)
         else:
-            guess = None if space.stages else space.policy(self.rule)
-            costs = space.problem.costs(multipliers, least_costs(space.problem, multipliers, guess))
+            costs = self._least_costs(space, multipliers)
             self.rule = self.evaluator.resolution.within(space.reader.rule(costs, multipliers))
         figures = self.evaluator.figures([(1.0, self.rule)])
         log.debug("λ = %s gives %s", multipliers, figures)
         return figures, self.rule
 
+    def _least_costs(self, space: StateSpace, multipliers: Array) -> Array:
+        """The cost [action, point] of acting once and then optimally."""
+        problem = space.problem
+        if space.stages:
+            return problem.costs(multipliers, least_costs(problem, multipliers))
+        start = self._best or PolicyValue(problem, space.policy(self.rule))
+        self._best = optimal_policy(problem, multipliers, start)
+        return self._best.costs(multipliers)
+
     def _iterate(self, multipliers: Array) -> None:
         """Policy iteration among rules."""
-        current, prices = self.evaluator.value(self.rule), np.append(1, multipliers)
+        current = self.evaluator.value(self.rule)
         for count in range(tuning.MAX_RULE_ITERATIONS):
             space, value = current.space, current.value
             if count == tuning.SLOW_RULE_ITERATIONS:  # a region grows by only one step a round
@@ -96,7 +106,8 @@ class BestRules:
             rule = space.reader.rule(value.costs(multipliers), multipliers)
             self.rule = self.evaluator.resolution.within(rule)
             before, current = current.value.figures, self.evaluator.value(self.rule)
-            if (before - current.value.figures) @ prices <= tuning.RULE_GAIN * before[0]:
+            gain = (before - current.value.figures) @ prices(multipliers)
+            if gain <= tuning.RULE_GAIN * before[0]:
                 return
 
 

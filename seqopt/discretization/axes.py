@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 from scipy.interpolate import PchipInterpolator
 
@@ -59,13 +58,17 @@ class Axis:
             index = np.arange(1 - order // 2, len(self))
             nodes, index = np.sign(index) * nodes[np.abs(index)], np.abs(index)
         first = (np.searchsorted(nodes, values) - order // 2).clip(0, len(nodes) - order)
-        windows = sliding_window_view(nodes, order)
+        places = np.arange(len(nodes) - order + 1)[:, None] + np.arange(order)
+        windows = nodes[places]
         spans = (windows[:, :, None] - windows[:, None, :] + np.eye(order)).prod(axis=2)
         # Each share is the product of the distances to the nodes before it and after it.
-        distances, shares = values - windows.T[:, first], (1 / spans).T[:, first]
-        shares[1:] *= distances[:-1].cumprod(axis=0)
-        shares[:-1] *= distances[:0:-1].cumprod(axis=0)[::-1]
-        return index[first[:, None] + np.arange(order)], shares.T
+        distances, shares = values - windows.T.take(first, axis=1), (1 / spans).T.take(first, axis=1)
+        before = after = 1.0
+        for k in range(1, order):  # cumprod is slow across so few long rows
+            before, after = before * distances[k - 1], after * distances[-k]
+            shares[k] *= before
+            shares[-k - 1] *= after
+        return index[places].take(first, axis=0), shares.T
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -132,6 +135,8 @@ class Layers:
     def share(self, state: Array, clock: Array) -> tuple[Array, Array]:
         """The layers [position, k] that share each position, and their shares."""
         (states, by_state), (clocks, by_clock) = self.states.share(state), self.clocks.share(clock)
+        if len(self.clocks) == 1:
+            return states, by_state
         layers = states[:, :, None] * len(self.clocks) + clocks[:, None, :]
         shape = len(state), states.shape[1] * clocks.shape[1]
         return layers.reshape(shape), (by_state[:, :, None] * by_clock[:, None, :]).reshape(shape)

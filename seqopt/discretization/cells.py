@@ -58,7 +58,7 @@ class Cells:
         edges = np.column_stack([np.full(len(ends), -np.inf), llr[ends]]).ravel()
         self.left = np.insert(left, places, edges)
         self.nodes = np.insert(nodes, places, outer[:, None], axis=0)
-        self.weights = np.insert(weights, places, 0, axis=0)
+        self.weights = np.insert(weights, places, 0, axis=0).reshape(-1, 4).T.copy()
         self.lost = np.insert(np.zeros(len(llr)), places, np.tile([walk.decay, 0], len(ends)))
         self.centre = llr[self.nodes[:, 1]]
         self._least, self._most = llr.min() - 1, llr.max() + 1
@@ -93,10 +93,11 @@ class Cells:
         self, llr: Array, moves: Array, begins: Array, ends: Array, layers: Array, masses: Array
     ) -> Entries:
         """`rows` for increasing `moves`. A cell's moments are differences of running sums."""
-        targets, target = np.unique(layers, return_inverse=True)
-        target, count = target.reshape(layers.shape), len(moves)
+        reached = np.bincount(layers.ravel()) > 0
+        targets, target, count = np.flatnonzero(reached), (reached.cumsum() - 1)[layers], len(moves)
         terms = np.zeros((3, len(targets), count + 1))
-        np.add.at(terms[0], (target, np.arange(count)[:, None]), masses)
+        places = target * (count + 1) + np.arange(count)[:, None]
+        terms[0].flat = np.bincount(places.ravel(), masses.ravel(), terms[0].size)
         terms[1, :, :-1] = terms[0, :, :-1] * moves
         # Moves past the far end need only their mass, and their exponentials would swamp the sums.
         within = self.tilt * moves < abs(self.tilt) * (self._most - self._least)
@@ -115,22 +116,25 @@ class Cells:
         check_size(counts.sum(), tuning.MAX_ENTRIES, "nonzeros")
         spend(tuning.LANDING_WORK * counts.sum() + 10 * terms.size + 60 * tuning.CALL_OVERHEAD)
         firsts = counts.cumsum() - counts
-        pair = np.arange(len(counts)).repeat(counts)
-        cell = np.arange(len(pair)) + (lowest - firsts)[pair]
-        row, target = np.divmod(pair, len(targets))
+        pairs = np.arange(len(counts))
+        cell = np.arange(counts.sum()) + (lowest - firsts).repeat(counts)
+        row, target = (index.repeat(counts) for index in np.divmod(pairs, len(targets)))
+        start = llr[row]
         edges = np.maximum.accumulate(np.column_stack([begins, ends]).ravel())
-        passed = np.interp(self.left[cell] - llr[row], edges, np.arange(1, 2 * count + 1) // 2)
+        passed = np.interp(self.left[cell] - start, edges, np.arange(1, 2 * count + 1) // 2)
         passed[firsts] = 0
         whole = passed.astype(np.intp)
         place = target * (count + 1) + whole
-        below = sums.reshape(3, -1)[:, place] + (passed - whole) * terms.reshape(3, -1)[:, place]
-        upto, upper_tail = np.roll(below, -1, axis=1), np.roll(whole >= pivot, -1)
-        upto[:, firsts - 1], upper_tail[firsts - 1] = 0, True
-        moments = upto - below
+        below = terms.reshape(3, -1).take(place, axis=1)
+        below *= passed - whole
+        below += sums.reshape(3, -1).take(place, axis=1)
+        moments, upper_tail = np.roll(below, -1, axis=1), np.roll(whole >= pivot, -1)
+        moments[:, firsts - 1], upper_tail[firsts - 1] = 0, True
+        moments -= below
         across = np.flatnonzero(upper_tail & (whole < pivot))
         moments[:, across] += totals[:, target[across]]
 
-        offset = llr[row] - self.centre[cell]
+        offset = start - self.centre[cell]
         mass, distance = moments[0], moments[1] + offset * moments[0]
         bend = moments[2] * np.exp(self._exponent(offset)) - mass - self.tilt * distance
         nodes, values = self._shared(cell, mass, distance, bend / self.tilt**2)
@@ -139,11 +143,12 @@ class Cells:
     def _shared(
         self, cell: Array, mass: Array, distance: Array, bend: Array
     ) -> tuple[Array, Array]:
-        weights = self.weights[cell]
-        lower = weights[..., 0, 0] * distance + weights[..., 0, 1] * bend
-        upper = weights[..., 1, 0] * distance + weights[..., 1, 1] * bend
+        lower, upper = (
+            by_distance.take(cell) * distance + by_bend.take(cell) * bend
+            for by_distance, by_bend in (self.weights[:2], self.weights[2:])
+        )
         centre = mass - lower - upper + self.lost[cell] * (distance + bend)
-        return self.nodes[cell], np.stack([lower, centre, upper], axis=-1)
+        return self.nodes.take(cell, axis=0), np.stack([lower, centre, upper], axis=-1)
 
     def _locate(self, layer: Array, llr: Array) -> Array:
         return np.searchsorted(self._keys, self._key(layer, llr), "right") - 1
@@ -174,6 +179,9 @@ class EvenCells(Cells):
 
 
 def joined(parts: list[Entries]) -> Entries:
+    parts = [part for part in parts if len(part[0])] or parts
+    if len(parts) == 1:
+        return parts[0]
     rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
     return rows, columns, values
 
@@ -183,7 +191,7 @@ def _monotone_runs(step: Step, cut: bool) -> Iterator[tuple[Array, Array, Array]
     diffuse = np.flatnonzero(~step.atomic)
     if len(diffuse) < tuning.SHORTEST_RUN:
         return
-    begins, ends = step.stretches(step.llr) if cut else (step.llr, step.llr)
+    begins, ends = step.llr_stretches if cut else (step.llr, step.llr)
     rises = np.diff(step.llr[diffuse])
     moving = np.flatnonzero(np.abs(rises) > tuning.FLAT_LLR)
     turns = moving[1:][np.diff(np.sign(rises[moving])) != 0] + 1

@@ -73,38 +73,33 @@ class FixedGrid:
         opening = Opening.of(walk, self.layers, self.stages, self.panels, self._landing)
         return StateSpace(walk, self.layers, self.stages, lattice, self.nodes, moves, opening, leak)
 
-    def _landing(self, step: Step, look: Array) -> sparse.csr_array:
-        return self._land(step, look.clip(max=self.stages))[0]
-
-    def _land(self, at: Step, n: Array) -> tuple[sparse.csr_array, Array]:
-        """The shares [position, point] of the positions `at`, and which fall between the ends."""
-        clock = at.clock.clip(*self.layers.clocks.nodes[[0, -1]])
+    def _landing(self, at: Step, look: Array) -> sparse.csr_array:
+        """The shares [position, point] of the positions `at`."""
+        n, clock = look.clip(max=self.stages), at.clock.clip(*self.layers.clocks.nodes[[0, -1]])
+        if not len(self.lattice):
+            return share_matrix(*self._on_nodes(at.llr, at.state, clock, n), self.size)
         found, atoms = np.full(len(at), -1), np.flatnonzero(at.atomic)
         state = np.searchsorted(self.layers.states.nodes, at.state[atoms])
         found[atoms] = self.lattice.find(at.llr[atoms], state, clock[atoms], n[atoms])
-        hit, rest = np.flatnonzero(found >= 0), np.flatnonzero(found < 0)
-        layers, shares = self.layers.suited_to(at.state[rest]).share(at.state[rest], clock[rest])
-        nodes, shares = self.cells.land(at.llr[rest, None], layers, shares)
-        nodes += self._offset(n[rest])[:, None, None]
-        pointers = np.append(0, np.where(found < 0, 3 * layers.shape[1], 1).cumsum())
-        columns, values = np.empty(pointers[-1], np.intp), np.ones(pointers[-1])
-        shared = np.ones(pointers[-1], bool)
-        shared[pointers[hit]] = False
-        columns[~shared], columns[shared], values[shared] = (
-            found[hit],
-            nodes.ravel(),
-            shares.ravel(),
-        )
-        between = (found < 0) & (at.llr > self.llr[0]) & (at.llr < self.llr[-1])
-        return sparse.csr_array((values, columns, pointers), (len(at), self.size)), between
+        nodes, shares = self._on_nodes(at.llr, at.state, clock, n)
+        hit = found >= 0
+        nodes[hit, 0], shares[hit] = found[hit], np.eye(1, shares.shape[1])
+        return share_matrix(nodes, shares, self.size)
+
+    def _on_nodes(self, llr: Array, state: Array, clock: Array, n: Array) -> tuple[Array, Array]:
+        """The points [position, k] of the grid that share each position, and their shares."""
+        layers, shares = self.layers.suited_to(state).share(state, clock)
+        nodes, shares = self.cells.land(llr[:, None], layers, shares)
+        shape = len(llr), 3 * layers.shape[1]
+        return nodes.reshape(shape) + self._offset(n)[:, None], shares.reshape(shape)
 
     def _offset(self, n: Array) -> Array:
         """The index of the first node of stage n."""
         return len(self.lattice) + (n - 1).clip(0) * self.stage_size
 
     def _shared_rows(self) -> tuple[sparse.csr_array, Array]:
-        """Groups make long rows, so the LP and the calibration share a complete lattice's."""
-        if not (self.lattice.complete and self.walk.looks.grouped):
+        """The LP and the calibration share a complete lattice's rows."""
+        if not self.lattice.complete:
             return self._lattice_rows()
         known, key = self.lattice.rows, (self.llr.tobytes(), self.order)
         if key not in known:
@@ -124,18 +119,9 @@ class FixedGrid:
                 continue
             step = self.walk.step(state, self.panels, max(after[points[0]], 2), self.layers)
             atoms, diffuse = step[step.atomic], step[~step.atomic]
-            for chunk in np.array_split(points, 1 + 8 * len(points) * len(atoms) // tuning.CHUNK):
-                row, at = (
-                    chunk.repeat(len(atoms)),
-                    atoms[np.tile(np.arange(len(atoms)), len(chunk))],
-                )
-                at.llr[:] += lattice.llr[row]
-                at.clock[:] += lattice.clock[row]
-                landing, between = self._land(at, after[row])
-                counts = np.diff(landing.indptr)
-                shares = landing.data * at.mass.repeat(counts)
-                parts.append((row.repeat(counts), landing.indices, shares))
-                leak += np.bincount(row[between], at.mass[between], len(leak))
+            ordered = lattice.in_order(points)
+            for chunk in np.array_split(ordered, 1 + len(points) * len(atoms) // tuning.IN_CACHE):
+                parts += self._atom_rows(chunk, atoms, after, leak)
             for clock in np.unique(lattice.clock[points]) if len(diffuse) else []:
                 own = points[lattice.clock[points] == clock]
                 shared = self.layers.share(diffuse.state, clock + diffuse.clock)
@@ -144,6 +130,26 @@ class FixedGrid:
                 )
                 parts.append((own[row], column + self._offset(after[own[row]]), share))
         return _matrix(joined(parts), len(lattice), self.size), leak
+
+    def _atom_rows(self, points: Array, atoms: Step, after: Array, leak: Array) -> list[Entries]:
+        """The moves by `atoms` that stay on the lattice, and the others, which add to `leak`."""
+        lattice, ends = self.lattice, self.layers.clocks.nodes[[0, -1]]
+        state = np.searchsorted(self.layers.states.nodes, atoms.state)[:, None]
+        clock = (atoms.clock[:, None] + lattice.clock[points]).clip(*ends)
+        found = lattice.find(atoms.llr[:, None] + lattice.llr[points], state, clock, after[points])
+        hit = found.T >= 0
+        rows, masses = np.broadcast_arrays(points[:, None], atoms.mass)
+        point, atom = np.nonzero(~hit)
+        row, at = points[point], atoms[atom]
+        at.llr[:] += lattice.llr[row]
+        nodes, shares = self._on_nodes(at.llr, at.state, clock[atom, point], after[row])
+        between = (at.llr > self.llr[0]) & (at.llr < self.llr[-1])
+        np.add.at(leak, row[between], at.mass[between])
+        shares *= at.mass[:, None]
+        return [
+            (rows[hit], found.T[hit], masses[hit]),
+            (row.repeat(nodes.shape[1]), nodes.ravel(), shares.ravel()),
+        ]
 
     def _stages(self) -> Stages:
         """Groups of one size share a body. The last stage, which leads nowhere, takes any."""

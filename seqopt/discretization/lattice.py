@@ -43,15 +43,18 @@ class Lattice:
         return len(self.llr)
 
     def find(self, llr: Array, state: Array, clock: Array, n: Array) -> Array:
-        """The index of the point at each position, or −1."""
+        """The index of the point at each position, or −1. Positions in order are found sooner."""
         if not len(self):
-            return np.full(len(llr), -1)
-        spend(tuning.LANDING_WORK * len(llr))
+            return np.full(llr.shape, -1)
+        spend(tuning.LANDING_WORK * llr.size)
         (order, keys), wanted = self._sorted, self._keys(llr, state, clock, n)
-        asked = np.argsort(wanted)  # searching in order is several times as quick
-        nearest = np.empty(len(wanted), np.intp)
-        nearest[asked] = np.searchsorted(keys, wanted[asked] - 1).clip(max=len(keys) - 1)
+        nearest = np.searchsorted(keys, wanted - 1).clip(max=len(keys) - 1)
         return np.where(np.abs(keys[nearest] - wanted) <= 1, order[nearest], -1)
+
+    def in_order(self, points: Array) -> Array:
+        """Some points by look, state and LLR."""
+        order = self._sorted[0]
+        return order[np.isin(order, points, kind="table")]
 
     @cached_property
     def _sorted(self) -> tuple[Array, Array]:
@@ -59,10 +62,14 @@ class Lattice:
         order = np.argsort(keys)
         return order, keys[order]
 
+    @cached_property
+    def _ranges(self) -> tuple[float, float, int]:
+        own = self.llr + tuning.FOLD * self.clock
+        return own.min() - 1, own.max() + 1, self.state.max() + 2
+
     def _keys(self, llr: Array, state: Array, clock: Array, n: Array) -> Array:
         """Whole numbers that differ by at most 1 where the positions are the same."""
-        own = self.llr + tuning.FOLD * self.clock
-        least, most, states = own.min() - 1, own.max() + 1, self.state.max() + 2
+        least, most, states = self._ranges
         along = ((llr + tuning.FOLD * clock).clip(least, most) - least) / tuning.SAME_LLR
         row = n.astype(np.int64) * states + state.clip(max=states - 1)
         return row * math.ceil((most - least) / tuning.SAME_LLR) + along.astype(np.int64)

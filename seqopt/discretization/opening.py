@@ -85,6 +85,8 @@ class Opening:
         spend(tuning.NODE_WORK * len(self.step))
         leaving = actions(self.step, rule, 1 + (self.origin > 0)) * self.step.mass
         staying = leaving[GO] * self.lingers
+        if len(self.cost) == 1:
+            return leaving, staying, np.zeros((1, 1))
         leaving[GO] -= staying
         among = share_matrix(self.origin, staying, len(self.cost)).T @ self.onto
         return leaving, staying, among.toarray()
@@ -130,11 +132,11 @@ def actions(step: Step, rule: Rule, n: Array | int = 1) -> Array:
     """
     n, places = np.broadcast_to(n, len(step)), np.linspace(0, 1, tuning.STRETCH_PIECES + 1)[:, None]
     gaps = _gaps(step.llr, rule.at(n, step.state, step.clock))
-    reach = np.abs(np.diff(gaps, prepend=gaps[:, :1])) + np.abs(np.diff(gaps, append=gaps[:, -1:]))
+    rises, reach = np.abs(np.diff(gaps)), np.zeros(gaps.shape)
+    reach[:, 1:] = rises
+    reach[:, :-1] += rises
     near = np.flatnonzero((np.abs(gaps) <= reach).any(axis=0) & ~step.atomic)
-    ends = (
-        np.array(step.stretches(values))[:, near] for values in (step.llr, step.state, step.clock)
-    )
+    ends = (both[:, near] for both in step.stretches)
     llr, state, clock = (begin + (end - begin) * places for begin, end in ends)
     along = _gaps(llr, rule.at(n[near], state, clock))
     width, highest = np.abs(np.diff(along, axis=1)), np.maximum(along[:, 1:], along[:, :-1])

@@ -15,6 +15,7 @@ Every law's mass is then checked to be 1.
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -78,7 +79,7 @@ def _continuous(laws: Sequence[Law], panels: int) -> tuple[Array, Array]:
     if not all(law.smooth for law in laws):
         rule.refine()
         rule.find_missing_mass()
-    x, weights, masses = rule.nodes()
+    x, weights, masses = rule.nodes
     totals = masses.sum(axis=1)
     worst = totals[np.abs(totals - 1).argmax()]
     if abs(worst - 1) < tuning.MASS_ERROR:
@@ -127,6 +128,7 @@ class _Rule:
         self.edges = np.unique(edges)
         self._budget = tuning.MAX_NEW_PANELS
 
+    @cached_property
     def nodes(self) -> tuple[Array, Array, Array]:
         """Nodes in order, weights, and each law's mass at each node."""
         left, right = self._panels()
@@ -166,7 +168,7 @@ class _Rule:
         """Cut up the panels that hide a peak, as told by a law's cdf or else by a finer scan."""
         enough = max(tuning.MISSING_MASS / self.panels**2, tuning.ZONE_ERROR * len(self.poles))
         for _ in range(tuning.MAX_PANEL_SEARCHES):
-            x, _, masses = self.nodes()
+            x, _, masses = self.nodes
             missing = 1 - masses.sum(axis=1)
             worst = int(missing.argmax())
             if missing[worst] < enough:
@@ -180,6 +182,7 @@ class _Rule:
             self._budget -= len(left) * tuning.SEARCH_PANELS
             cuts = np.column_stack([_cut(left, right, tuning.SEARCH_PANELS), right])
             self.edges = np.union1d(self.edges, cuts)
+            del self.nodes
             self.refine((cuts[:, :-1].ravel(), cuts[:, 1:].ravel()))
 
     def _by_cdf(self, law: Law, below: Array, missing: float, enough: float) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,14 +26,18 @@ class Step:
     atomic: Array
 
     def __getitem__(self, index: Any) -> "Step":
-        return Step(*(values[index] for values in vars(self).values()))
+        return Step(*(values[index] for values in self._columns))
 
     def __len__(self) -> int:
         return len(self.mass)
 
     @staticmethod
     def joined(steps: Sequence["Step"]) -> "Step":
-        return Step(*map(np.concatenate, zip(*(vars(s).values() for s in steps), strict=True)))
+        return Step(*map(np.concatenate, zip(*(s._columns for s in steps), strict=True)))
+
+    @property
+    def _columns(self) -> tuple[Array, ...]:
+        return self.mass, self.llr, self.clock, self.state, self.atomic
 
     @property
     def finite(self) -> Array:
@@ -51,9 +56,21 @@ class Step:
         distinct.mass[:] = np.bincount(new.cumsum() - 1, atoms.mass[order])
         return Step.joined([distinct, self[~self.atomic]])
 
-    def stretches(self, values: Array) -> tuple[Array, Array]:
+    @cached_property
+    def llr_stretches(self) -> Array:
+        """[begin or end, outcome]"""
+        return np.array(self._stretches(self.llr))
+
+    @cached_property
+    def stretches(self) -> tuple[Array, ...]:
+        """The same for the LLR, the state and the clock."""
+        return self.llr_stretches, *(np.array(self._stretches(v)) for v in (self.state, self.clock))
+
+    def _stretches(self, values: Array) -> tuple[Array, Array]:
         """Where a quantity with `values` at the outcomes begins and ends on each one's stretch."""
         rises = np.diff(values) * ~(self.atomic[1:] | self.atomic[:-1])
+        if not rises.any():
+            return values, values
         sizes = np.pad(np.abs(rises), 1)
         rises[sizes[1:-1] > tuning.JUMP_RATIO * np.maximum(sizes[:-2], sizes[2:])] = 0
         mass, gaps = np.abs(self.mass), np.diff(self.llr, prepend=np.nan)

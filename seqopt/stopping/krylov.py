@@ -85,6 +85,8 @@ class Krylov:
         hessenberg, wanted = np.zeros((most + 1, most)), np.zeros(most + 1)
         wanted[0] = np.linalg.norm(residual)
         basis[0] = residual.ravel() / wanted[0]
+        # What the least squares leave lies along this normal to the Hessenberg matrix's columns.
+        normal = np.ones(most + 1)
         for count in range(1, most + 1):
             step = self.coarse.corrected(basis[count - 1].reshape(residual.shape), transposed)
             moved = move(step)
@@ -92,13 +94,14 @@ class Krylov:
             overlaps = basis[:count] @ new
             new -= overlaps @ basis[:count]
             length = np.linalg.norm(new)
-            hessenberg[: count + 1, count - 1] = *overlaps, length
-            system, side = hessenberg[: count + 1, :count], wanted[: count + 1]
-            weights = np.linalg.lstsq(system, side, rcond=None)[0]
-            left = np.linalg.norm(side - system @ weights)
-            if left <= tolerance or length <= tuning.ROUNDING * np.linalg.norm(overlaps):
+            hessenberg[:count, count - 1], hessenberg[count, count - 1] = overlaps, length
+            if length <= tuning.ROUNDING * np.linalg.norm(overlaps):
                 break
-            basis[count] = new / length
+            normal[count] = -(normal[:count] @ overlaps) / length
+            if wanted[0] <= tolerance * np.linalg.norm(normal[: count + 1]):
+                break
+            np.divide(new, length, out=basis[count])
+        weights = np.linalg.lstsq(hessenberg[: count + 1, :count], wanted[: count + 1])[0]
         step, moved = ((weights @ part[:count]).reshape(residual.shape) for part in (basis, images))
         step = self.coarse.corrected(step, transposed)
         if count == most and not self.coarse.fine:

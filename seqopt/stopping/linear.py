@@ -51,27 +51,48 @@ class Resolvent(ABC):
 
 
 class TriangularResolvent(Resolvent):
-    """No move leads to an earlier point, so substitution is all that it takes."""
+    """No move leads to an earlier point, so substitution is all that it takes.
 
-    def __init__(self, matrix: sparse.csr_array, go: Array) -> None:
-        self.matrix = matrix
-        self.system = _identity_minus(go, matrix)
-        self.pivots = self.system.diagonal()
+    `system` is I − H, with an entry on all of its diagonal. Only the points that go on need it.
+    """
+
+    def __init__(self, matrix: sparse.csr_array, system: sparse.csr_array, go: Array) -> None:
+        self.matrix, self.go, self.active = matrix, go, np.flatnonzero(go)
+        self.system = system[self.active][:, self.active]
+        diagonal, data = self.system.indptr[:-1], self.system.data
+        # Each row is divided by its `go`, and then by its pivot.
+        self.pivots = data[diagonal] + (1 / go[self.active] - 1)
         if not self.pivots.all():
             raise EndlessError
-        self.system.data /= np.repeat(self.pivots, np.diff(self.system.indptr))
+        if (self.pivots != 1).any():
+            data /= np.repeat(self.pivots, np.diff(self.system.indptr))
+        data[diagonal] = 1
 
     def backward(self, now: Array, tolerance: float) -> tuple[Array, Array]:
-        values = self._substitute(self.system, now / self.pivots[:, None], lower=False)
-        return values, self.matrix @ values
+        values, onward = now.copy(order="F"), np.empty(now.shape, order="F")
+        sides, go = np.empty((len(self.active), now.shape[1]), order="F"), self.go[self.active]
+        for column, side in zip(values.T, sides.T, strict=True):
+            own = column[self.active] / go
+            column[self.active] = 0
+            side[:] = (own + (self.matrix @ column)[self.active]) / self.pivots
+        solved = self._substitute(self.system, sides, lower=False)
+        for column, found, ahead in zip(values.T, solved.T, onward.T, strict=True):
+            column[self.active] = found
+            ahead[:] = self.matrix @ column
+        return values, onward
 
     def forward(self, leaving: Array, tolerance: float) -> Array:
-        return self._substitute(self.system.T, leaving @ self.matrix, lower=True) / self.pivots
+        entering, going = leaving @ self.matrix, np.zeros(len(leaving))
+        going[self.active] = self._substitute(self.system.T, entering[self.active], lower=True)
+        going[self.active] /= self.pivots
+        return entering + going @ self.matrix
 
     @staticmethod
     def _substitute(system: Any, sides: Array, lower: bool) -> Array:
         spend(tuning.SUBSTITUTION_WORK * system.nnz)
-        return spsolve_triangular(system, sides, lower=lower, unit_diagonal=True)
+        return spsolve_triangular(
+            system, sides, lower=lower, overwrite_A=True, overwrite_b=True, unit_diagonal=True
+        )
 
 
 class Square(Protocol):

@@ -87,8 +87,8 @@ class Matrix(TransitionOperator):
         return self._matrix[points]
 
     def resolvent(self, go: Array, warm: Resolvent | None = None) -> Resolvent:
-        if not self.dense and self._triangular and go.any():
-            return TriangularResolvent(self._matrix, go)
+        if not self.dense and self._triangle is not None and go.any():
+            return TriangularResolvent(self._matrix, self._triangle, go)
         return SquareResolvent(self, go, warm)
 
     def induct(self, stop: Array, cost: Array) -> Array:
@@ -104,8 +104,16 @@ class Matrix(TransitionOperator):
         return self._matrix.T
 
     @cached_property
-    def _triangular(self) -> bool:
-        return not sparse.tril(self._matrix, -1).nnz
+    def _triangle(self) -> sparse.csr_array | None:
+        """I − H with its diagonal first in each row, unless a move leads to an earlier point."""
+        matrix = self._matrix
+        if (matrix.indices < np.arange(self.size).repeat(np.diff(matrix.indptr))).any():
+            return None
+        # Twice I, since SciPy would drop the entry of a point that is never left.
+        system = 2 * sparse.eye_array(self.size, format="csr") - matrix
+        system.sort_indices()
+        system.data[system.indptr[:-1]] = 1 - matrix.diagonal()
+        return system
 
     @cached_property
     def _blocks(self) -> list[tuple[slice, Array, Array, Array]]:
