@@ -181,15 +181,15 @@ CLOCK_CENTRE = 0.25  # of the clock's top: its nodes are even within this of the
 LEAST_CELLS = 4  # of a state, or of its first coordinate
 
 # A state of two numbers
-SURVEYED_STATES, TYPICAL_PAIRS = 64, 24  # of the pilot's: to question the processes; to size a step
+SURVEYED_STATES, TYPICAL_PAIRS = 500, 24  # of the pilot's: to question the processes; to size a step
 FEW_VALUES = 12  # a number with no more values has a node on each
 BOUND_REACH, BOUND_HALVINGS = 2, 24  # a number's bounds are sought within twice its range, to 1e-7
-LEAST_CORRELATION = 0.3  # between the numbers; a shear would hardly narrow a weaker one's range
 RARE_PAIR = 1e-4  # the share of the pilot's states that each axis leaves out at each end
-PLANE_CELLS, ACROSS = 12, 0.65  # along the first coordinate; the second, being narrow, needs fewer
+PLANE_CELLS = 18, 6  # along the first coordinate, and across; thresholds vary less across
+ACROSS = 0.6  # the same ratio of nodes, where a grid is given by one count
 PLANE_ORDER = 3  # nodes that share each coordinate. Four are unstable where a filter is sticky
 PLANE_STRETCH = 10  # the most that a coordinate's range exceeds its even part, for the same reason
-MAX_PLANE_NODES, MAX_PLANE_WORK = 400, 1.6e7  # along the LLR; and of a product: under 1 GB
+MAX_PLANE_NODES, MAX_PLANE_WORK = 400, 2e7  # along the LLR; and of a product: under 1 GB
 # A step stays within a cell as far as it has the phase of none at these multiples of π / cell.
 STAYING_WAVES, MOST_STAYING = (1, 0.7, 0.45), 0.95
 ROUGH_PLANE, LP_PLANE = 7, 11  # nodes along the first coordinate, to size things up and in the LP
@@ -201,6 +201,7 @@ MARGINS = {  # of LLR past Wald's thresholds, by what the optimal ones vary with
     "horizon": 3.5,
     "clock": 4.0,
     "state": 5.0,
+    "plane": 2.5,  # its far nodes are hardly visited, and each LLR node is dear
     "widening": 3.0,
 }
 MARGIN_STEPS = 3  # a margin of this many steps is enough for constant thresholds
@@ -264,7 +265,7 @@ OUTSIDE_NODES = 0, 0.1, 0.5, 1.5  # steps past a threshold: the first two give t
 GRID_SPACING = {  # nodes to a step, and the largest spacing
     "smooth": (4, 0.25),
     "smooth, state": (3, 0.06),  # steps from some states are near 0, and see single cells
-    "smooth, plane": (1.7, 0.1),
+    "smooth, plane": (2, 0.08),
     "mixed": (32, 0.02),
     "mixed, staged": (8, 0.1),
     "discrete": (16, 0.01),

@@ -76,9 +76,9 @@ def bounding_space(span: Span, stages: int) -> StateSpace:
 def _least_cost(near: Start, error: float) -> float:
     """1 + h·ρ"""
     span, multipliers, resolution = near.span, near.multipliers, Resolution(near.span)
-    if resolution.graded and not span.plain:
-        # No even grid is fine enough, so the mesh's fixed point is the estimate, less its error.
-        space = resolution.space(near.rule)
+    # Where no grid of two-node shares is fine enough, the design's own kind gives an estimate.
+    if rough := resolution.planar or (resolution.graded and not span.plain):
+        space = Resolution.first(span).space(near.rule)
     else:
         space = bounding_space(span, span.stages * (resolution.exact or not span.walk.looks.even))
     log.info("Bounding the run length on %d points", len(space))
@@ -87,7 +87,7 @@ def _least_cost(near: Start, error: float) -> float:
     else:
         rho = _swept(space, span.stages, multipliers)
     cost = float(space.problem.first + space.problem.start @ rho)
-    return cost * (1 - error) if resolution.graded and not span.plain else cost
+    return cost * (1 - error) if rough else cost
 
 
 def _swept(space: StateSpace, stages: int, multipliers: Array) -> Array:

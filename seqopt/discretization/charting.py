@@ -41,14 +41,29 @@ class Surveyor:
         return (slope, intercept) if fits else None
 
     def chart(self, varying: Sequence[bool]) -> Chart:
-        """A number that is not `varying` continuously stays as it is."""
+        """A number that is not `varying` continuously stays as it is.
+
+        Otherwise u is the direction in which the LLR of an observation changes most, and v is
+        uncorrelated with it. Both have a standard deviation of 1.
+        """
         first, second = (self.scale(i) if varies else Scale() for i, varies in enumerate(varying))
         if not all(varying):
             return Chart(first, second)
-        u, v = Chart(first, second).place(self.seen)
-        if abs(np.corrcoef(u, v)[0, 1]) < tuning.LEAST_CORRELATION:
-            return Chart(first, second)
-        return Chart(first, second, float(np.polyfit(u, v, 1)[0]))
+        places = np.array(Chart(first, second).place(self.seen))
+        sizes, axes = np.linalg.eigh(np.corrcoef(places))
+        whitening = (axes / np.sqrt(sizes.clip(tuning.ROUNDING))).T / places.std(axis=1)
+        slopes = self._slopes(Chart(first, second, whitening))
+        turn = np.linalg.eigh(slopes @ slopes.T)[1][:, ::-1]
+        return Chart(first, second, (turn.T @ whitening).tolist())
+
+    def _slopes(self, chart: Chart) -> Array:
+        """[coordinate, sample]: how the LLR changes with a small move of the state."""
+        places = np.array(chart.place(self.sample))
+        moves = tuning.SLOPE_STEP * np.eye(3, 2, -1)[..., None]
+        logs = np.array([self._answers(chart.state(*places + move))[2:4] for move in moves])
+        with np.errstate(invalid="ignore"):
+            llrs = logs[:, 1] - logs[:, 0]
+            return np.nan_to_num(llrs[1:] - llrs[0], posinf=0, neginf=0)
 
     def scale(self, index: int) -> Scale:
         """A number's bounds are where the processes cease to be defined, if that is near."""

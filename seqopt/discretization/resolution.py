@@ -32,6 +32,7 @@ class Resolution:
     llr: float = 1.0
     state: float = 1.0
     clock: float = 1.0
+    across: float = 1.0  # a state's second number
 
     @classmethod
     def first(cls, span: Span) -> "Resolution":
@@ -44,7 +45,7 @@ class Resolution:
         fineness = load ** (-1 / len(usual.axes))
         least = load * tuning.LEAST_FINENESS[usual.jumpy] ** len(usual.axes)
         check_size(least * tuning.MAX_WORKING_POINTS, tuning.MAX_WORKING_POINTS)
-        return cls(span, usual.llr * fineness, usual.state * fineness, usual.clock * fineness)
+        return cls(span, **{axis: getattr(usual, axis) * fineness for axis in usual.axes})
 
     def __str__(self) -> str:
         return ", ".join(f"{axis} {getattr(self, axis):.2g}" for axis in self.axes)
@@ -53,7 +54,8 @@ class Resolution:
     def axes(self) -> list[str]:
         """Those that can be refined."""
         walk = self.span.walk
-        return ["llr"] + ["state"] * walk.states.continuous + ["clock"] * bool(walk.clock)
+        states = ["state"] * walk.states.continuous + ["across"] * self.planar
+        return ["llr", *states] + ["clock"] * bool(walk.clock)
 
     @property
     def planar(self) -> bool:
@@ -146,7 +148,8 @@ class Resolution:
     def layers(self) -> Layers:
         states = self.span.walk.states.fold() if self.span.folded else self.span.walk.states
         cells = max(math.ceil(states.cells * self.state), tuning.LEAST_CELLS)
-        axis = states.axis(cells + 1, tuning.STATE_ORDER)
+        across = max(math.ceil(tuning.PLANE_CELLS[1] * self.across), tuning.PLANE_ORDER - 1)
+        axis = states.axis(cells + 1, tuning.STATE_ORDER, across + 1)
         return Layers(axis, self.span.clock_axis(self.clock, tuning.CLOCK_ORDER))
 
     def space(self, rule: Rule) -> StateSpace:
@@ -172,8 +175,9 @@ class Resolution:
         finer, urgent = self.scaled(axis, factor), error > tuning.URGENT_ERROR
         lavish = urgent or self.span.plain
         # More nodes make longer rows too, unless the steps are a few atoms or a transform is used.
-        short = axis == "llr" and (self.span.walk.discrete or moves.work < moves.nonzeros / 10)
-        growth = factor ** (1 if short else 4 if self.planar and axis == "state" else 2)
+        transformed = self.planar or moves.work < moves.nonzeros / 10
+        short = axis == "llr" and (self.span.walk.discrete or transformed)
+        growth = factor ** (1 if short else 2)
         if self.graded:
             fits = len(space) * factor <= tuning.MAX_MESH_POINTS[lavish]
         else:

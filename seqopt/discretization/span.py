@@ -126,7 +126,8 @@ class Specification:
         walk, (alpha, beta) = self.walk, self.targets
         ends = np.log([beta, 1 / alpha])
         if walk.states.continuous or walk.clock:
-            margin = tuning.MARGINS["clock" if walk.clock else "state"]
+            kind = "plane" if walk.states.dimension > 1 else "state"
+            margin = tuning.MARGINS["clock" if walk.clock else kind]
         elif self.horizon or walk.pace is not None or len(walk.states.typical) > 1:
             margin = tuning.MARGINS["horizon" if self.horizon and walk.pace is None else "varying"]
         else:

@@ -62,7 +62,7 @@ class StateRange:
     def rough_axis(self) -> Axis:
         return Axis(self.typical, 4 if self.continuous else 1)
 
-    def axis(self, count: int, order: int) -> Axis:
+    def axis(self, count: int, order: int, across: int = 0) -> Axis:
         """`count` nodes, even near the centre and geometric in the tails; or all finite states."""
         if self.ends is None:
             return Axis(self.typical, order=1)
@@ -116,7 +116,7 @@ class PlaneRange(StateRange):
     @property
     def cells(self) -> float:
         if self.dimension > 1:
-            return tuning.PLANE_CELLS
+            return tuning.PLANE_CELLS[0]
         return (self.u if self.u.continuous else self.v).cells
 
     def sizes(self, states: Array) -> list[Array]:
@@ -126,11 +126,13 @@ class PlaneRange(StateRange):
     def rough_axis(self) -> Axis:
         return self.axis(tuning.ROUGH_PLANE, tuning.PLANE_ORDER)
 
-    def axis(self, count: int, order: int) -> Axis:
-        """`count` nodes along the first continuous coordinate. Folding needs a middle one."""
-        across = count
+    def axis(self, count: int, order: int, across: int = 0) -> Axis:
+        """`count` nodes along the first continuous coordinate, and `across` along a second."""
         if self.dimension > 1:
-            order, across = min(order, tuning.PLANE_ORDER), math.ceil(count * tuning.ACROSS)
+            order, across = min(order, tuning.PLANE_ORDER), across or math.ceil(count * tuning.ACROSS)
+        else:
+            across = count
+        # Folding needs a middle node.
         u, v = self.u.axis(count | self.folded, order), self.v.axis(across | self.folded, order)
         return PlaneAxis.of(self.chart, u, v, self.folded)
 
@@ -185,7 +187,7 @@ def _plane(surveyor: Surveyor) -> PlaneRange:
         few.append(np.array([start]) if surveyor.is_idle(index) else np.unique(values))
     varying = [len(values) > tuning.FEW_VALUES for values in few]
     if all(varying) and (line := surveyor.line()):
-        chart, few[1], varying[1] = Chart(shear=line[0]), np.array(line[1:]), False
+        chart, few[1], varying[1] = Chart(matrix=((1.0, 0.0), (-line[0], 1.0))), np.array(line[1:]), False
     else:
         chart = surveyor.chart(varying)
     u, v = (

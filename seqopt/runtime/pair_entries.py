@@ -101,7 +101,7 @@ def _states(rule: Rule) -> dict[str, Any]:
         return {"states": shown_state(rule.states).tolist()}
     chart, u, v = rule.plane.chart, rule.plane.u.tolist(), rule.plane.v.tolist()
     bounds = spelled(np.array([astuple(chart.first), astuple(chart.second)]))
-    return {"plane": {"bounds": bounds, "shear": chart.shear, "u": u, "v": v}}
+    return {"plane": {"bounds": bounds, "matrix": chart.matrix, "u": u, "v": v}}
 
 
 def _plane(record: Mapping[str, Any], size: int) -> Plane:
@@ -109,7 +109,8 @@ def _plane(record: Mapping[str, Any], size: int) -> Plane:
     first, second = checks.floats("bounds", record["bounds"], infinite=True).tolist()
     if not all(least < most for least, most in (first, second)):
         raise InputError("A lower bound of its state is not below the upper one.")
-    chart = Chart(Scale(*first), Scale(*second), checks.real("shear", record["shear"]))
+    matrix = checks.floats("matrix", record["matrix"]).reshape(2, 2)
+    chart = Chart(Scale(*first), Scale(*second), matrix.tolist())
     plane = Plane(chart, checks.increasing("u", record["u"]), checks.increasing("v", record["v"]))
     with np.errstate(all="ignore"):
         if math.prod(plane.shape) != size or not np.isfinite(plane.nodes).all():

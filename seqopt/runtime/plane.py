@@ -2,7 +2,7 @@
 
 Two variances or two filters move nearly together, so most of a rectangle around them is never
 visited, and what matters is their small difference. A `Chart` gives coordinates in which the
-visited states roughly fill a rectangle.
+visited states roughly fill a rectangle, and thresholds vary mostly along its first side.
 """
 
 import math
@@ -49,18 +49,22 @@ class Scale:
 
 @dataclass(frozen=True)
 class Chart:
-    """The state (a, b) lies at u = first(a) and v = second(b) − shear·u."""
+    """The state (a, b) lies at (u, v) = matrix · (first(a), second(b))."""
 
     first: Scale = Scale()
     second: Scale = Scale()
-    shear: float = 0.0
+    matrix: Any = ((1.0, 0.0), (0.0, 1.0))
 
     def place(self, state: Any) -> tuple[Any, Any]:
-        u = self.first.spread(state.real)
-        return u, self.second.spread(state.imag) - self.shear * u
+        return _times(self.matrix, self.first.spread(state.real), self.second.spread(state.imag))
 
     def state(self, u: Array, v: Array) -> Array:
-        return state_of([self.first.restored(u), self.second.restored(v + self.shear * u)])
+        a, b = _times(np.linalg.inv(self.matrix), u, v)
+        return state_of([self.first.restored(a), self.second.restored(b)])
+
+
+def _times(matrix: Any, a: Any, b: Any) -> tuple[Any, Any]:
+    return matrix[0][0] * a + matrix[0][1] * b, matrix[1][0] * a + matrix[1][1] * b
 
 
 @dataclass(frozen=True, eq=False)
