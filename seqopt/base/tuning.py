@@ -231,7 +231,7 @@ GOALS = {  # of the estimate, which is usually about four times the true error
     "plain": 1e-6,
     "other": 1e-4,
     "state": 2e-4,
-    "plane": 3e-3,
+    "plane": 4.5e-3,
     "state in groups": 1.5e-3,  # whose cost grows as the cube of the state's nodes
     "clock": 1.5e-3,
     "discrete": 1.5e-3,
@@ -243,6 +243,7 @@ FEW_LAYERS = 8  # up to which a fine quadrature is affordable
 PANELS = (8, 3), (8, 1.5)  # at fineness 1, for few layers and for many; and the same in groups
 MAX_PANELS = 128
 STATE_FLOOR, LEAST_ERROR = 2e-5, 1e-8  # left by the states beyond the axis; by the quadrature
+PLANE_FLOOR = 1e-3  # by the thresholds between a plane's nodes, and the states beyond them
 DISCRETE_FLOOR = 1.5e-4  # by light atoms beside a threshold, which every grid misjudges alike
 EASY_FINENESS = 12  # a plain walk that needs more has a rough density, and gets the next goal
 CLOCKED_FINENESS = 0.6, 0.55, 0.47  # of LLR, state and clock, if a clock holds most of the error

@@ -131,6 +131,8 @@ class Resolution:
     @property
     def floor(self) -> float:
         """The error that refinement does not show, as all resolutions share it."""
+        if self.planar:
+            return tuning.PLANE_FLOOR
         if self.graded and not self.smooth:
             return self.atom / 2  # a threshold is uncertain by half a step of a lattice
         if self.span.walk.discrete or self.span.walk.grainy:
