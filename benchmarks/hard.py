@@ -62,11 +62,17 @@ def designed(name):
 def worst_miss(best, under):
     """The largest miss of a figure by its simulation, in standard errors, past its `error`."""
     runs = int(np.clip(5e6 / best.run_length, 1000, 400_000))
-    h0, h1, own = (seqopt.simulate(best.test, u, runs, 0) for u in ("h0", "h1", under))
-    figures = np.array([best.alpha, best.beta, best.run_length])
-    errors = np.sqrt(figures[:2] * (1 - figures[:2]) / runs)
-    misses = np.abs(figures - [h0.accept_h1, h1.accept_h0, own.run_length]) - best.error * figures
-    return max(np.max(misses / [*errors, own.run_length_se]), 0)
+    h0, h1 = (seqopt.simulate(best.test, name, runs, 0) for name in ("h0", "h1"))
+    own = h0 if under is None else seqopt.simulate(best.test, under, runs, 0)
+    length = abs(own.run_length - best.run_length) - best.error * best.run_length
+    misses = [length / own.run_length_se]
+    # A tiny error is made once or never, so its binomial tail is turned into a normal score.
+    for claimed, seen in (best.alpha, h0.accept_h1), (best.beta, h1.accept_h0):
+        count = round(seen * runs)
+        too_few = stats.binom.cdf(count, runs, claimed * (1 - best.error))
+        too_many = stats.binom.sf(count - 1, runs, claimed * (1 + best.error))
+        misses.append(norm.isf(min(too_few, too_many)))
+    return max(*misses, 0)
 
 
 def hard():
@@ -76,7 +82,7 @@ def hard():
         began = time.perf_counter()
         best = designed(name)
         times.append((time.perf_counter() - began) / unit)
-        misses.append(worst_miss(best, settings.get("under", "h0")))
+        misses.append(worst_miss(best, settings.get("under")))
         sizes.append(peak(__file__, name)[0])
         detail = f"run length {best.run_length:.5g}, error {best.error:.0e}, {sizes[-1]:.0f} MB"
         yield Result(f"{name}: yardsticks", times[-1], 30, detail)

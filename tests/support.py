@@ -118,15 +118,15 @@ def enumerated(test, p0, p1, p, steps=3000):
 
 def assert_confirmed(best, under="h0", runs=400_000):
     """Simulation agrees with the design: to 0.5% or 4 standard errors, whichever is wider."""
-    h0, h1, own = (
-        seqopt.simulate(best.test, u, runs, i) for i, u in enumerate(("h0", "h1", under))
-    )
-    for seen, se, claimed in (
+    seen = {u: seqopt.simulate(best.test, u, runs, i) for i, u in enumerate(("h0", "h1"))}
+    h0, h1 = seen.values()
+    own = seen[under] if isinstance(under, str) else seqopt.simulate(best.test, under, runs, 2)
+    for found, se, claimed in (
         (h0.accept_h1, h0.accept_h1_se, best.alpha),
         (h1.accept_h0, h1.accept_h0_se, best.beta),
         (own.run_length, own.run_length_se, best.run_length),
     ):
-        assert abs(seen - claimed) <= max(4 * se, 0.005 * claimed)
+        assert abs(found - claimed) <= max(4 * se, 0.005 * claimed)
 
 
 def command(*arguments):

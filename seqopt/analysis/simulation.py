@@ -21,6 +21,7 @@ from seqopt.runtime.test import Test, as_test
 from seqopt.verification.selection import Selector
 
 _BATCH = 65_536  # runs at a time: the arrays stay in cache
+_LONG = 256  # looks after which the few runs that are left take many at a time
 _MAX_STEPS = 5_000_000
 _MAX_IDLE_DRAWS = 1e9
 # A run of a one-sided test is given up once its chance of coming back is e^−16, about 1e-7.
@@ -126,15 +127,23 @@ class _Batch:
         self.decided = np.zeros(2, np.int64)  # for H0, and for H1
         direct = procedure.looks.grouped and procedure.clock is None
         self.sampler = group_sampler(procedure.hypotheses, source) if direct else None
+        tracked = self.truth, self.state, self.ticks
+        self.leaps = all(each is None for each in tracked) and not procedure.looks.grouped
         self.moments = np.zeros(2)  # the sum, and the sum of squares, of a one-sided test's steps
 
     def run(self) -> list[int]:
         """How many runs end at each look. Those that never will are left out."""
-        procedure, looks, ends, idle = self.procedure, self.procedure.looks, [], 0
-        for look in range(1, min(looks.count or _MAX_STEPS, _MAX_STEPS) + 1):
-            step, count = self._group(int(looks.size(look)) if looks.grouped else 1), len(self.llr)
-            going = self._judged(look)
-            ends.append(count - int(np.count_nonzero(going)) * (look != looks.count))
+        procedure, looks, idle = self.procedure, self.procedure.looks, 0
+        ends: list[int] = []
+        while (look := len(ends) + 1) <= _MAX_STEPS:
+            count, stride = len(self.llr), self._stride(look)
+            if stride > 1:
+                step, going, ended = self._leap(look, stride)
+                ends += ended
+            else:
+                step = self._group(int(looks.size(look)) if looks.grouped else 1)
+                going = self._judged(look)
+                ends.append(count - int(np.count_nonzero(going)) * (look != looks.count))
             if procedure.open_ended and looks.count is None:
                 going &= ~self._hopeless(step)
             if look == looks.count or not going.any():
@@ -142,11 +151,8 @@ class _Batch:
             if not going.all():
                 self._keep(going.nonzero()[0])
             # Draws that tell nothing at all use up the patience much sooner.
-            idle = (
-                0
-                if len(self.llr) < count
-                else idle + (count if step.any() else 20_000 + 10 * count)
-            )
+            wasted = stride * (count if step.any() else 20_000 + 10 * count)
+            idle = 0 if len(self.llr) < count else idle + wasted
             if idle > _MAX_IDLE_DRAWS and looks.count is None:
                 break
         cause = (
@@ -155,19 +161,37 @@ class _Batch:
             else "the LLR has stopped moving, so the test may never end; give it a horizon"
         )
         raise AccuracyError(
-            f"{len(self.llr):,} runs had not ended after {looks.n(look):,} observations. Under "
+            f"{len(self.llr):,} runs had not ended after {looks.n(len(ends)):,} observations. Under "
             f"{describe(self.source)} {cause}."
         )
+
+    def _stride(self, look: int) -> int:
+        """How many looks to take at once. A last look is taken alone."""
+        if look < _LONG or not self.leaps or self.procedure.open_ended:
+            return 1
+        most = min(_BATCH // len(self.llr), look // 8, (self.procedure.count or _MAX_STEPS) - look)
+        return max(most, 1)
+
+    def _leap(self, look: int, stride: int) -> tuple[Array, Array, list[int]]:
+        """The steps of several looks, which runs go on after them, and how many end at each."""
+        steps = self._observation(stride * len(self.llr)).reshape(stride, -1)
+        with np.errstate(invalid="ignore"):  # what follows the end of a run is not read
+            llr = self.llr + steps.cumsum(axis=0)
+        for_h1, stopped = self._stops(llr, look + np.arange(stride)[:, None])
+        going, self.llr = ~stopped.any(axis=0), llr[-1]
+        last = stopped[:, ~going].argmax(axis=0)
+        self.decided += np.bincount(for_h1[last, ~going], minlength=2)
+        return steps, going, np.bincount(last, minlength=stride).tolist()
 
     def _group(self, size: int) -> Array:
         """Take a group of observations, and give its LLR."""
         if self.sampler is not None and size > self.sampler[1]:
             step = self.sampler[0](size, self.llr.shape, self.rng)
         else:
-            step = self._observation()
+            step = self._observation(len(self.llr))
             for _ in range(size - 1):
                 with np.errstate(invalid="ignore"):
-                    step += self._observation()
+                    step += self._observation(len(self.llr))
         with np.errstate(invalid="ignore"):
             self.llr += step
         if (self.procedure.looks.grouped or self.procedure.open_ended) and np.isnan(self.llr).any():
@@ -177,12 +201,9 @@ class _Batch:
             )
         return step
 
-    def _observation(self) -> Array:
+    def _observation(self, count: int) -> Array:
         procedure, source, state = self.procedure, self.source, self.state
-        (h0, h1), x = (
-            procedure.hypotheses.sources,
-            source.law(self.truth).sample(len(self.llr), self.rng),
-        )
+        (h0, h1), x = procedure.hypotheses.sources, source.law(self.truth).sample(count, self.rng)
         with np.errstate(all="ignore"):
             step = np.asarray(h1.law(state).log_ratio(h0.law(state), x), dtype=float)
         if np.isnan(step).any():
@@ -205,16 +226,21 @@ class _Batch:
             self.ticks = self.ticks.clip(*rules[0].clocks[[0, -1]])
         if len(rules) > 1 and self.drawn is None:
             self.drawn = procedure.pick(self.rng.random(len(self.llr)))
-        place = procedure.looks.n(look) if procedure.looks.grouped else look, self.state, self.ticks
+        n = procedure.looks.n(look) if procedure.looks.grouped else look
+        for_h1, stopped = self._stops(self.llr, n)
+        count = np.count_nonzero(for_h1)
+        self.decided += np.count_nonzero(stopped) - count, count
+        return ~stopped
+
+    def _stops(self, llr: Array, n: Any) -> tuple[Array, Array]:
+        """Where the test decides for H1, and where it decides at all."""
+        procedure, rules, place = self.procedure, self.procedure.rules, (n, self.state, self.ticks)
         lower, upper = procedure.barriers(rules[0], *place)
         for index, rule in enumerate(rules[1:], 1):
             pairs = zip(procedure.barriers(rule, *place), (lower, upper), strict=True)
             lower, upper = (np.where(self.drawn == index, *pair) for pair in pairs)
-        for_h1 = self.llr >= upper - TIE
-        stopped = for_h1 | (self.llr <= lower + TIE)
-        count = np.count_nonzero(for_h1)
-        self.decided += np.count_nonzero(stopped) - count, count
-        return ~stopped
+        for_h1 = llr >= upper - TIE
+        return for_h1, for_h1 | (llr <= lower + TIE)
 
     def _hopeless(self, step: Array) -> Array:
         """The runs that have drifted so far from a test's one threshold that they will not return.

@@ -1,18 +1,16 @@
 """What must hold for any model and targets."""
 
+from dataclasses import dataclass
+from functools import cache
+
 import numpy as np
-from hypothesis import Phase, assume, given, settings
-from hypothesis import strategies as st
+import pytest
 from pytest import approx
 from scipy import stats
 
 import seqopt
 from seqopt import Hypotheses, MarkovSwitching
-
-# No shrinking: each of its hundreds of attempts would be a design.
-quick = settings(
-    max_examples=25, deadline=None, derandomize=True, database=None, phases=[Phase.generate]
-)
+from seqopt.analysis.fixed import fixed_sample
 
 FAMILIES = {
     "shift": lambda gap, at, unit: stats.norm(at + gap * unit, unit),
@@ -27,86 +25,116 @@ FAMILIES = {
     "poisson": lambda gap, at, unit: stats.poisson(1 + 1.5 * gap),
 }
 CONTINUOUS = list(FAMILIES)[:5]
-targets = st.floats(-8, np.log10(0.4)).map(lambda power: 10**power)
+GAPS, TARGETS = (0.1, 2), (1e-8, 0.4)
+EXAMPLES = 25  # for each property
 
 
-def cases(names=tuple(FAMILIES)):
-    return st.tuples(st.sampled_from(names), st.floats(0.1, 2), targets, targets)
+@dataclass(frozen=True)
+class Case:
+    family: str
+    gap: float
+    alpha: float
+    beta: float
+    seed: int  # for whatever else a property varies
+
+    @property
+    def rng(self):
+        return np.random.default_rng(self.seed)
+
+    def model(self, at=0.0, unit=1.0):
+        return Hypotheses(*(FAMILIES[self.family](gap, at, unit) for gap in (0, self.gap)))
+
+    def design(self, model=None, **more):
+        usual = {"alpha": self.alpha, "beta": self.beta, "randomize": True, "solver": "policy"}
+        return seqopt.design(model or self.model(), **usual | more)
 
 
-def model_of(case, at=0.0, unit=1.0):
-    return Hypotheses(*(FAMILIES[case[0]](gap, at, unit) for gap in (0, case[1])))
+def drawn(seed):
+    """Each family in turn. A number lies at an end of its range one time in four."""
+    rng = np.random.default_rng([seed, 1])
+    shares = rng.uniform(-1 / 6, 7 / 6, 3).clip(0, 1)
+    gap, powers = GAPS[0] + np.ptp(GAPS) * shares[0], np.interp(shares[1:], [0, 1], np.log(TARGETS))
+    return Case(list(FAMILIES)[seed % len(FAMILIES)], gap, *np.exp(powers), seed)
 
 
-def best(case, model=None, **more):
-    more = {"alpha": case[2], "beta": case[3], "randomize": True, "solver": "policy"} | more
-    return seqopt.design(model or model_of(case), **more)
+LONGEST = [
+    Case(family, GAPS[0], TARGETS[0], TARGETS[0], seed)
+    for seed, family in enumerate(["shift", "variance", "poisson"], 1000)
+]
+CASES = [*LONGEST, *map(drawn, range(60))]
+PLAIN = cache(Case.design)  # the properties share their cases, and so these designs
 
 
-@quick
-@given(cases(), st.floats(0.2, 0.99), st.sampled_from(["alpha", "beta"]))
-def test_tighter_targets_never_shorten_the_test(case, factor, name):
-    loose = best(case)
-    tight = best(case, **{name: factor * loose.test.figures[f"target_{name}"]})
-    assert tight.run_length >= loose.run_length * (1 - 1e-5)
+def for_cases(suits=lambda case: True):
+    chosen = list(filter(suits, CASES))[:EXAMPLES]
+    assert len(chosen) == EXAMPLES
+    return pytest.mark.parametrize("case", chosen, ids=lambda case: f"{case.family}{case.seed}")
 
 
-@quick
-@given(cases())
+@for_cases()
+def test_tighter_targets_never_shorten_the_test(case):
+    name, factor = ("alpha", "beta")[case.seed % 2], case.rng.uniform(0.2, 0.99)
+    tight = case.design(**{name: factor * getattr(case, name)})
+    assert tight.run_length >= PLAIN(case).run_length * (1 - 1e-5)
+
+
+@for_cases()
 def test_swapping_the_hypotheses_mirrors_the_test(case):
-    model = model_of(case)
-    plain = best(case)
-    swapped = best(case, Hypotheses(model.h1, model.h0), alpha=case[3], beta=case[2], under="h1")
+    model, plain = case.model(), PLAIN(case)
+    swapped = case.design(
+        Hypotheses(model.h1, model.h0), alpha=case.beta, beta=case.alpha, under="h1"
+    )
     # A lattice too large to lay out gives figures only to the `error` that the design states.
-    stated = 0 if case[0] in CONTINUOUS else plain.error
+    stated = 0 if case.family in CONTINUOUS else plain.error
     assert swapped.run_length == approx(plain.run_length, rel=max(1e-4, stated))
-    if case[0] in CONTINUOUS:
+    if case.family in CONTINUOUS:
         assert -np.flip(swapped.test.thresholds(0)) == approx(plain.test.thresholds(0), abs=2e-3)
 
 
-@quick
-@given(cases(CONTINUOUS), st.floats(-100, 100), st.floats(-6, 6))
-def test_units_do_not_matter(case, at, power):
-    moved = best(case, model_of(case, at * 10**power, 10**power))
-    assert moved.test.thresholds(0) == approx(best(case).test.thresholds(0), abs=1e-4)
+@for_cases(lambda case: case.family in CONTINUOUS)
+def test_units_do_not_matter(case):
+    at, power = case.rng.uniform([-100, -6], [100, 6])
+    moved = case.design(case.model(at * 10**power, 10**power))
+    assert moved.test.thresholds(0) == approx(PLAIN(case).test.thresholds(0), abs=1e-4)
 
 
-@quick
-@given(cases(), st.integers(0, 5), st.integers(1, 30))
-def test_a_longer_horizon_never_hurts(case, spare, more):
-    free = best(case)
-    assume(free.run_length <= 150)  # thousands of stages take a minute, or are refused
-    least = free.summary()["fixed_sample_size"]
-    short, long = (best(case, horizon=least + spare + extra) for extra in (0, more))
+# Closer hypotheses take thousands of stages, which take a minute or are refused.
+@for_cases(lambda case: case.gap > 0.5)
+def test_a_longer_horizon_never_hurts(case):
+    free, (spare, more) = PLAIN(case), case.rng.integers([0, 1], [6, 31]).tolist()
+    least = fixed_sample(free._wanted, True).size
+    short, long = (case.design(horizon=least + spare + extra) for extra in (0, more))
     assert short.run_length >= long.run_length * (1 - 3e-4) >= free.run_length * (1 - 6e-4)
 
 
-@quick
-@given(
-    cases(), st.sampled_from(["h0", "h1", (1, 1)]), st.sampled_from([None, 25, 90]), st.booleans()
-)
-def test_nothing_beats_the_lp(case, under, grid, randomize):
-    found = best(case, under=under, grid=grid, randomize=randomize)
+@for_cases()
+def test_nothing_beats_the_lp(case):
+    under, grid = ("h0", "h1", (1, 1))[case.seed % 3], (None, 25, 90)[case.seed // 3 % 3]
+    found = case.design(under=under, grid=grid, randomize=case.seed % 2 == 0)
     assert found.solution.objective <= found.run_length * (1 + 1e-6)
 
 
-@quick
-@given(cases())
+@for_cases()
 def test_at_walds_true_errors_our_test_is_never_longer(case):
-    wald = seqopt.wald(model_of(case), alpha=case[2], beta=case[3])
+    wald = seqopt.wald(case.model(), alpha=case.alpha, beta=case.beta)
     h0, h1 = seqopt.evaluate(wald, "h0"), seqopt.evaluate(wald, "h1")
-    assert best(case, alpha=h0.accept_h1, beta=h1.accept_h0).run_length <= h0.run_length * (
-        1 + 1e-4
-    )
+    ours = case.design(alpha=h0.accept_h1, beta=h1.accept_h0)
+    assert ours.run_length <= h0.run_length * (1 + 1e-4)
 
 
-@quick
-@given(cases(), st.floats(0, 1), st.booleans())
-def test_evaluate_agrees_with_simulate(case, share, randomize):
-    test, under = best(case, randomize=randomize).test, FAMILIES[case[0]](share * case[1], 0, 1)
-    exact = seqopt.evaluate(test, under)
-    runs = int(min(50_000, 2e7 / exact.run_length))
-    assume(min(exact.accept_h0, exact.accept_h1) * runs > 50)
+@for_cases()
+def test_evaluate_agrees_with_simulate(case):
+    rounded = case.family not in CONTINUOUS and case.seed % 2
+    test = (case.design(randomize=False) if rounded else PLAIN(case)).test
+    # From a random process towards the middle, until both decisions are common enough to count.
+    for share in 0.5 + case.rng.uniform(-0.5, 0.5) * np.array([1, 1 / 4, 0]):
+        under = FAMILIES[case.family](share * case.gap, 0, 1)
+        exact = seqopt.evaluate(test, under)
+        runs = int(min(50_000, 2e7 / exact.run_length))
+        if min(exact.accept_h0, exact.accept_h1) * runs > 50:
+            break
+    else:
+        pytest.fail("one decision is too rare to count")
     seen = seqopt.simulate(test, under, runs, seed=0)
     assert exact.accept_h1 == approx(seen.accept_h1, abs=4.5 * seen.accept_h1_se)
     assert exact.run_length == approx(seen.run_length, abs=4.5 * seen.run_length_se + 1e-9)
