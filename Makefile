@@ -11,6 +11,10 @@ demo: $(VENV)/.installed
 	$(BIN)/seqopt run out/nile.json examples/nile.csv --column volume
 	sed 2,29d examples/nile.csv | $(BIN)/seqopt run out/nile.json --column volume --plot out/nile.png
 
+# Each worker has one core. And glibc keeps the memory of large arrays: fresh pages cost a tenth.
+test: export OMP_NUM_THREADS = 1
+test: export MALLOC_MMAP_THRESHOLD_ = 1000000000
+test: export MALLOC_TRIM_THRESHOLD_ = 1000000000
 test: $(VENV)/.dev
 	$(BIN)/pytest -n auto --dist worksteal
 
@@ -20,8 +24,8 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-wheel-check: $(VENV)/.dev
-	bash .ci/install-check $(BIN)/python wheel
+wheel-check:
+	bash .ci/install-check $(PYTHON) wheel
 
 # The rival that one benchmark times is AGPL, so it stays out of the development environment.
 bench: $(VENV)/.installed
@@ -36,6 +40,7 @@ $(VENV)/.installed: pyproject.toml
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.dev: $(VENV)/.installed
-	$(BIN)/pip install --quiet --editable ".[dev]"
-	touch $@
+$(VENV)/.dev: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet $(PIP_FLAGS) --editable ".[dev]"
+	touch $@ $(VENV)/.installed
