@@ -78,9 +78,7 @@ def figures_under(procedure: Procedure, measure: Measure, strict: bool = False) 
     """Unless `strict`, an observation that neither hypothesis allows ends the run, as in the LP."""
     parts = measure.parts(procedure.hypotheses)
     endings = [(share, Stops(procedure, source, strict).ending()) for share, source in parts]
-    chances = np.sum([share * ending.chances for share, ending in endings], axis=0).clip(0)
-    chances[chances.argmax()] = 1 - np.sort(chances)[:2].sum()  # the smaller ones are accurate
-    undecided, h1, h0 = chances.tolist()
+    undecided, h1, h0 = _mixed([share * ending.chances for share, ending in endings])
     run_length = sum(share * ending.run_length for share, ending in endings)
     run_length = max(run_length, float(procedure.looks.n(1)))
     error = max(ending.error for _, ending in endings)
@@ -92,12 +90,17 @@ def figures_under(procedure: Procedure, measure: Measure, strict: bool = False) 
 def _selected_under(selection: Selection, measure: Measure) -> Evaluation:
     parts = measure.parts(selection.hypotheses)
     found = [(share, selected(selection, source)) for share, source in parts]
-    chances = np.sum([share * each.chances[0] for share, each in found], axis=0)
-    chances[chances.argmax()] = 1 - np.sort(chances)[:-1].sum()  # the smaller ones are accurate
+    accept = _mixed([share * each.chances[0] for share, each in found])
     run_length = sum(share * float(each.lengths[0]) for share, each in found)
     error = max(each.error for _, each in found)
-    accept = tuple(chances.tolist())
     return Evaluation(accept, run_length, error, parts, undecided=0.0, _procedure=selection)
+
+
+def _mixed(parts: list[Array]) -> tuple[float, ...]:
+    """The sum of weighted chances. The smaller ones are accurate, so the largest is the rest."""
+    chances = np.sum(parts, axis=0).clip(0)
+    chances[chances.argmax()] = 1 - np.sort(chances)[:-1].sum()
+    return tuple(chances.tolist())
 
 
 def operating_characteristic(

@@ -22,8 +22,9 @@ from seqopt.models.totals import Total
 from seqopt.runtime.plans import deciding_totals
 from seqopt.runtime.procedure import Procedure
 from seqopt.runtime.rule import Rule
+from seqopt.runtime.selection import Selection
 
-_RARE = 1e-6  # looks that never end are listed until no more than this share of runs is left
+RARE = 1e-6  # looks that never end are listed until no more than this share of runs is left
 _USUAL_LOOKS, _MAX_LOOKS = 20_000, 1_000_000  # or to this many; and the most that one may ask for
 _LISTED_STATES = 12  # more would make the table too long to use
 _LLR_DECIMALS = 8  # of a printed bound: one run in 10⁷ falls between it and the true one
@@ -80,18 +81,24 @@ class Plan(Table):
 
 @one_thread()
 @budget(tuning.MAX_WORK)
+def looks_listed(drawn: Procedure | Selection, last: Any) -> int | None:
+    """How many looks a table up to the user's `last` holds; None if nothing ends it."""
+    if last is None:
+        return drawn.count
+    asked = int(drawn.looks.taken(checks.whole("last", last, drawn.looks.after(0), 2**62)))
+    return min(asked, drawn.count or asked)
+
+
 def plan_of(procedure: Procedure, last: Any = None, strict: bool = True) -> Plan:
-    looks, total, most = procedure.looks, procedure.total, procedure.count
-    if last is not None:
-        asked = int(looks.taken(checks.whole("last", last, looks.after(0), 2**62)))
-        if (most := min(asked, most or asked)) > _MAX_LOOKS:
-            raise InputError(f"A table holds up to {_MAX_LOOKS:,} looks. Give a smaller last.")
+    looks, total, most = procedure.looks, procedure.total, looks_listed(procedure, last)
+    if last is not None and (most or 0) > _MAX_LOOKS:
+        raise InputError(f"A table holds up to {_MAX_LOOKS:,} looks. Give a smaller last.")
     stops = [Stops(procedure, source, strict) for source in procedure.hypotheses.sources]
     error = max(each.ending().error for each in stops)
     chances = padded([each.by_look(most or _USUAL_LOOKS) for each in stops])
     if most is None:
         left = chances[..., GO] - chances[:, -1:, GO] * procedure.open_ended
-        most = min(int((left.max(axis=0) > _RARE).sum()) + 1, chances.shape[1])
+        most = min(int((left.max(axis=0) > RARE).sum()) + 1, chances.shape[1])
     under_h0, under_h1 = padded([*chances, np.zeros((most, 3))])[:2, :most]
     n = looks.n(np.arange(1, most + 1))
     stopping = under_h0[:, H0], under_h0[:, H1], under_h1[:, H0], under_h1[:, H1]

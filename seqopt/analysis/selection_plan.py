@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from seqopt.analysis.plan import Plan
+from seqopt.analysis.plan import RARE, Plan, looks_listed
 from seqopt.analysis.selection import selected
-from seqopt.base import checks, tuning
+from seqopt.base import tuning
 from seqopt.base.budget import budget
 from seqopt.base.checks import Array
 from seqopt.base.table import Table
@@ -16,7 +16,6 @@ from seqopt.runtime.regions import Intervals, Regions
 from seqopt.runtime.rule import TIE
 from seqopt.runtime.selection import Selection
 
-_RARE = 1e-6  # looks that never end are listed until no more than this share of runs is left
 _PLACE = "n", "rule", "weight"
 
 
@@ -44,14 +43,13 @@ class SelectionPlan(Plan):
 @one_thread()
 @budget(tuning.MAX_WORK)
 def selection_plan(selection: Selection, last: Any = None) -> Plan:
-    looks, names, most = selection.looks, selection.hypotheses.names, selection.count
-    if last is not None:
-        asked = int(looks.taken(checks.whole("last", last, looks.after(0), 2**62)))
-        most = min(asked, most or asked, tuning.MAX_LOOKS_FOLLOWED)
+    looks, names, most = selection.looks, selection.hypotheses.names, looks_listed(selection, last)
+    if last is not None and most:
+        most = min(most, tuning.MAX_LOOKS_FOLLOWED)
     chances = selected(selection).by_look(most)
     if most is None:
         left = chances[::-1].sum(axis=2).cumsum(axis=0).max(axis=1)
-        most = int((left > _RARE).sum())
+        most = int((left > RARE).sum())
     chances = np.pad(chances, ((0, most), (0, 0), (0, 0)))[:most]
     look = np.arange(1, most + 1)
     figures: dict[str, Array] = {}

@@ -1,15 +1,15 @@
 """From a user's arguments to a checked `Specification`, with its looks."""
 
-import math
 from typing import Any
 
 from seqopt.analysis.fixed import fixed_sample
-from seqopt.base import checks, tuning
+from seqopt.base import checks
 from seqopt.base.errors import InputError
+from seqopt.designs.inflation import last_look
 from seqopt.designs.worst import first_guess
 from seqopt.discretization.span import Specification
 from seqopt.models.family import Family, is_worst
-from seqopt.runtime.looks import MAX_OBSERVATIONS, Looks, Schedule
+from seqopt.runtime.looks import Looks, Schedule
 
 
 def specify(
@@ -24,21 +24,7 @@ def specify(
     wanted = Specification.of(model, alpha, beta, under, horizon)
     if looks is None:
         return wanted
-    last = wanted.horizon
-    if isinstance(looks, Looks) and looks.inflation is not None:
-        if (fixed := fixed_sample(wanted, randomize).size) is None:
-            raise InputError(
-                "The best fixed sample is too large to find for this model, so inflation has "
-                "nothing to multiply. Give a horizon in its place."
-            )
-        if last is None and looks.inflation * fixed > MAX_OBSERVATIONS:
-            raise InputError(
-                f"inflation={looks.inflation:g} times the fixed sample of {fixed:,} is more than "
-                f"{MAX_OBSERVATIONS:.0e} observations. Values such as 1.1 or 1.5 are usual."
-            )
-        inflated = math.floor(min(looks.inflation * fixed, MAX_OBSERVATIONS) + tuning.TARGET_SLACK)
-        inflated = max(inflated, 1)
-        last = min(inflated, last or inflated)
+    last = last_look(looks, wanted.horizon, lambda: fixed_sample(wanted, randomize).size)
     try:
         return wanted.with_looks(Schedule.of(looks, last))
     except InputError as error:

@@ -59,9 +59,10 @@ class FixedGrid:
         leak = np.zeros(len(lattice))
         if len(lattice):
             rows, leak = self._shared_rows()
-            n, _, clock, llr = positions(self.layers, self.stages, lattice, self.nodes)
-            log_cost = walk.log_cost(llr, clock, n)
-            rows = self._pruned(rows, log_cost[: len(lattice)], log_cost)
+            if self.cut:
+                n, _, clock, llr = positions(self.layers, self.stages, lattice, self.nodes)
+                log_cost = walk.log_cost(llr, clock, n)
+                rows = self._pruned(rows.copy(), log_cost[: len(lattice)], log_cost)
             bounds = np.flatnonzero(np.diff(lattice.n, prepend=0, append=0))
             among = Matrix(
                 rows[:, : len(lattice)],
@@ -104,7 +105,7 @@ class FixedGrid:
         known, key = self.lattice.rows, (self.llr.tobytes(), self.order)
         if key not in known:
             known[key] = self._lattice_rows()
-        return known[key][0].copy(), known[key][1]
+        return known[key]
 
     def _lattice_rows(self) -> tuple[sparse.csr_array, Array]:
         """H's rows at the lattice's points, and the part of each that misses it inside the ends."""
@@ -246,4 +247,5 @@ class FixedGrid:
 def _matrix(entries: Entries, rows: int, columns: int) -> sparse.csr_array:
     row, column, value = entries
     used = value != 0
-    return sparse.csr_array((value[used], (row[used], column[used])), shape=(rows, columns))
+    places = row.astype(np.int32)[used], column.astype(np.int32)[used]
+    return sparse.csr_array((value[used], places), shape=(rows, columns))

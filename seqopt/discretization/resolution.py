@@ -207,8 +207,11 @@ class Resolution:
     def _aligned(self, spacing: float) -> float:
         """A spacing near this one by which the likeliest atom moves from node to node."""
         atoms = self.span.walk.atoms
-        atoms = atoms[np.abs(atoms.llr) > spacing]
-        if self.smooth or not len(atoms):
+        if self.smooth:  # the LLR alone may have one value, beside a clock that varies
+            atoms = self.span.walk.typical[self.span.walk.typical.finite]
+            if self.span.walk.looks.grouped or not len(atoms) or np.ptp(atoms.llr) > tuning.SAME_LLR:
+                return spacing
+        if not len(atoms := atoms[np.abs(atoms.llr) > spacing]):
             return spacing
         likeliest = abs(atoms.llr[atoms.mass.argmax()])
         return likeliest / round(likeliest / spacing)

@@ -112,7 +112,7 @@ def _guess(posed: Posed, targets: Array) -> Array:
 def _walds_policy(posed: Posed, targets: Array, guess: Array) -> Array | None:
     """Going on between Wald's thresholds, which are a little too wide, if the LP is the paper's."""
     kernel, problem = posed.kernel, posed.problem
-    if kernel is None or (len(problem.actions), len(targets)) != (3, 2):
+    if kernel is None or not posed.is_papers:
         return None
     if not problem.allowed[1:].all() or (targets >= 1).any():
         return None

@@ -11,7 +11,7 @@ from seqopt.base import tuning
 from seqopt.base.checks import Array
 from seqopt.designs.selection.calibration import by_mixing, meeting
 from seqopt.designs.selection.results import Found, to_draw
-from seqopt.designs.selection.switching import switched_by_effects, switched_by_flows
+from seqopt.designs.selection.switching import reached_by, switched_by_effects, switched_by_flows
 from seqopt.designs.selection.wanted import Wanted
 from seqopt.discretization.selection.space import Space
 from seqopt.models.likelihoods import Line
@@ -43,8 +43,12 @@ def _rounded(
     margin = tuning.ERROR_MARGIN * best.figures.error - tuning.TARGET_SLACK / 2
     allowed, optimum, tests = wanted.targets * (1 - margin), best.length(wanted.shares), []
     enough = best.length(wanted.priced) * (1 + tuning.WORTH_BRANCHING)
+    tried: list[Array] = []
     for start in _starts(oracle, mixture, allowed):
-        for rule in [] if start is None else oracle.polished(start, best.multipliers, allowed):
+        if start is None or any(np.array_equal(start, earlier) for earlier in tried):
+            continue
+        tried.append(start)
+        for rule in oracle.polished(start, best.multipliers, allowed):
             figures = on_space(oracle.space, [(1.0, rule)])
             tests.append(Found([(1.0, rule)], figures, best.multipliers, optimum))
         if any(test.length(wanted.priced) < enough for test in tests):
@@ -74,14 +78,14 @@ class BestActions:
         costs = self.problem.costs(multipliers, least_costs(self.problem, multipliers))
         actions = cheapest(costs, 1).astype(np.int8)
         taken = self.problem.payments[actions, np.arange(len(actions))]
-        figures = self._reached(actions) @ taken
+        figures = reached_by(self.problem, actions == 0) @ taken
         figures[0] += self.problem.first
         log.debug("λ = %s gives %s", multipliers, figures)
         return figures, actions
 
     def regions(self, actions: Array) -> Regions:
         """The rule that takes these actions, at all points that matter."""
-        space, reached = self.space, self._reached(actions)
+        space, reached = self.space, reached_by(self.problem, actions == 0)
         stages = int(space.look[(actions == 0) & (reached > 0)].max(initial=0)) + 1
         if (line := space.steps.line) is not None:
             return _intervals(line, space, actions).until(stages)
@@ -108,10 +112,6 @@ class BestActions:
                 break
             actions = changed
         return found
-
-    def _reached(self, actions: Array) -> Array:
-        go, start = (actions == 0) * 1.0, self.problem.start
-        return start + self.space.moves.resolvent(go).forward(start * go, 0)
 
 
 def _intervals(line: Line, space: Space, actions: Array) -> Intervals:

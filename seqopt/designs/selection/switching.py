@@ -11,8 +11,14 @@ from scipy import sparse
 
 from seqopt.base import tuning
 from seqopt.base.checks import Array
-from seqopt.stopping import PolicyValue
+from seqopt.stopping import PolicyValue, StoppingProblem
 from seqopt.stopping.problem import prices
+
+
+def reached_by(problem: StoppingProblem, goes: Array) -> Array:
+    """The chance of reaching each point, for a policy that `goes` on at some."""
+    go = goes * 1.0
+    return problem.start + problem.ways[0].resolvent(go).forward(problem.start * go, 0)
 
 
 def switched_by_effects(value: PolicyValue, multipliers: Array, allowed: Array) -> Array | None:
@@ -38,8 +44,7 @@ def switched_by_flows(
     an error by the share `least` may switch.
     """
     problem, actions = value.problem, value.policy.argmax(axis=0)
-    moves, can_go = problem.ways[0], problem.allowed[0] * 1.0
-    most = problem.start + moves.resolvent(can_go).forward(problem.start * can_go, 0)
+    moves, most = problem.ways[0], reached_by(problem, problem.allowed[0])
     points, others, _ = _near_ties(value, multipliers, most, allowed * least)
     most, size, count = most.clip(tuning.TINY), len(problem), len(points)
     onward = sparse.diags_array(1 / most) @ moves.to_sparse().T @ sparse.diags_array(most)

@@ -11,6 +11,7 @@ import numpy as np
 from seqopt.base import checks, tuning
 from seqopt.base.checks import Array, shown
 from seqopt.base.errors import InputError
+from seqopt.designs.inflation import last_look
 from seqopt.designs.selection.fixed import fixed_size, is_enough
 from seqopt.discretization.selection.outcomes import Steps
 from seqopt.models.family import is_worst
@@ -47,11 +48,7 @@ class Wanted:
             Steps(model, EVERY_OBSERVATION),
         )
         last = None if horizon is None else checks.whole("horizon", horizon, 1, checks.MAX_HORIZON)
-        if isinstance(looks, Looks) and looks.inflation is not None:
-            inflated = math.floor(
-                looks.inflation * fixed_size(steps, targets) + tuning.TARGET_SLACK
-            )
-            last = max(min(inflated, last or inflated), 1)
+        last = last_look(looks, last, lambda: fixed_size(steps, targets))
         schedule = Schedule.of(Looks() if looks is None else looks, last)
         if schedule.last is not None and not is_enough(steps, targets, schedule.last):
             end = "last look" if schedule.grouped else "horizon"
