@@ -1,17 +1,25 @@
 """Models that many tests share, and answers obtained without seqopt's numerics."""
 
-import subprocess
+import io
+import logging
+import os
 import sys
+import warnings
 from collections import defaultdict
+from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
+import pytest
 from scipy import stats
 from scipy.stats import bernoulli, laplace, norm
 
 import seqopt
 from seqopt import ARCH1, Hypotheses, MarkovChain, examples
+from seqopt.cli.app import main
 
 ROOT = Path(__file__).parent.parent
 NILE = ROOT / "examples" / "nile.csv"
@@ -133,10 +141,25 @@ def command(*arguments):
     return [sys.executable, "-m", "seqopt", *map(str, arguments)]
 
 
-def cli(*arguments, code=0, **settings):
-    done = subprocess.run(
-        command(*arguments), capture_output=True, text=True, timeout=400, **settings
-    )
-    assert done.returncode == code, done.stderr
-    assert "Traceback" not in done.stderr
-    return done
+def cli(*arguments, code=0, input=""):
+    """Runs the command in this process, which spares its start-up. `input` comes through a pipe."""
+    reading, writing = os.pipe()
+    with open(writing, "wb") as pipe:
+        pipe.write(input if isinstance(input, bytes) else input.encode())  # at most 64 KB
+    out, err, log = io.StringIO(), io.StringIO(), logging.getLogger("seqopt")
+    with (
+        open(reading) as stdin,
+        mock.patch.multiple(
+            sys, argv=["seqopt", *map(str, arguments)], stdin=stdin, stdout=out, stderr=err
+        ),
+        # What the command sets up for a process of its own is undone afterwards.
+        mock.patch("signal.signal"),
+        mock.patch.object(log, "handlers", []),
+        warnings.catch_warnings(),
+        ExitStack() as stack,
+        pytest.raises(SystemExit) as ended,
+    ):
+        stack.callback(log.setLevel, log.level)
+        main()
+    assert ended.value.code == code, err.getvalue()
+    return SimpleNamespace(stdout=out.getvalue(), stderr=err.getvalue())

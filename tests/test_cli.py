@@ -114,9 +114,14 @@ def test_simulate_and_evaluate_curves(saved, tmp_path):
     )
 
 
-def test_solvers_compare_and_export(tmp_path):
-    rows = json.loads(cli("solvers", "--json", env=os.environ | {"PATH": ""}).stdout)
-    assert {row["solver"]: row["install"] for row in rows}["cbc"] == "apt-get install coinor-cbc"
+def test_a_missing_solver_is_listed_with_its_remedy():
+    # A process of its own, since Pyomo remembers where it found a program.
+    listing = subprocess.check_output(command("solvers", "--json"), env=os.environ | {"PATH": ""})
+    remedies = {row["solver"]: row["install"] for row in json.loads(listing)}
+    assert remedies["cbc"] == "apt-get install coinor-cbc"
+
+
+def test_compare_and_export(tmp_path):
     done = cli("compare", "iid", "--grid", "40,warp:60", "--solver", "highs,policy", "--csv")
     assert [row["points"] for row in csv.DictReader(done.stdout.splitlines())] == [
         "40",
@@ -139,8 +144,9 @@ def test_solvers_compare_and_export(tmp_path):
         (["run", "missing.json", "x.csv"], "Cannot read missing.json"),
     ],
 )
-def test_bad_input_exits_with_2(arguments, cause, tmp_path):
-    assert cause in cli(*arguments, code=2, cwd=tmp_path).stderr
+def test_bad_input_exits_with_2(arguments, cause, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert cause in cli(*arguments, code=2).stderr
 
 
 def test_help_imports_nothing_heavy():
@@ -150,7 +156,7 @@ def test_help_imports_nothing_heavy():
         text=True,
     )
     assert "paper" in done.stdout and "typer" in done.stderr
-    assert not any(name in done.stderr for name in ("pyomo", "scipy", "numpy"))
+    assert not any(name in done.stderr for name in ("pyomo", "scipy", "numpy", "openpyxl"))
 
 
 # Announces the solve, so that the signal lands inside it.
@@ -250,9 +256,10 @@ def test_every_command_takes_verbose():
         assert any("--verbose" in option.opts for option in each.params), each.name
 
 
-def test_the_log_is_printed_above_a_progress_bar():
-    terminal = os.environ | {"FORCE_COLOR": "1", "TERM": "xterm"}
-    shown = cli("design", "iid", "--verbose", env=terminal).stderr
+def test_the_log_is_printed_above_a_progress_bar(monkeypatch):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    shown = cli("design", "iid", "--verbose").stderr
     # The bar's line is erased first, and the bar is drawn again afterwards.
     before, _, after = shown.partition("Solving the LP")
     assert before.rpartition("\x1b[2K")[2].startswith("[") and "Discretising" in after
