@@ -5,19 +5,23 @@ import io
 import pytest
 
 from seqopt import InputError
+from seqopt.cli.data.files import opened
 from seqopt.cli.data.reader import read_observations
+from seqopt.cli.data.request import Request
 
 VALUES = [1120.5, -963.25, 7.0]
 CLEAN = "year,volume\n1871,1120.5\n1872,-963.25\n1873,7\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
+PAIR = None, None
 
 
-def read(content, *columns, count=1, decimal=None, live=False, notes=None):
+def read(content, *names, live=False, notes=None, sheet=None, **request):
     stream = io.BufferedReader(
         io.BytesIO(content if isinstance(content, bytes) else content.encode())
     )
     note = ([] if notes is None else notes).append
-    return [x for _, x in read_observations(stream, columns, count, decimal, live, note)]
+    with opened(stream, live, sheet, note) as source:
+        return [x for _, x in read_observations(source, Request(names=names, **request), note)]
 
 
 @pytest.mark.parametrize("live", [False, True])
@@ -65,7 +69,11 @@ def test_the_only_numeric_column(content):
 
 def test_columns_by_number_and_in_pairs():
     assert read(CLEAN, "2") == read(CLEAN.partition("\n")[2], "2") == VALUES
-    assert read("state,y\n1,0.5\n", "y", "state", count=2) == read("0.5 1\n", count=2) == [(0.5, 1)]
+    assert (
+        read("state,y\n1,0.5\n", "y", "state", kinds=PAIR)
+        == read("0.5 1\n", kinds=PAIR)
+        == [(0.5, 1)]
+    )
 
 
 def test_names_in_a_code_page():
@@ -75,7 +83,7 @@ def test_names_in_a_code_page():
 def test_what_is_passed_over_is_told():
     notes = []
     assert read("x\n1\n\n2\n", notes=notes) == [1, 2]
-    assert "below 'x'" in notes[0] and "Line 3 is blank" in notes[1]
+    assert "below line 1: 'x'" in notes[0] and "Line 3 is blank" in notes[1]
 
 
 @pytest.mark.parametrize(
@@ -99,7 +107,7 @@ def test_what_is_passed_over_is_told():
         (CLEAN, [], "'year', 'volume'. Choose"),
         (CLEAN, ["flow"], "The columns are 'year', 'volume'"),
         ("a,A\n1,2\n", ["a"], "Several columns"),
-        (b"PK\x03\x04....", [], "Save them as CSV"),
+        (b"%PDF-1.7", [], "Save them as CSV"),
         ("1" * 2_000_000, [], "a line of over"),
     ],
     ids=lambda value: repr(value)[:30],

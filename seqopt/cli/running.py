@@ -6,6 +6,7 @@ import stat
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -23,9 +24,24 @@ _BATCH = 4096
 def run(
     test: TestFile,
     data: Annotated[
-        str, Argument(help="CSV, TSV or one number a line; - is standard input.")
+        str, Argument(help="CSV, TSV, one value a line, .gz or .xlsx; - is standard input.")
     ] = "-",
-    column: Annotated[str | None, Option(help="The column's name, or its number from 1.")] = None,
+    column: Annotated[
+        list[str] | None,
+        Option(help='A name, or a number from 1. For a vector, "x,y" or repeated.'),
+    ] = None,
+    one: Annotated[
+        list[str] | None,
+        Option(metavar="LABEL", help='The label that is 1 for a Bernoulli test, such as "fail".'),
+    ] = None,
+    zero: Annotated[
+        list[str] | None,
+        Option(metavar="LABEL", help="The label that is 0, if it is not the usual opposite."),
+    ] = None,
+    sheet: Annotated[str | None, Option(help="A workbook's sheet, by name or number.")] = None,
+    units: Annotated[
+        bool, Option("--units", help="The row under the header holds units, however unusual.")
+    ] = False,
     state_column: Annotated[str | None, Option(help="MarkovSwitching's column of states.")] = None,
     totals: Annotated[
         bool, Option("--totals", help="Each row holds n so far and the total so far.")
@@ -39,7 +55,8 @@ def run(
     verbose: o.Verbose = 0,
 ) -> None:
     """Run a test on data. Exits with 0 on a decision, and with 3 if there is none."""
-    from seqopt.cli.data.layout import find_layout, find_totals
+    from seqopt.cli.columns import for_observations, for_totals
+    from seqopt.cli.data.files import opened
     from seqopt.cli.data.reader import read_observations
     from seqopt.runtime.plans import NO_TOTAL, total_for
     from seqopt.runtime.trace import Trace
@@ -48,20 +65,22 @@ def run(
     if decimal not in (None, ".", ","):
         raise InputError(f'--decimal takes "." or ",", not {decimal!r}.')
     loaded = seqopt.load(test)
-    monitor, paired = loaded.start(seed), loaded.hypotheses.sources[0].paired
-    if state_column and not paired:
+    monitor, named = loaded.start(seed), [name for name in column or [] if name]
+    if state_column and not loaded.hypotheses.sources[0].paired:
         raise InputError(
             "Only a MarkovSwitching model has a column of states. Drop --state-column."
         )
-    columns = [column] if column else []
-    if paired and (column or state_column):
-        columns = [column or "y", state_column or "state"]
     if n_column and not totals:
         raise InputError("--n-column goes with --totals. Add that, or drop --n-column.")
     if totals and loaded.drawn.total is None:
         raise InputError(f"{NO_TOTAL} Drop --totals, and give the observations one by one.")
-    if totals and (column or n_column):
-        columns = [n_column or "n", column or "total"]
+    if totals and (one or zero):
+        raise InputError("Totals are numbers, not labels. Drop --totals, or --one and --zero.")
+    if totals:
+        request = for_totals(named, n_column)
+    else:
+        request = for_observations(loaded.hypotheses, named, state_column, one or [], zero or [])
+    request = replace(request, decimal=decimal, units=units)
     total_for(scale, loaded.drawn.total if scale != "llr" else None)
     trace = Trace(loaded, monitor) if plot else None
     taker = trace or monitor
@@ -70,11 +89,10 @@ def run(
         with ExitStack() as stack:
             stream: Any = sys.stdin.buffer if data == "-" else stack.enter_context(open(data, "rb"))
             live = not stat.S_ISREG(os.fstat(stream.fileno()).st_mode)
-            find = find_totals if totals else find_layout
-            rows = read_observations(
-                stream, columns, 1 + (paired or totals), decimal, live, tell, find
-            )
-            line = _feed(monitor, rows, 1 if live or trace or totals else _BATCH, update)
+            source = stack.enter_context(opened(stream, live, sheet, tell))
+            rows = read_observations(source, request, tell)
+            singly = source.live or trace or totals or any(loaded.hypotheses.columns)
+            line = _feed(monitor, rows, 1 if singly else _BATCH, update)
     except OSError as error:
         raise InputError(f"Cannot read {data}: {error.strerror}. Check the path.") from None
     _report(monitor, line, json)

@@ -1,21 +1,22 @@
-"""Finding a table in the first lines of a file: its delimiter, header and columns."""
+"""Finding a table in the first lines of a file: its delimiter, header, units and columns."""
 
-import csv
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 from seqopt.base.checks import shown
 from seqopt.base.errors import InputError
+from seqopt.cli.data.choosing import check_first_row, choose_columns, resembles_data
+from seqopt.cli.data.head import MAX_PREAMBLE, Head, cells_of, listed
+from seqopt.cli.data.labels import ask_for_one
 from seqopt.cli.data.numbers import is_datum, is_number
-from seqopt.cli.data.text import readings, same_name
+from seqopt.cli.data.request import Request
+from seqopt.cli.data.text import same_name
+from seqopt.cli.data.units import are_units
 
-MAX_PREAMBLE = 200
 # None is a file of one column, and a space stands for any run of white space.
 _DELIMITERS = ("\t", ";", "|", ",", " ", None)
-_DATE = re.compile(r"\d[-/:.]\d")
-# Excel's hint at the delimiter, and the fence around a table that was pasted from a chat.
-_DECORATION = re.compile(r'\s*("?sep=.?"?|```\w*)\s*', re.IGNORECASE)
+Lines = list[tuple[int, str]]  # each with its index
 
 
 @dataclass(frozen=True)
@@ -24,99 +25,86 @@ class Layout:
     width: int
     columns: list[int]
     first: int  # the index of the first line of data
+    headed: bool = False  # whether the line above that is the header
+    notes: tuple[str, ...] = ()  # what was assumed, which the user is told
 
 
-class Head:
-    """The first lines, read only as far as they are needed so that a live stream is not held up."""
-
-    def __init__(self, source: Iterator[str]) -> None:
-        self.source = source
-        self.lines: list[str] = []
-        self._size = 0
-
-    def reach(self, count: int) -> bool:
-        while len(self.lines) < count and self._size < 4_000_000:
-            if (line := next(self.source, None)) is None:
-                break
-            self.lines.append(line)
-            self._size += len(line)
-        return len(self.lines) >= count
-
-    def filled(self) -> Iterator[tuple[int, str]]:
-        for index in range(MAX_PREAMBLE):
-            if not self.reach(index + 1):
-                return
-            line = self.lines[index]
-            if line.strip(' \t\n,;|"\x1a\xa0') and not is_decoration(line):
-                yield index, line
-
-
-def is_decoration(line: str) -> bool:
-    return _DECORATION.fullmatch(line) is not None
-
-
-def cells_of(line: str, delimiter: str | None) -> list[str]:
-    line = line.strip("\n" if delimiter == "\t" else None)
-    if delimiter == " ":
-        line = line.replace("\t", " ")
-    try:
-        return next(csv.reader([line], delimiter=delimiter or "\x1f", skipinitialspace=True), [])
-    except csv.Error:
-        return [line]
-
-
-def find_layout(head: Head, wanted: Sequence[str], count: int, mark: str | None) -> Layout | None:
-    """`wanted` are names or numbers from 1, or empty to take the `count` numeric columns.
-
-    None means that there are no data.
-    """
+def find_layout(head: Head, request: Request, note: Callable[[str], None]) -> Layout | None:
+    """None means that there are no data. `note` is told of every line that was left out."""
     if not any(head.filled()):
         return None
-    if wanted and not all(name.isascii() and name.isdigit() for name in wanted):
-        return _by_name(head, wanted)
-    return _by_shape(head, wanted, count, mark)
+    layout = _of_totals(head, request) if request.totals else _find(head, request)
+    if layout is None:
+        note(f"There are no data below {listed([next(head.filled())[1]])}.")
+        return None
+    if len(set(layout.columns)) < request.count:
+        raise InputError(f"One column is given twice. Choose {request.choice}.")
+    if layout.headed or request.units:
+        layout = _below_units(layout, head, request)
+    for text in layout.notes:
+        note(text)
+    return layout
 
 
-def find_totals(head: Head, wanted: Sequence[str], count: int, mark: str | None) -> Layout | None:
+def _find(head: Head, request: Request) -> Layout | None:
+    numbered = all(name.isascii() and name.isdigit() for name in request.names)
+    return _by_shape(head, request) if numbered else _by_name(head, request)
+
+
+def _of_totals(head: Head, request: Request) -> Layout | None:
     """Columns n and total. Their order is assumed only if there is no header to contradict it."""
     try:
-        return find_layout(head, wanted or ["n", "total"], count, mark)
+        return _find(head, replace(request, names=request.names or ["n", "total"]))
     except InputError as error:
         first = next(head.filled())[1]
-        if (
-            not wanted
-            and _is_data(first, "", mark)
-            and len(cells_of(first, _delimiter(first, mark))) == count
-        ):
-            return _by_shape(head, wanted, count, mark)
+        if not request.names and _is_data(first, "", request) and len(_split(first, request)) == 2:
+            return _by_shape(head, request)
         raise InputError(f"{error} --n-column names the count, and --column the total.") from None
 
 
-def _by_name(head: Head, wanted: Sequence[str]) -> Layout:
-    """The header is the last line with these names before the first numbers under them."""
+def _below_units(layout: Layout, head: Head, request: Request) -> Layout:
+    rows = ((index, cells_of(line, layout.delimiter)) for index, line in head.filled(layout.first))
+    index, cells = next(rows, (0, []))
+    if not cells:
+        return layout
+    read = [cells[column] if column < len(cells) else "" for column in layout.columns]
+    if all(is_number(cell) or request.is_label(cell) for cell in read):
+        if request.units:
+            raise InputError(f"Line {index + 1} holds data, not units. Drop --units.")
+        return layout
+    if request.units or are_units(cells, next(rows, (0, []))[1], layout.columns, request):
+        told = f"Line {index + 1} is taken for units: {listed(cells)}."
+        return replace(layout, first=index + 1, headed=False, notes=(*layout.notes, told))
+    return layout
+
+
+def _by_name(head: Head, request: Request) -> Layout:
+    """The header is the last line with these names before the first values under them."""
+    wanted, plain = request.names, replace(request, decimal=None)
     options: list[Layout] = []
     above = ""
     for index, line in head.filled():
-        if named := [layout for d in _DELIMITERS if (layout := _named(line, d, wanted, index))]:
-            options = named
-            continue
+        named = [layout for d in _DELIMITERS if (layout := _named(line, d, wanted, index))]
         for layout in options:
             cells = cells_of(line, layout.delimiter)
-            if len(cells) >= layout.width and is_number(cells[layout.columns[0]]):
+            cell = cells[layout.columns[0]] if len(cells) >= layout.width else ""
+            # A label may well be its column's name too.
+            if request.is_label(cell) or request.needs_one(cell) or (is_number(cell) and not named):
                 return _unique(layout, head, wanted)
-        if not options and _is_data(line, above, None):
+        options = named or options
+        if not options and _is_data(line, above, plain):
             later = head.lines[index:MAX_PREAMBLE]  # a title may look like data
             if not any(_named(text, d, wanted, 0) for text in later for d in _DELIMITERS):
                 break
-        above = line
+        if not (above and are_units(_split(line, plain), [], [], request)):
+            above = line
     if options:
         return _unique(options[0], head, wanted)
-    found = (
-        _names(cells_of(above, _delimiter(above, None))) if above else "none: there is no header"
-    )
+    names = _split(above, plain)
+    missing = [name for name in wanted if not any(same_name(cell, name) for cell in names)]
     raise InputError(
-        f"No column is named {' and '.join(map(shown, wanted))}. The columns are {found}. "
-        "Give one of them, or a column's number."
+        f"No column is named {' and '.join(map(shown, missing or wanted))}. The columns are "
+        f"{listed(names) or 'none: there is no header'}. Give one of them, or a column's number."
     )
 
 
@@ -129,7 +117,7 @@ def _named(line: str, delimiter: str | None, wanted: Sequence[str], index: int) 
     columns = [
         next((i for i, cell in enumerate(cells) if same_name(cell, name)), -1) for name in wanted
     ]
-    return None if -1 in columns else Layout(delimiter, len(cells), columns, index + 1)
+    return None if -1 in columns else Layout(delimiter, len(cells), columns, index + 1, True)
 
 
 def _unique(layout: Layout, head: Head, wanted: Sequence[str]) -> Layout:
@@ -140,63 +128,102 @@ def _unique(layout: Layout, head: Head, wanted: Sequence[str]) -> Layout:
     return layout
 
 
-def _by_shape(head: Head, wanted: Sequence[str], count: int, mark: str | None) -> Layout | None:
-    above: list[tuple[int, str]] = []
-    for index, line in head.filled():
-        if _is_data(line, above[-1][1] if above else "", mark):
-            break
-        above.append((index, line))
-    else:
-        if len(above) > 1 or len(head.lines) >= MAX_PREAMBLE:
-            raise InputError(
-                f"The first {MAX_PREAMBLE} lines hold no numbers. Is this the data file?"
-            )
+def _by_shape(head: Head, request: Request) -> Layout | None:
+    """The header is the line above the first values, or above their units."""
+    above = _above_data(head, request)
+    if above is None:
         return None
-    delimiter = _delimiter(line, mark)
-    title = above[-1][1].lstrip("#") if above else ""
-    if delimiter == "," and not wanted and count == 1 and _decimal_comma(head, index, title):
+    index, line = next(head.filled(above[-1][0] + 1 if above else 0))
+    delimiter = _delimiter(line, request)
+    alone = request.count == 1 and not request.names
+    if delimiter == "," and alone and _decimal_comma(head, index, _title(above)):
         delimiter = None
-    cells, names = cells_of(line, delimiter), cells_of(title, delimiter)
-    header = bool(above) and len(names) == len(cells)
-    columns = [int(number[:9]) - 1 for number in wanted]
+    cells = cells_of(line, delimiter)
+    if _ends_in_units(above, cells, delimiter, request):
+        above.pop()
+    names = cells_of(_title(above), delimiter)
+    names = names if len(names) == len(cells) else []
+    columns = [int(number[:9]) - 1 for number in request.names]
     if not all(0 <= column < len(cells) for column in columns):
-        return _by_name(head, wanted)
-    columns = columns or _numeric_columns(cells, names if header else None, count, delimiter)
-    if not header:
-        return Layout(delimiter, len(cells), columns, above[-1][0] + 1 if above else 0)
-    if any(is_datum(names[column]) and names[column].strip() for column in columns):
-        return Layout(delimiter, len(cells), columns, above[-1][0])  # data beside labels
-    if len(above) > 1 and above[-2][0] == above[-1][0] - 1:
-        earlier = cells_of(above[-2][1], delimiter)
-        alike = len(earlier) == len(cells) and all(earlier) and not earlier[0].startswith("#")
-        if alike and (delimiter or len(earlier[0].split()) == 1):
-            raise InputError(
-                f"Line {above[-1][0] + 1} is {shown(title.strip())}: either the header, or a value "
-                "that is not a number. Correct it, or name the column with --column."
-            )
-    return Layout(delimiter, len(cells), columns, above[-1][0] + 1)
+        return _by_name(head, request)
+    rows = [cells, *head.rows(index + 1, delimiter, len(cells))]
+    notes: list[str] = []
+    columns = columns or choose_columns(rows, names, index + 1, delimiter, request, notes.append)
+    if names and resembles_data(names, cells, columns, request):
+        index, names, rows = above.pop()[0], [], [names, *rows]
+    if names:
+        _check_header(above, columns, delimiter, request)
+    else:
+        check_first_row(rows, columns, index + 1, request)
+    first = above[-1][0] + 1 if above else 0
+    if above:
+        notes.insert(0, f"Reading below line {first}: {listed(names or [above[-1][1]])}.")
+    return Layout(delimiter, len(cells), columns, first, bool(names), tuple(notes))
 
 
-def _numeric_columns(
-    cells: list[str], names: list[str] | None, count: int, delimiter: str | None
-) -> list[int]:
-    """The columns to read when none is named, if that leaves no choice."""
-    if len(cells) == count:
-        return list(range(count))
-    columns = [
-        index
-        for index, (cell, name) in enumerate(zip(cells, names or cells, strict=True))
-        if is_datum(cell) and (cell + name).strip() and (is_number(cell) or not _DATE.search(cell))
-    ]
-    if len(columns) == count:
-        return columns
-    listed = _names(names) if names else f"numbered 1 to {len(cells)}"
-    remedy = (
-        "y and the state with --column and --state-column" if count > 1 else "one with --column"
+def _above_data(head: Head, request: Request) -> Lines | None:
+    """The filled lines above the first that holds data. None if there is only a header."""
+    above: Lines = []
+    word = None
+    for index, line in head.filled():
+        if _is_data(line, above[-1][1] if above else "", request):
+            return above
+        above.append((index, line))
+        earlier, word = word, next(filter(request.needs_one, _split(line, request)), None)
+        if word and earlier:  # one such word may be a name, as in a column y of numbers
+            break
+    if word:
+        raise InputError(f"Line {index + 1}: {listed([word])} is no number. {ask_for_one(word)}")
+    if len(above) == 1 and len(head.lines) < MAX_PREAMBLE:
+        if not any(labels.resemble(line) for labels in request.labels):
+            return None
+        above *= 2
+    index, line = above[:2][-1]
+    wanted = f"none of the labels {request.labels[0]}" if request.labels else "no numbers"
+    remedy = " For labels, say which is 1 and which 0 with --one and --zero." * request.binary
+    raise InputError(
+        f"The first {MAX_PREAMBLE} lines hold {wanted}. Line {index + 1} is {listed([line])}. "
+        f"Is this the data file?{remedy}"
     )
-    if delimiter == "," and not names:
-        remedy += ', or pass --decimal "," if the comma is a decimal mark'
-    raise InputError(f"The columns are {listed}. Choose {remedy}.")
+
+
+def _title(above: Lines) -> str:
+    return above[-1][1].lstrip("#") if above else ""
+
+
+def _ends_in_units(above: Lines, cells: list[str], delimiter: str | None, request: Request) -> bool:
+    if len(above) < 2:
+        return False
+    names, units = cells_of(_title(above[:-1]), delimiter), cells_of(_title(above), delimiter)
+    if len(names) != len(cells) or any(name.strip() and is_datum(name) for name in names):
+        return False
+    return request.units or are_units(units, cells, [], request)
+
+
+def _check_header(
+    above: Lines, columns: list[int], delimiter: str | None, request: Request
+) -> None:
+    """Refuse a header that may as well be a bad first observation."""
+    index, names = above[-1][0], cells_of(_title(above), delimiter)
+    doubtful = any(
+        labels and labels.resemble(names[column])
+        for column, labels in zip(columns, request.kinds, strict=True)
+    )
+    stacked = len(above) > 1 and above[-2][0] == index - 1
+    earlier = cells_of(above[-2][1], delimiter) if stacked else []
+    if len(earlier) == len(names) and not earlier[0].startswith("#"):  # another header, or a title
+        if request.labels:
+            doubtful |= all(earlier[column] for column in columns)
+        else:
+            doubtful |= all(earlier) and bool(delimiter or len(earlier[0].split()) == 1)
+    if doubtful:
+        fault = f"none of {request.labels[0]}" if request.labels else "not a number"
+        raise InputError(
+            f"Line {index + 1} is {listed(names)}: either the header, or a value that is {fault}. "
+            "Correct it, or name the column with --column."
+            + " If it holds units, pass --units."
+            * stacked
+        )
 
 
 def _decimal_comma(head: Head, index: int, title: str) -> bool:
@@ -211,23 +238,32 @@ def _decimal_comma(head: Head, index: int, title: str) -> bool:
     )
 
 
-def _delimiter(line: str, mark: str | None) -> str | None:
+def _delimiter(line: str, request: Request) -> str | None:
+    if "\t" not in line and request.is_label(line):
+        return None
     for delimiter in _DELIMITERS:
         cells = cells_of(line, delimiter)
-        if delimiter == "," and mark == "," and is_number(line):
+        if delimiter == "," and request.decimal == "," and is_number(line):
             continue
-        if len(cells) > 1 and (delimiter != " " or all(map(is_datum, cells))):
+        if len(cells) > 1 and (delimiter != " " or _are_data(cells, request)):
             return delimiter
     return None
 
 
-def _is_data(line: str, above: str, mark: str | None) -> bool:
-    delimiter = _delimiter(line, mark)
+def _split(line: str, request: Request) -> list[str]:
+    return cells_of(line, _delimiter(line, request))
+
+
+def _are_data(cells: list[str], request: Request) -> bool:
+    return all(is_datum(cell) or request.is_label(cell) for cell in cells)
+
+
+def _is_data(line: str, above: str, request: Request) -> bool:
+    delimiter = _delimiter(line, request)
     cells = cells_of(line, delimiter)
-    if all(map(is_datum, cells)):
+    if above and are_units(cells, [], range(len(cells)), request):  # such as 1/s
+        return False
+    if _are_data(cells, request):
         return True
-    return any(map(is_number, cells)) and len(cells_of(above, delimiter)) == len(cells)
-
-
-def _names(cells: list[str]) -> str:
-    return ", ".join(shown(readings(cell)[0].strip()) for cell in cells[:20])
+    valued = any(is_number(cell) or request.is_label(cell) for cell in cells)
+    return valued and len(cells_of(above, delimiter)) == len(cells)

@@ -16,6 +16,8 @@ _SHAPES = {
     )
     for mark, group in (".,", ",.")
 }
+# The raised point, as in 1·5, is a decimal mark whichever the file uses otherwise.
+POINT = "·"
 _TRUTH = {"true": 1.0, "false": 0.0}
 _MISSING = {"na", "n/a", "nan", "null", "none", "nil", "missing", "inf", "infinity", "?", ".", ""}
 
@@ -25,7 +27,7 @@ class Ambiguous(ValueError):
 
 
 def read_as(cell: str, mark: str) -> float | None:
-    text = readings(cell)[0].translate(_SPACES).strip()
+    text = readings(cell)[0].translate(_SPACES).strip().replace(POINT, mark)
     if not _SHAPES[mark].fullmatch(text):
         return _TRUTH.get(text.lower())
     return float(re.sub(rf"[^0-9eE+{mark}-]", "", text).replace(",", "."))
@@ -35,11 +37,25 @@ def is_number(cell: str) -> bool:
     return any(read_as(cell, mark) is not None for mark in ".,")
 
 
+def is_missing(cell: str) -> bool:
+    return cell.strip().lstrip("+-<>").lower() in _MISSING
+
+
+def is_error(cell: str) -> bool:
+    """Whether a cell is a spreadsheet's error, such as #DIV/0!."""
+    return re.fullmatch(r"#(n/a|\w+[!?]|div/0!)", cell.strip().lower()) is not None
+
+
+def is_date(cell: str) -> bool:
+    """Whether a cell may be a date or a time of day."""
+    return re.search(r"\d[-/:.]\d", cell) is not None and not is_number(cell)
+
+
 def is_datum(cell: str) -> bool:
     """Whether a cell is a value, a damaged one or a missing one, rather than a name."""
-    text = cell.strip().lstrip("+-<>").lower()
-    if text in _MISSING or re.fullmatch(r"#(n/a|\w+[!?]|div/0!)", text) or is_number(cell):
+    if is_missing(cell) or is_error(cell) or is_number(cell):
         return True
+    text = cell.strip().lstrip("+-<>")
     return bool(re.match(r"\.?\d", text)) and not re.search(r"[^\W\d]{3}", text)
 
 

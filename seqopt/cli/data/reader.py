@@ -1,78 +1,81 @@
-"""Observations from CSV, TSV or one number a line, in constant memory."""
+"""Observations from the lines of a table, in constant memory."""
 
 import csv
-import io
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from seqopt.base.checks import shown
 from seqopt.base.errors import InputError
-from seqopt.cli.data.layout import Head, Layout, cells_of, find_layout, is_decoration
-from seqopt.cli.data.numbers import Ambiguous, Numbers, is_number
-from seqopt.cli.data.text import lines_of, readings
+from seqopt.cli.data.files import Source
+from seqopt.cli.data.head import LOOK_AHEAD, Head, cells_of, is_decoration
+from seqopt.cli.data.labels import Labels, ask_for_one
+from seqopt.cli.data.layout import Layout, find_layout
+from seqopt.cli.data.numbers import Ambiguous, Numbers, is_date, is_datum, is_error, is_number
+from seqopt.cli.data.request import Request
+from seqopt.cli.data.text import readings
 
-_LOOK_AHEAD = 1000
 _SUMMARIES = {
     word + end
     for word in ("total", "totals", "grand total", "subtotal", "sum", "mean", "average", "summe")
     for end in ("", ":", " ")
 }
+_REMEDY = "Correct it: leaving a value out may change the result."
+Reader = Labels | Numbers
 
 
 def read_observations(
-    stream: io.BufferedReader,
-    columns: Sequence[str],
-    count: int,
-    decimal: str | None,
-    live: bool,
-    note: Callable[[str], None],
-    find: Callable[..., Layout | None] = find_layout,
+    source: Source, request: Request, note: Callable[[str], None]
 ) -> Iterator[tuple[int, Any]]:
-    """(line number, observation), where an observation is one number or a pair of `count` = 2.
+    """(line number, observation), where an observation is one value or a tuple of several.
 
-    A `live` stream is not read ahead. `note` is told of lines that were passed over.
+    `note` is told of lines that were passed over.
     """
-    head = Head(lines_of(stream))
-    if not live:
-        head.reach(_LOOK_AHEAD)
-    layout = find(head, columns, count, decimal)
+    head = Head(source.lines)
+    if not source.live:
+        head.reach(LOOK_AHEAD)
+    layout = find_layout(head, request, note)
     if layout is None:
         return
-    above = [line for line in head.lines[: layout.first] if line.strip()]
-    if not columns and find is find_layout and above and not is_decoration(above[-1]):
-        last = shown(readings(above[-1])[0].strip())
-        note(f"Reading from line {layout.first + 1}, below {last}.")
     ahead = head.lines[layout.first :]
-    rows = (cells_of(line, layout.delimiter) for line in ahead)
-    sample = [cells[i] for cells in rows for i in layout.columns if i < len(cells)]
-    number = Numbers(decimal, layout.delimiter, sample)
-    blank, told = 0, False
-    only = layout.columns[0] if count == 1 else None
+    readers = _readers(ahead, layout, request)
+    (only, read), *others = readers
+    named_rows = 0 not in layout.columns
+    blank, told, started = 0, False, False
     for line, cells in _rows(itertools.chain(ahead, head.source), layout):
         try:
             if len(cells) != layout.width:
                 _check_width(cells, layout)
-            if only != 0 and cells[0].lower() in _SUMMARIES:
+            if named_rows and cells[0].lower() in _SUMMARIES:
                 raise ValueError
-            x = (
-                tuple(number(cells[i]) for i in layout.columns)
-                if only is None
-                else number(cells[only])
-            )
+            x = tuple([each(cells[i]) for i, each in readers]) if others else read(cells[only])
         except (ValueError, IndexError):
-            if cells != [""] and not "".join(cells).strip(" \t\x1a\xa0"):
+            fault = source.fault(line, layout.columns)
+            if not fault and cells != [""] and not "".join(cells).strip(" \t\x1a\xa0"):
                 blank = blank or line
                 continue
             if len(cells) == 1 and is_decoration(cells[0]):
                 continue
-            raise InputError(f"Line {line}: {_fault(cells, layout, number)}") from None
+            fault = fault or _fault(cells, layout, readers, request)
+            if layout.headed and not started and _may_be_units(cells, request):
+                fault += " If the row holds units, pass --units."
+            raise InputError(f"Line {line}: {fault}") from None
         if blank and not told:
             note(
                 f"Line {blank} is blank. Blank lines are passed over, not taken as missing values."
             )
             told = True
+        started = True
         yield line, x
+
+
+def _readers(lines: list[str], layout: Layout, request: Request) -> list[tuple[int, Reader]]:
+    """Each column with what reads it. The numbers of all columns share one decimal mark."""
+    kinds = list(zip(layout.columns, request.kinds, strict=True))
+    rows = (cells_of(line, layout.delimiter) for line in lines)
+    sample = [cells[i] for cells in rows for i, labels in kinds if not labels and i < len(cells)]
+    numbers = Numbers(request.decimal, layout.delimiter, sample)
+    return [(column, labels or numbers) for column, labels in kinds]
 
 
 def _rows(lines: Iterator[str], layout: Layout) -> Iterator[tuple[int, list[str]]]:
@@ -100,27 +103,46 @@ def _check_width(cells: list[str], layout: Layout) -> None:
         raise ValueError
 
 
-def _fault(cells: list[str], layout: Layout, number: Numbers) -> str:
-    remedy = "Correct it: leaving a value out may change the result."
-    if cells[0].lower() in _SUMMARIES:
+def _may_be_units(cells: list[str], request: Request) -> bool:
+    return not any(is_number(cell) or request.needs_one(cell) for cell in cells)
+
+
+def _fault(
+    cells: list[str], layout: Layout, readers: Sequence[tuple[int, Reader]], request: Request
+) -> str:
+    if 0 not in layout.columns and cells[0].lower() in _SUMMARIES:
         return f"{shown(cells[0])} marks a summary, which is no observation. Remove that row."
     try:
         _check_width(cells, layout)
     except ValueError:
-        hint = " Quote numbers that hold a comma." * (layout.delimiter == ",")
+        hint = " Quote values that hold a comma." * (layout.delimiter == ",")
         return f"it has {len(cells)} cells where the table has {layout.width}. Correct it.{hint}"
-    for column in layout.columns:
-        cell = readings(cells[column])[0].strip() if column < len(cells) else ""
+    for column, read in readers:
+        cell = cells[column] if column < len(cells) else ""
+        text = readings(cell)[0].strip()
         try:
-            number(cell)
+            read(cell)
         except Ambiguous:
             return (
-                f'{shown(cell)} may have a decimal or a thousands mark. Pass --decimal "." or ",".'
+                f'{shown(text)} may have a decimal or a thousands mark. Pass --decimal "." or ",".'
             )
         except ValueError:
-            if is_number(cell) and ("," in cell or "." in cell):
-                return f"{shown(cell)} does not fit the decimal mark {number.mark!r}. {remedy}"
-            if not cell:
-                return f"the value is missing. {remedy}"
-            return f"{shown(cell)} is not a finite number. {remedy}"
-    return f"it cannot be read. {remedy}"
+            where = f" in column {column + 1}" * (len(readers) > 1)
+            if not text:
+                return f"the value{where} is missing. {_REMEDY}"
+            return f"{shown(text)}{where} {_misfit(text, read, request)}"
+    return f"it cannot be read. {_REMEDY}"
+
+
+def _misfit(cell: str, read: Reader, request: Request) -> str:
+    if is_error(cell):
+        return f"is a spreadsheet's error. {_REMEDY}"
+    if isinstance(read, Labels):
+        return f"is none of the labels {read}. {_REMEDY}"
+    if request.needs_one(cell):
+        return f"is no number. {ask_for_one(cell)}"
+    if is_number(cell) and ("," in cell or "." in cell):
+        return f"does not fit the decimal mark {read.mark!r}. {_REMEDY}"
+    if request.binary and not is_datum(cell):
+        return "is no number. Correct it, or say which label is 1 and which 0: --one and --zero."
+    return f"is not a finite number{', but may be a date' * is_date(cell)}. {_REMEDY}"

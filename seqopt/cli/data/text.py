@@ -31,8 +31,6 @@ _CODE_PAGES = (
 def lines_of(stream: io.BufferedReader) -> Iterator[str]:
     """Reads no further than it is asked to. Bytes that are not UTF-8 stay escaped."""
     head = stream.peek(4)[:64]
-    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF")):
-        raise InputError("The data are a workbook, an archive or a PDF. Save them as CSV.")
     encoding = next((name for mark, name in _MARKS if head.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and head.count(0) > len(head) // 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
@@ -59,10 +57,15 @@ def readings(text: str) -> list[str]:
     return [raw.decode(page, "replace") for page in _CODE_PAGES]
 
 
+def as_typed(argument: str) -> str:
+    """An argument may have been typed in UTF-8 under another locale."""
+    with suppress(UnicodeError):
+        return argument.encode("utf-8", "surrogateescape").decode()
+    return argument
+
+
 def same_name(cell: str, name: str) -> bool:
-    with suppress(UnicodeError):  # an argument that was typed in UTF-8 under another locale
-        name = name.encode("utf-8", "surrogateescape").decode()
-    return any(_folded(reading) == _folded(name) for reading in readings(cell))
+    return any(_folded(reading) == _folded(as_typed(name)) for reading in readings(cell))
 
 
 def _folded(name: str) -> str:
