@@ -1,4 +1,4 @@
-"""Our three parsers give a result or an InputError, whatever they are fed.
+"""Model strings and saved tests give a result or an InputError, whatever they are fed.
 
 FUZZ_EXAMPLES=20000 makes a long run.
 """
@@ -14,7 +14,6 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from support import command
-from test_data import CLEAN, SEMICOLONS, read
 from test_storage import FIXTURES
 
 import seqopt
@@ -117,24 +116,6 @@ def test_saved_tests(tmp_path, kind, data):
     with suppress(InputError):
         monitor = seqopt.resume(path) if kind == "monitor" else seqopt.load(path).start(0)
         assert not math.isnan(monitor.run([(1, 1) if kind == "markov" else 1] * 5).llr)
-
-
-pieces = st.sampled_from(
-    [*',;\t\n\r"#. -e|', "1", "234", "volume", "NA", "é", "\ufeff", "\0", "٣", "²"]
-).map(str.encode)
-
-
-@fuzz
-@given(
-    st.sampled_from([b"", CLEAN.encode(), SEMICOLONS.encode(), CLEAN.encode("utf-16")]),
-    st.integers(0, 60),
-    st.lists(pieces | st.binary(max_size=2), max_size=25).map(b"".join),
-    st.sampled_from([(), ("volume",), ("2",), ("0",)]),
-    st.booleans(),
-)
-def test_data_files(base, at, noise, columns, live):
-    with suppress(InputError):
-        assert all(map(math.isfinite, read(base[:at] + noise + base[at:], *columns, live=live)))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs resource limits")

@@ -80,7 +80,7 @@ def run(
         request = for_totals(named, n_column)
     else:
         request = for_observations(loaded.hypotheses, named, state_column, one or [], zero or [])
-    request = replace(request, decimal=decimal, units=units)
+    request = replace(request, decimal=decimal, sheet=sheet, units=units)
     total_for(scale, loaded.drawn.total if scale != "llr" else None)
     trace = Trace(loaded, monitor) if plot else None
     taker = trace or monitor
@@ -89,7 +89,7 @@ def run(
         with ExitStack() as stack:
             stream: Any = sys.stdin.buffer if data == "-" else stack.enter_context(open(data, "rb"))
             live = not stat.S_ISREG(os.fstat(stream.fileno()).st_mode)
-            source = stack.enter_context(opened(stream, live, sheet, tell))
+            source = stack.enter_context(opened(stream, live, request, tell))
             rows = read_observations(source, request, tell)
             singly = source.live or trace or totals or any(loaded.hypotheses.columns)
             line = _feed(monitor, rows, 1 if singly else _BATCH, update)

@@ -74,12 +74,13 @@ def check_first_row(rows: Rows, columns: list[int], line: int, request: Request)
         return
     first, second = rows[:2]
     # pandas names the columns of an array 0, 1, 2, …
-    counted = [first[column].strip() for column in columns] == list(map(str, range(len(columns))))
+    names = [cell.strip() for cell in first if cell.strip()]
+    counted = names == list(map(str, range(len(names))))
     fractions = all(is_number(second[i]) and re.search(r"\d\D\d", second[i]) for i in columns)
     if counted and fractions and len(columns) > 1:
         raise InputError(
-            f"Line {line} counts from 0: it is either the header or an observation. Give the "
-            "columns names, or write 0.0 for an observation."
+            f"Line {line} counts from 0: it is either the header or an observation. Name the "
+            "columns, as in --column 0,1, or write 0.0 for an observation."
         )
     labelled = any(request.is_label(first[column]) for column in columns)
     beside = [pair for i, pair in enumerate(zip(first, second, strict=False)) if i not in columns]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from seqopt.base.errors import InputError
 from seqopt.cli.data.compressed import Unpacked
+from seqopt.cli.data.request import Request
 from seqopt.cli.data.text import lines_of
 
 _GZIP, _ZIP = b"\x1f\x8b", b"PK\x03\x04"
@@ -29,17 +30,17 @@ class Source(NamedTuple):
 
 @contextmanager
 def opened(
-    stream: io.BufferedReader, live: bool, sheet: str | None, note: Callable[[str], None]
+    stream: io.BufferedReader, live: bool, request: Request, note: Callable[[str], None]
 ) -> Iterator[Source]:
     """What was read is to be trusted only once the block has ended without an error."""
     start = stream.peek(4)
     if start.startswith(_ZIP):
         from seqopt.cli.data.workbook import open_sheet
 
-        found = open_sheet(stream, sheet, note)
+        found = open_sheet(stream, request, note)
         with closing(found.lines()) as lines:
             yield Source(lines, found.fault)
-    elif sheet is not None:
+    elif request.sheet is not None:
         if not start.startswith(_GZIP):
             _refuse_other_formats(stream)
         raise InputError("--sheet is for an .xlsx workbook, and the data are text. Drop it.")

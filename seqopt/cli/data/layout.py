@@ -16,6 +16,7 @@ from seqopt.cli.data.units import are_units
 
 # None is a file of one column, and a space stands for any run of white space.
 _DELIMITERS = ("\t", ";", "|", ",", " ", None)
+_LEAST_NUMERIC_NAME = 10  # a smaller number among numbers is more likely an observation
 Lines = list[tuple[int, str]]  # each with its index
 
 
@@ -32,6 +33,7 @@ class Layout:
 def find_layout(head: Head, request: Request, note: Callable[[str], None]) -> Layout | None:
     """None means that there are no data. `note` is told of every line that was left out."""
     if not any(head.filled()):
+        note("The data are empty.")
         return None
     layout = _of_totals(head, request) if request.totals else _find(head, request)
     if layout is None:
@@ -47,8 +49,7 @@ def find_layout(head: Head, request: Request, note: Callable[[str], None]) -> La
 
 
 def _find(head: Head, request: Request) -> Layout | None:
-    numbered = all(name.isascii() and name.isdigit() for name in request.names)
-    return _by_shape(head, request) if numbered else _by_name(head, request)
+    return _by_name(head, request) if request.by_name else _by_shape(head, request)
 
 
 def _of_totals(head: Head, request: Request) -> Layout | None:
@@ -145,7 +146,7 @@ def _by_shape(head: Head, request: Request) -> Layout | None:
     names = names if len(names) == len(cells) else []
     columns = [int(number[:9]) - 1 for number in request.names]
     if not all(0 <= column < len(cells) for column in columns):
-        return _by_name(head, request)
+        return _by_numeric_name(head, request, index, len(cells))
     rows = [cells, *head.rows(index + 1, delimiter, len(cells))]
     notes: list[str] = []
     columns = columns or choose_columns(rows, names, index + 1, delimiter, request, notes.append)
@@ -156,9 +157,27 @@ def _by_shape(head: Head, request: Request) -> Layout | None:
     else:
         check_first_row(rows, columns, index + 1, request)
     first = above[-1][0] + 1 if above else 0
-    if above:
-        notes.insert(0, f"Reading below line {first}: {listed(names or [above[-1][1]])}.")
+    if names:
+        read = listed([names[column] for column in columns])
+        notes.insert(0, f"Line {first} is taken for the header. Reading the values below {read}.")
+    elif above:
+        notes.insert(0, f"Reading from line {first + 1}, below {listed([above[-1][1]])}.")
     return Layout(delimiter, len(cells), columns, first, bool(names), tuple(notes))
+
+
+def _by_numeric_name(head: Head, request: Request, index: int, width: int) -> Layout:
+    """A number that is no column's may be a name, such as a year or pandas' 0.
+
+    `index` is the first line that looks like data. No later one is a header, whatever it holds.
+    """
+    layout = _by_name(head, request)
+    counting = all(0 < int(name[:9]) < _LEAST_NUMERIC_NAME for name in request.names)
+    if layout.first > index + (not counting):
+        raise InputError(
+            f"Line {index + 1} has {width} column{'s' * (width > 1)}, and no header names "
+            f"{listed(request.names)}. Give a column's name, or its number from 1."
+        )
+    return replace(layout, notes=(f"Line {layout.first} is taken for the header.",))
 
 
 def _above_data(head: Head, request: Request) -> Lines | None:

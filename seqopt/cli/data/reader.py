@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from seqopt.cli.data.files import Source
 from seqopt.cli.data.head import LOOK_AHEAD, Head, cells_of, is_decoration
 from seqopt.cli.data.labels import Labels, ask_for_one
 from seqopt.cli.data.layout import Layout, find_layout
-from seqopt.cli.data.numbers import Ambiguous, Numbers, is_date, is_datum, is_error, is_number
+from seqopt.cli.data.numbers import Ambiguous, Numbers, is_datum, is_error, is_number
 from seqopt.cli.data.request import Request
 from seqopt.cli.data.text import readings
 
@@ -21,6 +22,7 @@ _SUMMARIES = {
     for end in ("", ":", " ")
 }
 _REMEDY = "Correct it: leaving a value out may change the result."
+_DATE = re.compile(r"\d+[-/]\d+[-/]\d+( [\d:.]+)?|\d+:\d\d[\d:.]*")
 Reader = Labels | Numbers
 
 
@@ -104,7 +106,8 @@ def _check_width(cells: list[str], layout: Layout) -> None:
 
 
 def _may_be_units(cells: list[str], request: Request) -> bool:
-    return not any(is_number(cell) or request.needs_one(cell) for cell in cells)
+    valued = any(is_number(cell) or request.needs_one(cell) for cell in cells)
+    return None in request.kinds and not valued
 
 
 def _fault(
@@ -145,4 +148,6 @@ def _misfit(cell: str, read: Reader, request: Request) -> str:
         return f"does not fit the decimal mark {read.mark!r}. {_REMEDY}"
     if request.binary and not is_datum(cell):
         return "is no number. Correct it, or say which label is 1 and which 0: --one and --zero."
-    return f"is not a finite number{', but may be a date' * is_date(cell)}. {_REMEDY}"
+    if _DATE.fullmatch(cell):
+        return "is a date or a time, not a number. Check the column, and the cell's format."
+    return f"is not a finite number. {_REMEDY}"

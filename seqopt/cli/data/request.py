@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from seqopt.cli.data.labels import Labels, is_word
+from seqopt.cli.data.numbers import is_error, is_number
+from seqopt.cli.data.text import same_name
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,7 @@ class Request:
     binary: bool = False
     totals: bool = False
     decimal: str | None = None
+    sheet: str | None = None
     units: bool = False  # the row under the header holds units, whatever it looks like
 
     @property
@@ -27,6 +30,17 @@ class Request:
     @property
     def labels(self) -> list[Labels]:
         return [kind for kind in self.kinds if kind is not None]
+
+    @property
+    def by_name(self) -> bool:
+        return not all(name.isascii() and name.isdigit() for name in self.names)
+
+    def suits(self, cells: Sequence[str]) -> bool:
+        """Whether a row has the columns' names or, if they are not named, any value."""
+        if self.by_name:
+            return all(any(same_name(cell, name) for cell in cells) for name in self.names)
+        tests = is_number, is_error, self.is_label, self.needs_one
+        return any(test(cell) for cell in cells for test in tests)
 
     def is_label(self, cell: str) -> bool:
         return any(cell in labels for labels in self.labels)

@@ -25,6 +25,7 @@ _CODE_PAGES = (
     "mac_roman",
     "cp932",
     "gbk",
+    "cp949",
 )
 
 

@@ -13,8 +13,9 @@ from openpyxl.utils.cell import get_column_letter
 
 from seqopt.base.checks import shown
 from seqopt.base.errors import InputError
-from seqopt.cli.data.head import listed
+from seqopt.cli.data.head import MAX_PREAMBLE, listed
 from seqopt.cli.data.numbers import POINT
+from seqopt.cli.data.request import Request
 from seqopt.cli.data.survey import Survey
 from seqopt.cli.data.text import as_typed, same_name
 
@@ -82,8 +83,8 @@ class Sheet:
         return None
 
 
-def open_sheet(stream: IO[bytes], name: str | None, note: Callable[[str], None]) -> Sheet:
-    """The sheet with that name or number from 1, or else the only one that shows anything."""
+def open_sheet(stream: IO[bytes], request: Request, note: Callable[[str], None]) -> Sheet:
+    """The sheet that is asked for, or else the only visible one that can hold the data."""
     if not stream.seekable():  # a zip file's index is at its end
         stream = io.BytesIO(packed := stream.read(MAX_UNPACKED + 1))
         _check_size("The workbook has over", len(packed), MAX_UNPACKED)
@@ -91,8 +92,8 @@ def open_sheet(stream: IO[bytes], name: str | None, note: Callable[[str], None])
         _check_archive(zipfile.ZipFile(stream))
         book = ExcelReader(stream, read_only=True, data_only=True, keep_links=False)
         book.read()
-        sheets = book.wb.worksheets
-        sheet = _only(book) if name is None else _named(sheets, name)
+        sheets, name = book.wb.worksheets, request.sheet
+        sheet = _only(book, request) if name is None else _named(sheets, name)
         if len(sheets) > 1 and name != sheet.title:
             note(f"Reading the sheet {shown(sheet.title)}.")
         return Sheet(book, sheet, note)
@@ -119,14 +120,25 @@ def _check_size(what: str, size: int, limit: int) -> None:
         )
 
 
-def _only(book: ExcelReader) -> Any:
+def _only(book: ExcelReader, request: Request) -> Any:
     filled = [sheet for sheet in book.wb.worksheets if _surveyed(book, sheet, whole=False).width]
     visible = [sheet for sheet in filled if sheet.sheet_state == "visible"]
     if not filled:
         raise InputError("The workbook has no filled cell. Is this the data file?")
+    if len(visible) > 1:
+        visible = [sheet for sheet in visible if _suits(book, sheet, request)]
     if len(visible) != 1:
         raise InputError(f"The workbook has the sheets {_titles(filled)}. Choose one with --sheet.")
     return visible[0]
+
+
+def _suits(book: ExcelReader, sheet: Any, request: Request) -> bool:
+    """Tells a sheet of data from one of notes."""
+    if not request.by_name and _surveyed(book, sheet, whole=False).uncalculated:
+        return True
+    sheet.reset_dimensions()
+    rows = sheet.iter_rows(max_row=MAX_PREAMBLE, values_only=True)
+    return any(request.suits([str(value) for value in row if value is not None]) for row in rows)
 
 
 def _named(sheets: list[Any], name: str) -> Any:
