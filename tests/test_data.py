@@ -135,6 +135,12 @@ def test_the_decimal_option_settles_it():
     assert read("1,5\n2,5\n", decimal=",", live=True) == [1.5, 2.5]
 
 
+def test_a_header_may_look_like_units_or_words():
+    assert read("Run 7,\nt,V\n0,1.5\n", "2") == read("Lab\nRun seven\nt\n1.5\n") == [1.5]
+    assert read("Trial,\nn,y\n5,1\n", "2", binary=True) == [1]
+    assert read("y\n", binary=True) == []
+
+
 def test_a_year_may_be_a_name():
     assert read("2019,2020\n1,2\n", "2020") == [2]
 

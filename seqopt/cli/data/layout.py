@@ -141,7 +141,7 @@ def _by_shape(head: Head, request: Request) -> Layout | None:
         delimiter = None
     cells = cells_of(line, delimiter)
     if _ends_in_units(above, cells, delimiter, request):
-        above.pop()
+        above = [above[-2]]  # the units show which line is the header
     names = cells_of(_title(above), delimiter)
     names = names if len(names) == len(cells) else []
     columns = [int(number[:9]) - 1 for number in request.names]
@@ -168,11 +168,12 @@ def _by_shape(head: Head, request: Request) -> Layout | None:
 def _by_numeric_name(head: Head, request: Request, index: int, width: int) -> Layout:
     """A number that is no column's may be a name, such as a year or pandas' 0.
 
-    `index` is the first line that looks like data. No later one is a header, whatever it holds.
+    `index` is the first line that looks like data. No later row of numbers is a header.
     """
     layout = _by_name(head, request)
     counting = all(0 < int(name[:9]) < _LEAST_NUMERIC_NAME for name in request.names)
-    if layout.first > index + (not counting):
+    header = cells_of(head.lines[layout.first - 1], layout.delimiter)
+    if layout.first > index + (not counting) and (counting or _are_data(header, request)):
         raise InputError(
             f"Line {index + 1} has {width} column{'s' * (width > 1)}, and no header names "
             f"{listed(request.names)}. Give a column's name, or its number from 1."
@@ -191,7 +192,7 @@ def _above_data(head: Head, request: Request) -> Lines | None:
         earlier, word = word, next(filter(request.needs_one, _split(line, request)), None)
         if word and earlier:  # one such word may be a name, as in a column y of numbers
             break
-    if word:
+    if word and (earlier or (word == line.strip() and len(word) > 1)):
         raise InputError(f"Line {index + 1}: {listed([word])} is no number. {ask_for_one(word)}")
     if len(above) == 1 and len(head.lines) < MAX_PREAMBLE:
         if not any(labels.resemble(line) for labels in request.labels):
@@ -214,8 +215,10 @@ def _ends_in_units(above: Lines, cells: list[str], delimiter: str | None, reques
     if len(above) < 2:
         return False
     names, units = cells_of(_title(above[:-1]), delimiter), cells_of(_title(above), delimiter)
-    if len(names) != len(cells) or any(name.strip() and is_datum(name) for name in names):
+    if len(names) != len(cells) or any(map(request.needs_one, units)):
         return False
+    if any(is_datum(name) and (name + unit).strip() for name, unit in zip(names, units, strict=False)):
+        return False  # a title, above a header such as t, V
     return request.units or are_units(units, cells, [], request)
 
 
