@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from seqopt.lp.block import SequentialTestBlock, StoppingBlock
     from seqopt.lp.export import export
     from seqopt.models.hypotheses import Hypotheses
+    from seqopt.models.joint import Independent
+    from seqopt.models.labels import Categorical
     from seqopt.models.sources import AR1, ARCH1, MarkovChain, MarkovSwitching, Process
     from seqopt.runtime.looks import Looks
     from seqopt.runtime.monitor import Monitor, Outcome
@@ -43,12 +45,14 @@ __all__ = [
     "AR1",
     "ARCH1",
     "AccuracyError",
+    "Categorical",
     "Certificate",
     "Design",
     "Diagnostics",
     "Evaluation",
     "Grid",
     "Hypotheses",
+    "Independent",
     "InputError",
     "Kernel",
     "Looks",
@@ -92,6 +96,8 @@ _HOMES = {
     "base.table": "Table",
     "models.sources": "Process AR1 ARCH1 MarkovChain MarkovSwitching",
     "models.hypotheses": "Hypotheses",
+    "models.labels": "Categorical",
+    "models.joint": "Independent",
     "runtime.looks": "Looks",
     "runtime.monitor": "Monitor Outcome",
     "runtime.test": "Test wald load resume",

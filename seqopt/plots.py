@@ -182,7 +182,7 @@ def path(
 ) -> "Axes":
     """One run between its thresholds, on the `scale` "llr", "total" or "z"."""
     trace = Trace(_test(test), _test(test).start(seed))
-    for x in observations:
+    for x in trace.test.hypotheses.observations.rows(observations):
         trace.update(x)
         if trace.monitor.next_look is None:
             break

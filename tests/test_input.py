@@ -60,7 +60,7 @@ def design(model=MODEL, **settings):
         (design(Hypotheses(stats.vonmises(1), norm(0, 2))), "one turn"),
         (lambda: Hypotheses(bernoulli(1.5), bernoulli(0.5)), "between 0 and 1"),
         (lambda: Hypotheses(norm([0, 1]), norm()), "array parameters"),
-        (lambda: Hypotheses(stats.multivariate_normal([0, 0]), norm()), "univariate"),
+        (lambda: Hypotheses(stats.multivariate_normal([0, 0]), norm()), "dimension"),
         (lambda: Hypotheses(bernoulli(0.5), norm()), "different kinds"),
         (lambda: Hypotheses(AR1(0, x0=1), AR1(1)), "same start"),
         (lambda: AR1(0.5, sigma=-1), "sigma"),

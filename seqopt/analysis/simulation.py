@@ -11,6 +11,7 @@ from seqopt.base import checks
 from seqopt.base.checks import Array, Progress, quiet
 from seqopt.base.errors import AccuracyError, InputError
 from seqopt.models.hypotheses import as_measure
+from seqopt.models.observations import Observations
 from seqopt.models.records import describe
 from seqopt.models.sources import Source
 from seqopt.models.totals import group_sampler
@@ -21,6 +22,7 @@ from seqopt.runtime.test import Test, as_test
 from seqopt.verification.selection import Selector
 
 _BATCH = 65_536  # runs at a time: the arrays stay in cache
+_MAX_VALUES = 1_000_000  # in one observation of each of them, if those are long vectors
 _MAX_STEPS = 5_000_000
 _MAX_IDLE_DRAWS = 1e9
 # A run of a one-sided test is given up once its chance of coming back is e^−16, about 1e-7.
@@ -79,9 +81,10 @@ def simulate(
         0,
     )
     shares = rng.multinomial(runs, [share for share, _ in parts])
+    batch = min(_BATCH, _MAX_VALUES // len(procedure.hypotheses.columns))
     for total, (_, source) in zip(shares, parts, strict=True):
-        for begun in range(0, total, _BATCH):
-            done += (size := min(_BATCH, total - begun))
+        for begun in range(0, total, batch):
+            done += (size := min(batch, total - begun))
             ends, decisions = _runs(procedure, source, size, rng)
             counts = np.pad(counts, (0, max(len(ends) - len(counts), 0)))
             counts[: len(ends)] += ends
@@ -186,8 +189,9 @@ class _Batch:
         with np.errstate(all="ignore"):
             step = np.asarray(h1.law(state).log_ratio(h0.law(state), x), dtype=float)
         if np.isnan(step).any():
+            drawn = Observations([source]).shown(x[np.isnan(step).argmax()])
             raise InputError(
-                f"{describe(source)} drew {x[np.isnan(step).argmax()]}, which is impossible under "
+                f"{describe(source)} drew {drawn}, which is impossible under "
                 "both hypotheses. Choose a process with their support."
             )
         if procedure.clock is not None:

@@ -147,6 +147,9 @@ GRAINY_FLOOR = 5e-4  # the error that atoms leave by being spread
 FEW_LOOKS = 6000, 3.0  # so few points afford this fineness, which gives z bounds to 1e-3
 EVEN_GAPS = 1e-7  # relative; gaps that agree this well are equal
 
+# Vector observations
+MAX_LISTED = 30_000, 500_000  # values of a discrete law that are listed, and the numbers in them
+
 # Quadrature
 # Divided by panels²: the error allowed in one panel's mass, and the missing mass worth a search.
 PANEL_ERROR, MISSING_MASS = 1e-7, 1e-4

@@ -44,6 +44,9 @@ def quadrature(laws: Sequence[Law], panels: int) -> tuple[Array, Array, Array]:
         y, weights, discrete = map(np.concatenate, zip(*parts, strict=True))
         states = np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts])
         return np.column_stack([y, states]), weights, discrete
+    if laws[0].vector:  # only those that list their values come here
+        rows = np.unique(np.concatenate([law.landmarks() for law in laws]), axis=0)
+        return rows, np.zeros(len(rows)), np.ones(len(rows), bool)
     if laws[0].discrete:
         values = _shared_values(laws)
         return values, np.zeros(len(values)), np.ones(len(values), bool)

@@ -8,6 +8,7 @@ from seqopt.base import checks
 from seqopt.base.checks import Array, shown
 from seqopt.base.errors import InputError
 from seqopt.models.distributions import checked_law, is_distribution, law_of
+from seqopt.models.joint import Joint, joint_family
 from seqopt.models.laws import Law
 from seqopt.models.sources import Iid, Source
 
@@ -19,6 +20,8 @@ def as_source(name: str, value: Any) -> Source:
         return value
     if isinstance(value, type):
         raise InputError(f"{name} is the class {value.__name__}. Pass an instance of it.")
+    if joint_family(value):
+        return Joint(name, value)
     missing = [member for member in _MEMBERS if not hasattr(value, member)]
     if is_distribution(value) or len(missing) == len(_MEMBERS):
         return Iid(name, value)

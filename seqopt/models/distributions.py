@@ -86,6 +86,8 @@ def checked_law(name: str, dist: Any) -> Law:
     if not is_distribution(dist):
         raise InputError(
             f"{name} must be a univariate SciPy distribution such as norm(0, 1), not {shown(dist)}."
+            + " Vectors can only be i.i.d., from multivariate_normal(…), multinomial(…) or one "
+            "Independent(…)." * (hasattr(dist, "rvs") or hasattr(dist, "components"))
         )
     parameters = (family_of(dist) or ("", {}))[1]
     try:

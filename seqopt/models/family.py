@@ -161,7 +161,7 @@ def _are_complements(ends: dict[Path, tuple[float, float]]) -> bool:
     if len(ends) != 2 or len(rows) != 1:
         return False
     row = rows.pop()
-    return "transitions" in row or row[-2:] == ("values", 1)
+    return "transitions" in row or row[-2:] == ("values", 1) or row[-1] in ("probabilities", "p")
 
 
 def _name(path: Path) -> str:

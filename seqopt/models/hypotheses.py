@@ -16,8 +16,9 @@ from seqopt.base.checks import Array, shown
 from seqopt.base.errors import InputError
 from seqopt.models.copying import keep_intact
 from seqopt.models.custom import as_source
-from seqopt.models.laws import Switching
+from seqopt.models.laws import Columns
 from seqopt.models.likelihoods import Line, line_of
+from seqopt.models.observations import Observations
 from seqopt.models.probes import landmark_probes
 from seqopt.models.records import describe
 from seqopt.models.sources import Source
@@ -89,9 +90,13 @@ class Hypotheses:
         return list(map(describe, self.sources))
 
     @property
-    def columns(self) -> tuple[tuple[str, ...] | None, ...]:
+    def columns(self) -> Columns:
         """For each value in one observation, the labels that it takes, or None for a number."""
-        return (None,) * (1 + self.sources[0].paired)
+        return self.observations.columns
+
+    @cached_property
+    def observations(self) -> Observations:
+        return Observations(self.sources)
 
     @cached_property
     def line(self) -> Line | None:
@@ -236,17 +241,19 @@ def _mixture(parts: Sequence[Any], model: Hypotheses, choices: str) -> Measure:
 
 def same_observations(sources: Sequence[Source]) -> None:
     """Refuse processes whose densities cannot be compared."""
-    kinds = set()
-    for source in sources:
-        law = source.law(source.start)
-        parts = law.emissions if isinstance(law, Switching) else [law]
-        kinds.add((source.paired, tuple(part.discrete for part in parts)))
+    laws = [source.law(source.start) for source in sources]
+    kinds, widths = {(law.vector, law.kinds) for law in laws}, [len(law.columns) for law in laws]
+    if len(set(widths)) > 1 and not any(source.paired for source in sources):
+        raise InputError(
+            f"{' and '.join(map(describe, sources))} differ in dimension: their observations have "
+            f"{' and '.join(map(str, widths))} values. All must describe the same values."
+        )
     counts = {source.state_count for source in sources} - {None}
     if len(kinds) > 1 or len(counts) > 1:
         raise InputError(
             f"{' and '.join(map(describe, sources))} describe different kinds of observation, so "
-            "none dominates another. All must be discrete or all continuous, and chains must "
-            "have the same number of states."
+            "none dominates another. All must be discrete or all continuous or all labels, value "
+            "by value; all or none must be vectors; and chains must have the same number of states."
         )
 
 

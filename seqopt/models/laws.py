@@ -16,6 +16,9 @@ ROUNDING = 1e-12
 # Nor may they differ by more than this share of the gap between two values of a law.
 GAP_SHARE = 1e-3
 
+# For each value in one observation, the labels that it takes, or None for a number.
+Columns = tuple[tuple[str, ...] | None, ...]
+
 
 class Law:
     """Parameters may be arrays, one entry for each observation, except in `landmarks`."""
@@ -25,6 +28,16 @@ class Law:
     smooth = False  # the density is known to have no jump, kink, pole or hidden peak
     period: Any = None  # the length of one turn, for a law on the circle
     ends: Sequence[End] = ()  # where the density may vanish or have a pole
+    vector = False  # an observation is a row of an array, or alone a tuple
+
+    @property
+    def columns(self) -> Columns:
+        return (None,)
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        """What each value in one observation is. Only laws of the same kinds can be compared."""
+        return ("label" if self.columns[0] else "discrete" if self.discrete else "continuous",)
 
     def logpdf(self, x: Any) -> Any:
         """The log-density, or the log-probability of a value. It is finite at a pole: see `End`."""
@@ -167,9 +180,18 @@ class Switching(Law):
     """The law of (y, state): the state first, then y from that state's emission."""
 
     __slots__ = ("emissions", "states")
+    vector = True
 
     def __init__(self, states: Transition, emissions: list[Law]) -> None:
         self.states, self.emissions = states, emissions
+
+    @property
+    def columns(self) -> Columns:
+        return None, None
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        return tuple(f"{emission.kinds[0]} in a state" for emission in self.emissions)
 
     def logpdf(self, x: Any) -> Any:
         total, states = self.states.logpdf(x[:, 1]), np.rint(x[:, 1])

@@ -60,7 +60,7 @@ class Line:
 
 def line_of(laws: Sequence[Law]) -> Line | None:
     """The line of these laws, if they have one. Where it can, its LLR rises with x."""
-    x = np.unique(np.concatenate([law.landmarks() for law in laws]))
+    x = np.unique(np.concatenate([law.landmarks() for law in laws]), axis=0)
     with np.errstate(all="ignore"):
         llrs = np.column_stack([law.log_ratio(laws[0], x) for law in laws])
     llrs = llrs[~np.isnan(llrs).all(axis=1)]

@@ -29,6 +29,8 @@ def _parts(source: Source) -> list[Law]:
 
 
 def _differ(first: Law, second: Law) -> bool:
+    if first.vector:  # no file that takes observations literally has such a law
+        return False
     if not (first.discrete and second.discrete):
         underflows = isinstance(first, Laplace) or isinstance(second, Laplace)
         return underflows or (first.period is None) != (second.period is None)

@@ -3,6 +3,7 @@
 import ast
 import math
 import warnings
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -56,6 +57,13 @@ def _value(node: ast.expr, names: Mapping[str, Any], depth: int) -> Any:
             return math.inf
         case ast.List(items) | ast.Tuple(items):
             return [inner(item) for item in items]
+        case ast.Dict(keys, items):
+            labels = [key.value if isinstance(key, ast.Constant) else None for key in keys]
+            if all(isinstance(label, str) for label in labels):
+                if len(set(labels)) < len(labels):
+                    twice = Counter(labels).most_common(1)[0][0]
+                    raise InputError(f"The label {shown(twice)} is listed twice. List it once.")
+                return dict(zip(labels, map(inner, items), strict=True))
         case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
             if isinstance(value := inner(operand), int | float):
                 return -value if isinstance(sign, ast.USub) else value
@@ -69,5 +77,6 @@ def _value(node: ast.expr, names: Mapping[str, Any], depth: int) -> Any:
                 return construct(name, [inner(argument) for argument in arguments], parameters)
     raise InputError(
         f"Cannot read the model string at character {node.col_offset + 1}. It may hold only "
-        'numbers, inf, fractions, lists and processes, as in "norm(0, scale=1/2)".'
+        'numbers, inf, fractions, lists and processes, as in "norm(0, scale=1/2)"; and labels '
+        "in quotes, as in \"Categorical({'pass': 0.9, 'fail': 0.1})\"."
     )

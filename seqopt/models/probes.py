@@ -69,6 +69,8 @@ def _spread(laws: Sequence[Any]) -> Array:
         return np.concatenate(
             [np.column_stack([ys, np.full(len(ys), state)]) for state, ys in enumerate(emitted)]
         )
+    if laws[0].vector:
+        return np.concatenate([law.landmarks() for law in laws])
     marks = np.unique(np.concatenate([_landmarks(law) for law in laws]))
     if laws[0].discrete:
         return marks

@@ -55,12 +55,16 @@ class Source:
         return self
 
 
-class Iid(Source):
-    def __init__(self, name: str, dist: Any) -> None:
-        self.dist, self.only_law = dist, checked_law(name, dist)
+class Stateless(Source):
+    only_law: Law
 
     def law(self, state: Any) -> Law:
         return self.only_law
+
+
+class Iid(Stateless):
+    def __init__(self, name: str, dist: Any) -> None:
+        self.dist, self.only_law = dist, checked_law(name, dist)
 
     def given_as(self) -> Any:
         return self.dist

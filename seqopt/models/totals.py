@@ -84,7 +84,7 @@ class Total:
 
 
 def total_of(model: Hypotheses) -> Total | None:
-    if model.carrier is not None:
+    if model.carrier is not None or not model.observations.plain:
         return None
     if len(model.sources) > 2:  # the LLR is then that of the family's extremes
         return None if (line := model.line) is None else total_of(model.pair(line.low, line.high))

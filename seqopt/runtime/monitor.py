@@ -34,7 +34,7 @@ class Monitor:
 
     def __init__(self, drawn: Drawn[Any], figures: Mapping[str, Any], seed: Any = None) -> None:
         self._drawn, self._figures, self._last = drawn, figures, drawn.looks.last
-        self._paired = drawn.hypotheses.sources[0].paired
+        self._observations = drawn.hypotheses.observations
         self.decision: str | None = None
         self.n = 0
         self.llr: Any = 0.0
@@ -92,9 +92,10 @@ class Monitor:
             )
         if self.next_look is None:
             return self.outcome
-        data = self._as_array(observations)
-        if data is None:
-            for x in observations:
+        data = self._observations.rows(observations)
+        labelled = self._observations.labelled
+        if labelled or not isinstance(data, np.ndarray) or data.dtype.kind not in "fiub":
+            for x in data:
                 if self.update(x).decision is not None or self.n == self._last:
                     break
             return self.outcome
@@ -161,34 +162,6 @@ class Monitor:
                 f"{self.n}. Give the total of all observations so far, not of the last group."
             )
 
-    def _checked(self, x: Any) -> Any:
-        try:
-            if not self._paired:
-                return _number(x)
-            y, state = x
-            return _number(y), _number(state)
-        except (TypeError, ValueError, OverflowError):
-            kind = "a pair (y, state) of finite numbers" if self._paired else "a finite number"
-            raise InputError(
-                f"Observation {self.n + 1} is {shown(x)}, but it must be {kind}. "
-                "Correct it: leaving it out may change the result."
-            ) from None
-
-    def _as_array(self, observations: Any) -> Array | None:
-        """The observations as floats, if they are all at hand and plainly numeric."""
-        if isinstance(observations, np.ma.MaskedArray):
-            observations = np.ma.filled(observations.astype(float), np.nan)
-        if not hasattr(observations, "__array__"):
-            return None
-        data = np.asarray(observations)
-        shape = (2,) if self._paired else ()
-        if data.shape[1:] != shape:
-            raise InputError(
-                f"The data have shape {data.shape}, but this model takes "
-                f"{'two columns, y and state' if shape else 'one dimension: select a column'}."
-            )
-        return data if data.dtype.kind in "fiub" else None
-
     def _use(self, index: int) -> None:
         """Follow the rule with this index."""
         self._index = index
@@ -210,14 +183,3 @@ class Monitor:
 
     def _restore_statistic(self, position: Mapping[str, Any]) -> None:
         raise NotImplementedError
-
-
-def _number(value: Any) -> float:
-    if not isinstance(value, (float, int)) and (
-        isinstance(value, str | bytes | complex) or np.ndim(value) or np.ma.is_masked(value)
-    ):
-        raise TypeError
-    number = float(value)
-    if number - number != 0:
-        raise ValueError
-    return number

@@ -24,6 +24,7 @@ def pair_entries(procedure: Procedure) -> dict[str, Any]:
     clock, looks = procedure.clock, procedure.looks
     # The oldest version that holds the test, so that more readers can open it.
     plain = looks == EVERY_OBSERVATION and all(rule.bounded for rule in procedure.rules)
+    plain &= h0.paired or procedure.hypotheses.observations.plain
     return {
         "version": 1 if plain else 2,
         "h0": to_record(h0),
@@ -114,16 +115,17 @@ def _probes(procedure: Procedure) -> dict[str, Any]:
     chosen = np.linspace(0, len(xs) - 1, 8).astype(int)
     states, xs = None if states is None else states[chosen], xs[chosen]
     probes = {"state": states, "x": xs} | _responses(procedure, states, xs)
-    return {key: None if value is None else value.tolist() for key, value in probes.items()}
+    probes = {key: None if value is None else value.tolist() for key, value in probes.items()}
+    return probes | {"x": procedure.hypotheses.observations.spelled(xs)}
 
 
 def _matches(procedure: Procedure, probes: Mapping[str, Any]) -> bool:
-    xs = checks.floats("x", probes["x"])
+    xs = procedure.hypotheses.observations.recorded(probes["x"])
     states = None if probes["state"] is None else checks.floats("state", probes["state"])
     carrier = procedure.carrier
     if (states is None) != (carrier is None):
         return False
-    if (xs.ndim == 2) != procedure.hypotheses.sources[0].paired or not xs.size:
+    if xs is None:
         return False
     if carrier is not None and states is not None and carrier.start != states[0]:
         return False

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from seqopt.base import checks
-from seqopt.base.checks import Array, Pair, shown
+from seqopt.base.checks import Array, Pair
 from seqopt.base.errors import InputError
 from seqopt.runtime.monitor import Monitor, Outcome
 from seqopt.runtime.procedure import Procedure, scramble
@@ -32,15 +32,16 @@ class PairMonitor(Monitor):
     def update(self, x: Any) -> Outcome:
         if self.decision is not None or self.n == self._last:
             raise self._ended()
-        if self._h0.paired or type(x) is not float or x - x != 0:
-            x = self._checked(x)
+        if type(x) is not float or x - x != 0 or not self._observations.plain:
+            x = self._observations.read(x, self.n + 1)
         state, n = self.state, self.n + 1
         step = float(self._h1.law(state).log_ratio(self._h0.law(state), x))
         if (llr := self.llr + step) != llr:
             cause = "is impossible under both hypotheses"
             cause = cause if step != step else "rules out the one hypothesis that was left"
             raise InputError(
-                f"Observation {n} is {shown(x)}, which {cause}. Check the data and the model."
+                f"Observation {n} is {self._observations.shown(x)}, which {cause}. "
+                "Check the data and the model."
             )
         after = None if self._carrier is None else self._carrier.advance(state, x)
         if (clock := self._procedure.clock) is not None:

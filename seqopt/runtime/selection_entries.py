@@ -33,7 +33,10 @@ def selection_entries(selection: Selection) -> dict[str, Any]:
             {"weight": weight} | _region_entries(rule)
             for weight, rule in zip(selection.weights, selection.rules, strict=True)
         ],
-        "probes": {"x": x.tolist(), "logs": _logs(selection.hypotheses, x).tolist()},
+        "probes": {
+            "x": selection.hypotheses.observations.spelled(x),
+            "logs": _logs(selection.hypotheses, x).tolist(),
+        },
     }
 
 
@@ -72,9 +75,9 @@ def _logs(model: Hypotheses, x: Array) -> Array:
 
 
 def _matches(model: Hypotheses, probes: Mapping[str, Any]) -> bool:
-    x, logs = (checks.floats(key, probes[key]) for key in ("x", "logs"))
+    x, logs = model.observations.recorded(probes["x"]), checks.floats("logs", probes["logs"])
     count = len(model.sources)
-    if count < 3 or not x.size or logs.shape != (*x.shape, count):
+    if count < 3 or x is None or logs.shape != (len(x), count):
         return False
     return np.allclose(_logs(model, x), logs, rtol=1e-7, atol=1e-9)
 

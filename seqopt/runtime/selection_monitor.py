@@ -27,11 +27,11 @@ class SelectionMonitor(Monitor):
     def update(self, x: Any) -> Outcome:
         if self.next_look is None:
             raise self._ended()
-        logs = self._path(np.array([x := self._checked(x)]))[0]
+        logs = self._path(np.array([x := self._observations.read(x, self.n + 1)]))[0]
         if np.isnan(logs).any():
             raise InputError(
-                f"Observation {self.n + 1} is {shown(x)}, which is impossible under all hypotheses "
-                "that are left. Check the data and the model."
+                f"Observation {self.n + 1} is {self._observations.shown(x)}, which is impossible "
+                "under all hypotheses that are left. Check the data and the model."
             )
         return self._moved(self.n + 1, logs)
 
@@ -52,7 +52,7 @@ class SelectionMonitor(Monitor):
             return topped(self.llr + logs_of(self._selection.laws, xs).cumsum(axis=0))
 
     def _skim(self, xs: Array) -> int:
-        usable = np.isfinite(xs)
+        usable: Any = np.isfinite(xs).reshape(len(xs), -1).all(axis=1)
         usable[-1] = False
         logs = self._path(xs[: usable.argmin()].astype(float))
         logs = logs[~np.isnan(logs).any(axis=1)]  # once they are NaN, they stay so

@@ -8,7 +8,9 @@ from typing import Any
 
 from scipy import stats
 
+from seqopt.models.labels import Labelled
 from seqopt.models.laws import Gaussian, Law, Switching, Transition
+from seqopt.models.vectors import Multinomial, MultiNormal, Product
 
 _SCIPY = 8.0  # nine in ten of SciPy's families cost between a third and twice this
 _COMPOSED = 30.0  # new-style mixtures, transforms and truncations
@@ -28,6 +30,14 @@ def draw_price(law: Law) -> float:
         return 3 + len(law.logs) / 8
     if isinstance(law, Switching):
         return 2 * draw_price(law.states) + max(map(draw_price, law.emissions))
+    if isinstance(law, Labelled):
+        return 2 + math.log2(len(law.labels))
+    if isinstance(law, Product):
+        return sum(map(draw_price, law.parts))
+    if isinstance(law, MultiNormal):
+        return 1 + law.width * (1 + law.width / 100)
+    if isinstance(law, Multinomial):
+        return 4.0 * law.width
     family = _classic_family(law)
     if family is None:
         return _COMPOSED
@@ -40,7 +50,9 @@ def call_price(law: Law) -> float:
     """The cost of one more array, however short."""
     if isinstance(law, Switching):
         return call_price(law.states) + sum(map(call_price, law.emissions))
-    return 500.0 if isinstance(law, Gaussian | Transition) else 3000.0
+    if isinstance(law, Product):
+        return sum(map(call_price, law.parts))
+    return 500.0 if isinstance(law, Gaussian | Transition | Labelled) else 3000.0
 
 
 def has_quick_quantiles(law: Law) -> bool:

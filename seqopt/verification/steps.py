@@ -87,7 +87,7 @@ def _independent(laws: list[Law], width: float) -> Steps | None:
     if own.discrete:
         steps, missed = table(own.landmarks(), 1.0)
         check = steps
-    elif math.isinf(max(map(draw_price, laws))):
+    elif own.vector or math.isinf(max(map(draw_price, laws))):
         return None
     else:
         edges = np.unique(np.concatenate([_edges(law) for law in dict.fromkeys(laws)]))
