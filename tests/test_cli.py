@@ -1,5 +1,7 @@
 import csv
+import gzip
 import json
+import math
 import os
 import signal
 import subprocess
@@ -8,7 +10,9 @@ import time
 
 import pytest
 from pytest import approx
-from support import NILE, cli, command, designed, nystrom
+from scipy import stats
+from support import COIN, NILE, cli, command, designed, nystrom
+from test_workbooks import saved as workbook
 
 import seqopt
 
@@ -90,6 +94,64 @@ def test_pairs_for_a_switching_model(saved):
     designed("markov").test.save(saved)
     done = cli("run", saved, "--column", "level", "--json", input="state,level\n1,2\n1,2\n")
     assert json.loads(done.stdout)["llr"] == designed("markov").test.run([(2, 1)] * 2).llr
+
+
+def llr_of(model, tmp_path, data, *options, code=3):
+    """Runs a test that is far from deciding, on a file and on standard input."""
+    test, file = tmp_path / "wide.json", tmp_path / "data"
+    seqopt.Test(model, -50, 50).save(test)
+    file.write_bytes(data if isinstance(data, bytes) else data.encode())
+    runs = [cli("run", test, at, "--json", *options, input=data, code=code) for at in (file, "-")]
+    assert runs[0] == runs[1]
+    return json.loads(runs[0].stdout)["llr"] if code == 3 else runs[0].stderr
+
+
+def test_the_label_that_is_1_is_the_users_choice(tmp_path):
+    one, zero, data = math.log(0.6 / 0.3), math.log(0.4 / 0.7), "result\nPASS\nfail\nPass\n"
+    assert llr_of(COIN, tmp_path, data, "--one", "pass") == approx(2 * one + zero)
+    assert llr_of(COIN, tmp_path, data, "--zero", "Pass") == approx(one + 2 * zero)
+    assert llr_of(COIN, tmp_path, "true\n", "--one", "false") == approx(zero)
+    words = "--one", "dent", "--one", "crack", "--zero", "fine"
+    assert llr_of(COIN, tmp_path, "crack\nfine\ndent\n", *words) == approx(2 * one + zero)
+    assert "--one pass or --one fail" in llr_of(COIN, tmp_path, "PASS\npass\n", code=2)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "cause"),
+    [
+        ("discrete", "--one dent", "Give it with --zero"),
+        ("discrete", "--one yes --zero YES", "both 1 and 0"),
+        ("discrete", "--one yes --totals", "Totals are numbers"),
+        ("iid", "--one yes", "such as a Bernoulli test"),
+        ("iid", "--column x --column y", "has 1 value"),
+    ],
+)
+def test_options_that_do_not_fit_the_test(kind, options, cause, saved):
+    designed(kind).test.save(saved)
+    assert cause in cli("run", saved, *options.split(), code=2).stderr
+
+
+def test_labels_and_vectors(tmp_path):
+    grades = [seqopt.Categorical({"Good": p, "poor": 1 - p}) for p in (0.9, 0.6)]
+    model = seqopt.Hypotheses(*grades)
+    assert llr_of(model, tmp_path, "grade\ngood\nPOOR\n") == approx(math.log(6 / 9 * 4))
+    assert "Line 3: 'fair' is none of" in llr_of(model, tmp_path, "x\ngood\nfair\n", code=2)
+    model = seqopt.Hypotheses(*map(stats.multivariate_normal, ([0, 0], [1, 0])))
+    for columns in ["--column", "b,a"], ["--column", "3", "--column", "2"]:
+        assert llr_of(model, tmp_path, "id,a,b\n1,7,2\n2,9,3\n", *columns) == approx(1.5 + 2.5)
+    first = seqopt.Independent(grades[0], COIN.h0, stats.norm(0))
+    model = seqopt.Hypotheses(first, seqopt.Independent(grades[1], COIN.h1, stats.norm(1)))
+    assert llr_of(model, tmp_path, "poor;Yes;1,5\n", "--one", "yes") == approx(math.log(8) + 1)
+
+
+def test_packed_files_and_workbooks(tmp_path):
+    model, rows = seqopt.examples.iid(), [["x"], ["furlongs"], [2], [1.25]]
+    options = "--sheet", "May", "--units"
+    assert llr_of(model, tmp_path, workbook([[9]], May=rows), *options) == approx(2.25)
+    assert llr_of(model, tmp_path, gzip.compress(b"x\nmm\n2\n1.25\n")) == approx(2.25)
+    # Damage that decides at once, far ahead of the checksum that shows it.
+    stored = gzip.compress(b"10\n" + b"0.5\n" * 10_000, compresslevel=0)
+    assert "damaged" in llr_of(model, tmp_path, stored.replace(b"10\n", b"90\n"), code=2)
 
 
 def test_simulate_and_evaluate_curves(saved, tmp_path):

@@ -217,7 +217,9 @@ def _ends_in_units(above: Lines, cells: list[str], delimiter: str | None, reques
     names, units = cells_of(_title(above[:-1]), delimiter), cells_of(_title(above), delimiter)
     if len(names) != len(cells) or any(map(request.needs_one, units)):
         return False
-    if any(is_datum(name) and (name + unit).strip() for name, unit in zip(names, units, strict=False)):
+    if any(
+        is_datum(name) and (name + unit).strip() for name, unit in zip(names, units, strict=False)
+    ):
         return False  # a title, above a header such as t, V
     return request.units or are_units(units, cells, [], request)
 
