@@ -44,7 +44,7 @@ def fixed_sample(
         return FixedSample(size, shift * math.sqrt(size) * (score0 - score1) / 2)
     mixed = randomize or not walk.discrete
     limits = math.log(targets[1]) - tuning.FIXED_MARGIN, tuning.FIXED_MARGIN - math.log(targets[0])
-    if not walk.states.ignored:  # perhaps only the third process has a state
+    if not walk.states.ignored or walk.clock:  # perhaps only the third process has a state
         walk = DesignWalk(walk.model, Measure((1.0, 0.0)), limits)
     if walk.states.ignored:
         return _independent(walk, targets, mixed)

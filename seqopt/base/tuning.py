@@ -149,6 +149,20 @@ EVEN_GAPS = 1e-7  # relative; gaps that agree this well are equal
 
 # Vector observations
 MAX_LISTED = 30_000, 500_000  # values of a discrete law that are listed, and the numbers in them
+FAINT_FACTOR = (
+    1e-22  # a lighter outcome of one factor is dropped; a million of them are still faint
+)
+MAX_SHIFTED_COPIES = 8  # of a continuous factor's nodes, one for each atom of the others
+# Pairs are without and with a clock. Per panel: the nodes to a step, as a scalar quadrature has
+SUM_DENSITY, SUM_NODES = (16, 2), (4096, 256)  # them; and the most in all, where a tail is long
+LEAST_SUM_DENSITY = 4  # nodes to a step, however long the tail: six then share it without a ripple
+SUM_TICKS, MAX_SUM_TICKS = 1, 200  # nodes to a step of the clock, per √panels; and in all
+MAX_SUM_PANELS = 256  # a jump in the density then costs 1e-8
+FACTOR_PANELS = 2  # a factor's quadrature has two nodes to the grid's one
+HEAVY_ATOMS = 200, 1e-4  # so many of at least this mass stay exact beside the grid
+LONGEST_TICK = 50.0  # takes a clock from one end of its range to the other
+FAR_FACTORS = 1e-6  # the chance of two infinite LLRs that may have cancelled
+MAX_POOLINGS = 200  # of negative masses; a few are usual
 
 # Quadrature
 # Divided by panels²: the error allowed in one panel's mass, and the missing mass worth a search.

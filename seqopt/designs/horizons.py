@@ -96,6 +96,6 @@ def _overlap(walk: Walk, n: int) -> float:
     for row, step in zip(
         matrix, (walk.observation(state, tuning.FIRST_PANELS) for state in states), strict=True
     ):
-        roots = np.exp(np.log(step.mass) + step.llr / 2)
+        roots = step.weighted(step.llr / 2)
         np.add.at(row, np.searchsorted(states, step.state), roots)
     return float(np.linalg.matrix_power(matrix, n).sum(axis=1).max())

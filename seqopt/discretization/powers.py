@@ -1,8 +1,9 @@
 """The law of a sum of observations on an even grid, as a convolution power found by doubling."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 from scipy import fft
@@ -12,6 +13,8 @@ from seqopt.base.budget import check_size, spend
 from seqopt.base.checks import Array
 from seqopt.discretization.axes import Axis
 from seqopt.discretization.step import Step
+
+Law = TypeVar("Law")
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,3 +152,15 @@ def halves(size: int) -> tuple[int, int]:
     """Two sizes that add up to `size`. The first is a power of two, so that groups share them."""
     head = 2 ** ((size - 1).bit_length() - 1)
     return head, size - head
+
+
+def power(single: Law, size: int, then: Callable[[Law, Law], Law]) -> Law:
+    """The law of `size` observations, by doubling."""
+    known = {1: single}
+
+    def of(count: int) -> Law:
+        if count not in known:
+            known[count] = then(*map(of, halves(count)))
+        return known[count]
+
+    return of(size)

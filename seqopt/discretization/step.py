@@ -39,6 +39,11 @@ class Step:
         """Which outcomes leave both hypotheses possible."""
         return np.abs(self.llr) < tuning.INFINITE_LLR
 
+    def weighted(self, logs: Any, least: float = -np.inf, most: float = np.inf) -> Array:
+        """The masses times e^logs, held within e^least and e^most. A grid's may be negative."""
+        with np.errstate(divide="ignore"):
+            return np.sign(self.mass) * np.exp((np.log(np.abs(self.mass)) + logs).clip(least, most))
+
     def merged(self) -> "Step":
         """The same step, with equal atoms as one outcome."""
         atoms = self[self.atomic]
@@ -74,3 +79,11 @@ def common_unit(values: Array) -> float | None:
         if np.abs(offsets - multiples * unit).max() < tuning.COMMENSURATE * offsets[-1]:
             return unit
     return None
+
+
+def flat_nodes(mass: Array, llr: Array, clock: Array, state: Array) -> Array:
+    """Nodes on a stretch of x that gives one and the same step: an atom of the LLR."""
+    same = np.maximum(np.abs(np.diff(llr)), np.abs(np.diff(clock))) < tuning.FLAT_LLR
+    group = np.append(0, np.cumsum(~(same & (np.diff(state) == 0))))
+    long = np.bincount(group) >= tuning.FLAT_NODES
+    return (long & (np.bincount(group, mass) > tuning.NEGLIGIBLE_MASS))[group]

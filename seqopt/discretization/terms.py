@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from seqopt.base import tuning
-from seqopt.discretization.quadrature import quadrature
+from seqopt.discretization.vectors import survey
 from seqopt.models.hypotheses import Hypotheses
 from seqopt.models.sources import Source
 from seqopt.runtime.procedure import Clock
@@ -38,7 +38,7 @@ def term_of(
     (h0, h1), rows = model.sources, []
     for state in states:
         laws = [each.law(state) for each in (h0, h1, source)]
-        x, log_weights, _ = quadrature(laws, tuning.ROUGH_PANELS)
+        x, log_weights = survey(laws)
         with np.errstate(all="ignore"):
             llr, ratio = (law.log_ratio(laws[0], x) for law in laws[1:])
             mass = np.exp(log_weights + np.max([law.logpdf(x) for law in laws], axis=0))

@@ -11,6 +11,7 @@ A step leads from one look to the next. It costs c for each of its observations.
 import copy
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, reduce
 from typing import Any, TypeVar
 
@@ -25,9 +26,11 @@ from seqopt.discretization.axes import Axis, Layers
 from seqopt.discretization.groups import Groups
 from seqopt.discretization.quadrature import quadrature
 from seqopt.discretization.states import state_range
-from seqopt.discretization.step import Step
+from seqopt.discretization.step import Step, flat_nodes
 from seqopt.discretization.terms import Term, term_of
+from seqopt.discretization.vectors import VectorSteps, are_unlisted, survey
 from seqopt.models.hypotheses import Hypotheses, Measure, carrier_of
+from seqopt.models.observations import Observations
 from seqopt.models.records import describe
 from seqopt.models.sources import Source
 from seqopt.runtime.looks import EVERY_OBSERVATION, Schedule
@@ -67,6 +70,7 @@ class Walk:
         self.start = None if self.carrier is None else self.carrier.start
         self._steps: dict[tuple[Any, int], Step] = {}
         self._ruled_out: set[float] = set()  # the infinite LLRs that an observation can have
+        self._vectors: dict[Clock | None, VectorSteps] = {}
 
     def with_looks(self: "AnyWalk", looks: Schedule) -> "AnyWalk":
         """The same observations, in other groups."""
@@ -172,7 +176,9 @@ class Walk:
 
     @property
     def grainy(self) -> bool:
-        """Whether a group of discrete observations has too many atoms, and is taken as diffuse."""
+        """Whether a group or a vector has too many atoms, which are taken as diffuse."""
+        if not self.discrete and any(steps.grainy for steps in self._vectors.values()):
+            return True
         return (
             self.looks.grouped and not self.discrete and self.with_looks(EVERY_OBSERVATION).discrete
         )
@@ -248,6 +254,8 @@ class Walk:
     def _derive(self, state: Any, panels: int) -> Step:
         h0, h1 = self.model.sources
         laws = {source: source.law(state) for source in self.sources}
+        if are_unlisted(laws.values()):
+            return self._of_vector(laws, panels)
         x, log_weights, discrete = quadrature(list(laws.values()), panels)
         spend(tuning.NODE_WORK * len(x) + 300 * tuning.CALL_OVERHEAD)
         self._inspect(laws, x, log_weights)
@@ -256,10 +264,7 @@ class Walk:
         if not self.strict:
             llr = np.where(np.isnan(llr), -np.inf, llr)
         if mass[np.isnan(llr)].sum() > tuning.NEGLIGIBLE_SURVIVAL:
-            raise InputError(
-                f"{describe(self.driver)} gives observations that are impossible under both "
-                "hypotheses, on which the test raises. Choose a process with their support."
-            )
+            raise self._impossible()
         keep = (mass > 0) & ~np.isnan(llr)
         x, mass, llr = x[keep], mass[keep] / mass[keep].sum(), llr[keep]
         self._ruled_out.update(llr[np.isinf(llr) & (mass > tuning.NEGLIGIBLE_SURVIVAL)])
@@ -270,8 +275,31 @@ class Walk:
         llr, clock = np.clip([llr, clock], -tuning.INFINITE_LLR, tuning.INFINITE_LLR)
         atomic = discrete[keep]
         if not self.states.continuous and not atomic.all():
-            atomic = atomic | _flat(mass, llr, clock, after)
+            atomic = atomic | flat_nodes(mass, llr, clock, after)
         return Step(mass, llr, clock, after, atomic).merged()
+
+    def _of_vector(self, laws: dict[Source, Any], panels: int) -> Step:
+        if self.clock not in self._vectors:
+            if len(laws) > 2:
+                self._inspect(laws, *survey(list(laws.values())))
+            self._vectors[self.clock] = VectorSteps(self.model.sources, self.driver, self.clock)
+        step, impossible = self._vectors[self.clock].step(panels)
+        if impossible > tuning.NEGLIGIBLE_SURVIVAL:
+            if self.strict:
+                raise self._impossible()
+            ended = Step(
+                *np.array([[impossible], [-tuning.INFINITE_LLR], [0], [0]]), np.ones(1, bool)
+            )
+            step = Step.joined([ended, step]).merged()
+        likely = ~step.finite & (step.mass > tuning.NEGLIGIBLE_SURVIVAL)
+        self._ruled_out.update(step.llr[likely & step.atomic] * math.inf)
+        return replace(step, mass=step.mass / step.mass.sum())
+
+    def _impossible(self) -> InputError:
+        return InputError(
+            f"{describe(self.driver)} gives observations that are impossible under both "
+            "hypotheses, on which the test raises. Choose a process with their support."
+        )
 
     def _inspect(self, laws: dict[Source, Any], x: Array, log_weights: Array) -> None:
         """A place for further checks of one state's laws."""
@@ -309,8 +337,7 @@ class DesignWalk(Walk):
     def decisive(self) -> bool:
         """Whether an observation can rule a hypothesis out."""
         step = self.typical[self.typical.finite]
-        step = step[step.mass > 0]
-        masses = step.mass.sum(), np.exp(np.log(step.mass) + step.llr).sum()
+        masses = step.mass.sum(), step.weighted(step.llr).sum()
         return min(masses) < 1 - (
             tuning.NEGLIGIBLE_LEAK if self.discrete else tuning.QUADRATURE_MASS
         )
@@ -318,9 +345,9 @@ class DesignWalk(Walk):
     def clock_floor(self) -> float:
         """A clock value below which P rarely goes, by Ville's inequality."""
         step = self.typical[self.typical.finite]
-        log_mass = np.log(step.mass) + self.kappa * step.llr + step.clock
+        logs = self.kappa * step.llr + step.clock
         for power in tuning.CLOCK_POWERS:
-            if np.exp((log_mass - power * step.clock).clip(max=1)).sum() <= 1:
+            if step.weighted(logs - power * step.clock, most=1).sum() <= 1:
                 return -tuning.CLOCK_DEPTH / power
         return -tuning.CLOCK_DEPTH
 
@@ -371,7 +398,7 @@ class DesignWalk(Walk):
         step = step[step.finite & (np.abs(step.clock) < tuning.INFINITE_LLR)]
         kappa = 0.5
         if len(step):
-            weights = np.exp((np.log(step.mass) + step.clock).clip(-tuning.MAX_EXPONENT, 0))
+            weights = step.weighted(step.clock, -tuning.MAX_EXPONENT, 0)
             llr = step.llr - np.average(step.llr, weights=weights)
             if (variance := weights @ llr**2) > tuning.SAME_LLR**2:
                 kappa = float(weights @ (llr * step.clock) / variance)
@@ -389,9 +416,10 @@ class DesignWalk(Walk):
         for name, source in zip(("H0", "H1"), self.model.sources, strict=True):
             mass = np.exp(log_weights + laws[source].logpdf(x)) * excluded
             if mass.sum() > tuning.NEGLIGIBLE_MASS:
+                example = Observations([source]).shown(x[mass.argmax()])
                 raise InputError(
                     f"under={self.measure} does not dominate the hypotheses: it cannot give "
-                    f"{x[mass.argmax()]}, which {name} can. After such an observation sampling "
+                    f"{example}, which {name} can. After such an observation sampling "
                     "would be free, so no optimum exists. Choose a process with a wider support."
                 )
 
@@ -401,11 +429,3 @@ def step_size(step: Step) -> float:
     mass, sizes = step.mass[step.finite], np.abs(step.llr[step.finite])
     mean = mass @ np.minimum(sizes, tuning.LARGE_STEP) / max(mass.sum(), tuning.TINY)
     return max(float(mean) / tuning.MEAN_OVER_SD, tuning.SAME_LLR)
-
-
-def _flat(mass: Array, llr: Array, clock: Array, state: Array) -> Array:
-    """Nodes on a stretch of x that gives one and the same step: an atom of the LLR."""
-    same = np.maximum(np.abs(np.diff(llr)), np.abs(np.diff(clock))) < tuning.FLAT_LLR
-    group = np.append(0, np.cumsum(~(same & (np.diff(state) == 0))))
-    long = np.bincount(group) >= tuning.FLAT_NODES
-    return (long & (np.bincount(group, mass) > tuning.NEGLIGIBLE_MASS))[group]

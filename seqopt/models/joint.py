@@ -10,6 +10,7 @@ from seqopt.base.checks import Array, shown
 from seqopt.base.errors import InputError
 from seqopt.models.distributions import checked_law, family_of
 from seqopt.models.labels import Categorical, checked_probabilities
+from seqopt.models.laws import Law
 from seqopt.models.sources import Stateless
 from seqopt.models.vectors import Multinomial, MultiNormal, Product
 
@@ -48,14 +49,13 @@ class Independent(Stateless):
             )
         _check_width("Independent", len(components))
         self.components = components
-        self.only_law = Product(
-            [
-                part.only_law
-                if isinstance(part, Categorical)
-                else checked_law(f"Component {index} of Independent", part)
-                for index, part in enumerate(components, 1)
-            ]
-        )
+        laws: dict[int, Law] = {}  # a component that is repeated is worked out once
+        for index, part in enumerate(components, 1):
+            if isinstance(part, Categorical):
+                laws[id(part)] = part.only_law
+            elif id(part) not in laws:
+                laws[id(part)] = checked_law(f"Component {index} of Independent", part)
+        self.only_law = Product([laws[id(part)] for part in components])
 
     def __repr__(self) -> str:
         return f"Independent({', '.join(map(_outline, self.components))})"

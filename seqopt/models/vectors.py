@@ -13,7 +13,8 @@ from seqopt.base.checks import Array
 from seqopt.models.laws import Columns, Law, whole_if_near
 
 _DRAWS = 64  # that serve as landmarks. Two different quadratic forms differ at almost any point
-_COLUMN_LANDMARKS = 64  # of each component of a product, at most
+_COLUMN_LANDMARKS = 4, 64  # of each component of a product: fewer, the more components there are
+_LANDMARK_NUMBERS = 1_000_000  # in all of those together
 _FAINT = math.log(1e-19)  # less likely values are not listed, as for a law on the whole numbers
 
 
@@ -187,11 +188,11 @@ class Product(Vector):
 
     def _extremes(self, typical: Array) -> list[Array]:
         """One component at a time moves over its own law."""
-        blocks = []
+        blocks, most = [], np.clip(_LANDMARK_NUMBERS // self.width**2, *_COLUMN_LANDMARKS)
         for index, part in enumerate(self.parts):
             marks = np.unique(part.landmarks())
             marks = marks if part.discrete else marks[:-1] / 2 + marks[1:] / 2
-            ranks = np.linspace(0, len(marks) - 1, min(len(marks), _COLUMN_LANDMARKS))
+            ranks = np.linspace(0, len(marks) - 1, min(len(marks), most))
             blocks.append(np.tile(typical, (len(ranks), 1)))
             blocks[-1][:, index] = marks[ranks.round().astype(int)]
         return blocks

@@ -32,8 +32,13 @@ class Clock:
     kappa: float
 
     def tick(self, h0: Source, state: Any, x: Any, llr: Any) -> Any:
+        return self.tick_of(self.third.law(state).log_ratio(h0.law(state), x), llr, self.kappa)
+
+    @staticmethod
+    def tick_of(ratio: Any, llr: Any, kappa: float) -> Any:
+        """From the `ratio` log f/f0."""
         with np.errstate(invalid="ignore"):
-            tick = self.third.law(state).log_ratio(h0.law(state), x) - self.kappa * llr
+            tick = ratio - kappa * llr
         # NaN goes with an infinite LLR, which ends the test whatever the clock says.
         return np.nan_to_num(tick, nan=0.0, posinf=1e6, neginf=-1e6)
 

@@ -1,10 +1,9 @@
 """The law of one step of the log-likelihoods, under each of the processes that drive the data."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 from scipy import fft
@@ -14,16 +13,15 @@ from seqopt.base.budget import check_size, spend
 from seqopt.base.checks import Array
 from seqopt.base.errors import InputError
 from seqopt.discretization.axes import Axis
-from seqopt.discretization.powers import Sum, SumGrid, even_shares, halves
+from seqopt.discretization.powers import Sum, SumGrid, even_shares, halves, power
 from seqopt.discretization.quadrature import quadrature
 from seqopt.discretization.step import Step, common_unit
+from seqopt.discretization.vectors import VectorSteps, are_unlisted
 from seqopt.models.hypotheses import Hypotheses
 from seqopt.models.likelihoods import Line, logs_of, posterior, topped
 from seqopt.models.records import describe
 from seqopt.models.sources import Source
 from seqopt.runtime.looks import Schedule
-
-Law = TypeVar("Law")
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,16 +165,15 @@ class Steps:
 
     def _derived(self, panels: int) -> Outcomes:
         laws = {source: source.law(None) for source in (*self.model.sources, *self.drivers)}
+        if are_unlisted(laws.values()):
+            return self._of_vectors(panels)
         x, log_weights, atomic = quadrature(list(laws.values()), panels)
         spend(tuning.NODE_WORK * len(x) * len(laws))
         mass = np.exp([log_weights + laws[driver].logpdf(x) for driver in self.drivers])
         logs = logs_of([laws[source] for source in self.model.sources], x)
         possible = ~np.isnan(logs).any(axis=1)
         if mass[:, ~possible].sum() > tuning.NEGLIGIBLE_SURVIVAL:
-            raise InputError(
-                f"{describe(self.drivers[0])} gives observations that are impossible under all "
-                "hypotheses, on which the test raises. Choose a process with their support."
-            )
+            raise self._impossible()
         step = Outcomes(logs, mass, atomic)[possible & (mass.max(axis=0) > tuning.FAINT_ATOM)]
         # A stretch of x with one and the same logs is an atom.
         changes = np.abs(np.diff(step.logs.clip(-tuning.EXCLUDED), axis=0)).max(axis=1)
@@ -185,6 +182,43 @@ class Steps:
         atomic = step.atomic | (heavy & (np.bincount(run) >= tuning.FLAT_NODES))[run]
         step = Outcomes(step.logs, step.mass / step.mass.sum(axis=1, keepdims=True), atomic)
         return step[atomic].merged().joined(step[~atomic])
+
+    def _of_vectors(self, panels: int) -> Outcomes:
+        """Their one LLR is found under the driver, or else under the lowest hypothesis."""
+        line, steps = self._vector_steps
+        step, impossible = steps.step(panels)
+        logs, mass = line.logs(step.llr, 1), step.mass[None]
+        if len(self.drivers) > 1:
+            mass = np.exp(np.log(mass) + logs.T - logs[:, line.low])
+        if impossible > tuning.NEGLIGIBLE_SURVIVAL:
+            raise self._impossible()
+        if np.abs(mass.sum(axis=1) - 1).max() > tuning.QUADRATURE_MASS:
+            raise InputError(
+                f"The extremes of {self.model} lie too far apart for one grid of their LLR. "
+                "Leave out a hypothesis that one observation tells from the others."
+            )
+        outcomes = Outcomes(logs, mass / mass.sum(axis=1, keepdims=True), step.atomic)
+        return outcomes[mass.max(axis=0) > tuning.FAINT_ATOM]
+
+    @cached_property
+    def _vector_steps(self) -> tuple[Line, VectorSteps]:
+        if (line := self.line) is not None:
+            pair = self.model.pair(line.low, line.high).sources
+            steps = VectorSteps(pair, pair[0] if len(self.drivers) > 1 else self.drivers[0])
+            if not steps.grainy:
+                return line, steps
+        remedy = "Compare two at a time, or sort the observations into classes for Categorical."
+        raise InputError(
+            f"Among three or more hypotheses, vectors must have at most {tuning.MAX_LISTED[0]:,} "
+            "values, or be continuous and of a one-parameter exponential family, as normal means "
+            f"on a line are. {remedy if len(self.drivers) > 1 else 'Use simulate.'}"
+        )
+
+    def _impossible(self) -> InputError:
+        return InputError(
+            f"{describe(self.drivers[0])} gives observations that are impossible under all "
+            "hypotheses, on which the test raises. Choose a process with their support."
+        )
 
     def _on_line(self, line: Line, size: int, spacing: float, exact: bool) -> Outcomes:
         """A group on even nodes. If `exact`, those are the lattice of one observation's LLR."""
@@ -219,18 +253,6 @@ def _line_power(places: Array, mass: Array, size: int, most: float) -> tuple[Arr
     )
     nodes = size * centre + law.first[1] + np.flatnonzero(law.mass)
     return nodes, law.mass[law.mass != 0] / law.mass.sum()
-
-
-def power(single: Law, size: int, then: Callable[[Law, Law], Law]) -> Law:
-    """The law of `size` observations, by doubling."""
-    known = {1: single}
-
-    def of(count: int) -> Law:
-        if count not in known:
-            known[count] = then(*map(of, halves(count)))
-        return known[count]
-
-    return of(size)
 
 
 def _paired(head: Outcomes | None, tail: Outcomes | None) -> Outcomes | None:

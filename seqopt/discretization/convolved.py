@@ -1,0 +1,176 @@
+"""The sum of independent steps, by convolution on an even grid. Heavy atoms are kept apart.
+
+A transform blurs whatever is 10¹⁵ times lighter than the peak, and that is where the other
+hypothesis may have its mass. So the sum is taken under both, as f0 and f1, and blended:
+f0 = (f0 + f1)/(1 + e^LLR).
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import expit
+
+from seqopt.base import tuning
+from seqopt.base.budget import check_size, spend
+from seqopt.base.checks import Array
+from seqopt.base.errors import AccuracyError
+from seqopt.discretization.axes import Axis
+from seqopt.discretization.powers import Law, Sum, SumGrid, power
+from seqopt.discretization.step import Step
+
+Addends = Sequence[tuple[Step, int]]  # each step, and how often it is added
+
+
+def total(addends: Sequence[tuple[Law, int]], then: Callable[[Law, Law], Law]) -> Law:
+    """The law of the sum. Adding halves keeps most of the partial sums small."""
+    if len(addends) == 1:
+        return power(*addends[0], then)
+    middle = len(addends) // 2
+    return then(total(addends[:middle], then), total(addends[middle:], then))
+
+
+def paired(first: Step, second: Step) -> Step:
+    """Each outcome of the first, with all of the second in their order."""
+    spend(tuning.LANDING_WORK * len(first) * len(second) + 10 * tuning.CALL_OVERHEAD)
+    return Step(
+        np.outer(first.mass, second.mass).ravel(),
+        np.add.outer(first.llr, second.llr).ravel(),
+        np.add.outer(first.clock, second.clock).ravel(),
+        np.zeros(len(first) * len(second)),
+        np.outer(first.atomic, second.atomic).ravel(),
+    )
+
+
+def weights(step: Step, tilt: int) -> Array:
+    """Each outcome's mass, or that times e^(tilt·LLR) if it is more."""
+    return np.maximum(step.mass, _tilted(step, tilt).mass)
+
+
+def variance(step: Step) -> float:
+    """That of the LLR's bulk, whatever its rare large values."""
+    shares = step.mass / max(step.mass.sum(), tuning.TINY)
+    llr = step.llr.clip(-tuning.INFINITE_LLR, tuning.INFINITE_LLR)
+    return float(shares @ np.abs(llr - shares @ llr) / tuning.MEAN_OVER_SD) ** 2
+
+
+def convolved(addends: Addends, tilt: int, panels: int, clocked: bool) -> Step:
+    """The sum's outcomes, as fine as a quadrature with so many `panels` has them.
+
+    Mass times e^(tilt·LLR) is that under the other hypothesis; or `tilt` is 0.
+    """
+    addends = [(_within_reach(step, tilt), count) for step, count in addends]
+    if not all(len(step) for step, _ in addends):  # every observation decides
+        return addends[0][0][:0]
+    adder = _Adder(_grid(addends, panels, clocked), (0, tilt) if tilt else (0,))
+    whole = total([(adder.part(step), count) for step, count in addends], adder.then)
+    rest = whole.rests[0].plus(whole.rests[1]) if tilt else whole.rests[0]
+    step = adder.grid.outcomes(rest, 0, atomic=False)
+    if tilt:
+        step = replace(step, mass=step.mass * expit(-tilt * step.llr))
+    step = step[step.mass != 0]
+    return Step.joined([whole.atoms, step if clocked else _positive(step, adder.grid.spacing)])
+
+
+def _tilted(step: Step, tilt: int) -> Step:
+    return replace(step, mass=step.weighted(tilt * step.llr, most=0)) if tilt else step
+
+
+def _within_reach(step: Step, tilt: int) -> Step:
+    step = step[weights(step, tilt) > tuning.FAINT_FACTOR]
+    most, ticks = tuning.INFINITE_LLR - 1, tuning.LONGEST_TICK
+    return replace(step, llr=step.llr.clip(-most, most), clock=step.clock.clip(-ticks, ticks))
+
+
+def _grid(addends: Addends, panels: int, clocked: bool) -> SumGrid:
+    def spread(steps: Addends) -> tuple[float, float]:
+        """The sum's sd, and about how far it ranges."""
+        sd = math.sqrt(sum(count * variance(step) for step, count in steps))
+        widest = max(float(np.ptp(step.llr)) for step, _ in steps)
+        # The hypotheses lie about sd² apart.
+        extent = min(tuning.GROUP_RANGE * sd + sd**2 + widest, 4 * tuning.INFINITE_LLR)
+        return max(sd, tuning.SAME_LLR), extent
+
+    (sd, extent), most = spread(addends), tuning.SUM_NODES[clocked] * panels
+    body, reach = min(sd, tuning.LARGE_STEP), (2 * tuning.LONGEST_TICK, 2 * tuning.INFINITE_LLR)
+    # A far tail may make the grid coarser than is wanted, but not too coarse for the bulk.
+    spacing = max(body / panels / tuning.SUM_DENSITY[clocked], extent / most)
+    spacing = min(spacing, body / tuning.LEAST_SUM_DENSITY)
+    clocks, entries = None, extent / spacing
+    if clocked:
+        sd, extent = spread([(replace(step, llr=step.clock), count) for step, count in addends])
+        tick = min(sd, tuning.CLOCK_SPACING[1]) / tuning.SUM_TICKS / math.sqrt(panels)
+        tick = max(tick, min(extent / tuning.MAX_SUM_TICKS, tuning.CLOCK_SPACING[0]))
+        clocks = Axis(np.arange(tuning.GROUP_ORDER) * tick, tuning.GROUP_ORDER)
+        entries *= 1 + extent / tick
+    check_size(entries, tuning.MAX_ENTRIES // 4, "entries for the LLR of one vector")
+    return SumGrid(Axis(), spacing, reach, 0.0, clocks)
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """A partial sum: its heavy atoms, and the rest under each tilt."""
+
+    atoms: Step
+    rests: list[Sum]
+
+
+@dataclass(frozen=True)
+class _Adder:
+    grid: SumGrid
+    tilts: tuple[int, ...]
+
+    def part(self, step: Step) -> _Part:
+        weight, heavy = weights(step, self.tilts[-1]) * step.atomic, np.zeros(len(step), bool)
+        heavy[np.argsort(-weight)[: tuning.HEAVY_ATOMS[0]]] = True
+        heavy &= weight > tuning.HEAVY_ATOMS[1]
+        return _Part(step[heavy], self._spread(step[~heavy]))
+
+    def then(self, first: _Part, second: _Part) -> _Part:
+        rests = list(map(self._convolve, self._whole(first), self._whole(second)))
+        if not (len(first.atoms) and len(second.atoms)):
+            return _Part(first.atoms[:0], rests)
+        # The atoms' own sums take the place of their smeared image.
+        images = map(self._convolve, self._spread(first.atoms), self._spread(second.atoms))
+        pairs = self.part(_within_reach(paired(first.atoms, second.atoms).merged(), self.tilts[-1]))
+        rests = [
+            self.grid.trimmed(rest.plus(image, -1).plus(light), rest.mass.max())
+            for rest, image, light in zip(rests, images, pairs.rests, strict=True)
+        ]
+        return _Part(pairs.atoms, rests)
+
+    def _convolve(self, first: Sum, second: Sum) -> Sum:
+        law = self.grid.then(first, second)
+        return self.grid.trimmed(law, law.mass.max())
+
+    def _whole(self, part: _Part) -> list[Sum]:
+        if not len(part.atoms):
+            return part.rests
+        return list(map(Sum.plus, part.rests, self._spread(part.atoms)))
+
+    def _spread(self, step: Step) -> list[Sum]:
+        return [self.grid.spread([_tilted(step, tilt)]) for tilt in self.tilts]
+
+
+def _positive(step: Step, spacing: float) -> Step:
+    """The same mass and mean, without the negative masses that sharing leaves beside a jump.
+
+    Such a node is pooled with its heavier neighbour, until the pool has its mean within it.
+    """
+    mass, moment, left, right = step.mass, step.mass * step.llr, step.llr, step.llr
+    for _ in range(tuning.MAX_POOLINGS):
+        sound = (moment > mass * (left - spacing)) & (moment < mass * (right + spacing))
+        if sound.all() or len(mass) == 1:
+            break
+        sizes = np.pad(np.abs(mass), 1, constant_values=-1)
+        upward = sizes[2:] > sizes[:-2]
+        joins = (~sound & upward)[:-1] | (~sound & ~upward)[1:]
+        firsts, lasts = (np.flatnonzero(np.insert(~joins, at, True)) for at in (0, len(joins)))
+        mass, moment = np.add.reduceat(mass, firsts), np.add.reduceat(moment, firsts)
+        left, right = left[firsts], right[lasts]
+    else:
+        raise AccuracyError("The law of the LLR has too sharp a shape for its grid. Use simulate.")
+    llr, mass = moment[mass > 0] / mass[mass > 0], mass[mass > 0]
+    order, zeros = np.argsort(llr, kind="stable"), np.zeros(len(mass))
+    return Step(mass[order], llr[order], zeros, zeros, zeros > 0)
