@@ -15,6 +15,7 @@ from support import COIN, NILE, cli, command, designed, nystrom
 from test_workbooks import saved as workbook
 
 import seqopt
+from seqopt.cli.fitting import in_blocks, wrapped
 
 
 @pytest.fixture
@@ -307,6 +308,18 @@ def test_verbose_tells_the_stages_and_twice_the_iterations():
     assert quiet.stderr == "" and json.loads(twice.stdout)["alpha"] == approx(0.05)
     assert once.stderr.count("Solving the LP") == twice.stderr.count("Solving the LP") == 1
     assert "targets missed" in twice.stderr and "targets missed" not in once.stderr
+
+
+def test_output_fits_a_terminal_and_loses_nothing():
+    report = designed("markov").report()
+    lines = wrapped(report, 80).splitlines()
+    assert max(map(len, lines)) <= 80 < max(map(len, wrapped(report, None).splitlines()))
+    assert " ".join(lines).split() == report.split()
+    assert len(lines[1]) - len(lines[1].lstrip()) == lines[0].index("Hypotheses")
+    table = seqopt.Table([{"case": "a", "alpha": 0.125, "beta": 0.25, "run_length": 5}])
+    assert (
+        in_blocks(table, 17) == "case  alpha  beta\na     0.125  0.25\n\ncase  run_length\na     5"
+    )
 
 
 def test_every_command_takes_verbose():

@@ -12,6 +12,7 @@ from seqopt import __version__
 from seqopt.base.errors import InputError, SeqoptError
 from seqopt.cli import designing, paper, running, solving
 from seqopt.cli.options import Verbose
+from seqopt.cli.output import tell
 
 app = typer.Typer(
     add_completion=False,
@@ -53,7 +54,7 @@ def root(
 
 
 def _warn(message: Any, *_: Any, **__: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+    tell(f"Warning: {message}")
 
 
 def main() -> None:
@@ -66,7 +67,7 @@ def main() -> None:
     try:
         app(prog_name="seqopt")
     except SeqoptError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        tell(f"Error: {error}")
         sys.exit(2 if isinstance(error, InputError) else 1)
     except MemoryError:
         sys.exit("Error: Out of memory. Use a coarser grid or a shorter horizon.")

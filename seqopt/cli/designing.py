@@ -9,7 +9,7 @@ from typer import Exit, Option
 import seqopt
 from seqopt.base.errors import InputError, SeqoptError
 from seqopt.cli import options as o
-from seqopt.cli.output import check_outputs, figure, print_json, print_table, progress_bar
+from seqopt.cli.output import check_outputs, figure, print_json, print_table, progress_bar, say
 
 
 def design(
@@ -79,7 +79,7 @@ def design(
         print_json(summary | (extra if diagnostics else {}))
     else:
         parts = [f"From the LP's duals:\n{duals}", *retries] if diagnostics else []
-        print("\n\n".join([best.report(), *parts]))
+        say("\n\n".join([best.report(), *parts]))
     if plot:
         with figure(plot) as drawn:
             seqopt.plots.thresholds(best, scale=scale, ax=drawn.subplots())

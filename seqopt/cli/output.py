@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from seqopt.base.errors import InputError
+from seqopt.cli.fitting import in_blocks, width_of, wrapped
 
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
@@ -36,8 +37,12 @@ def progress_bar() -> Iterator[Any]:
         yield show
 
 
+def say(text: str) -> None:
+    print(wrapped(text, width_of(sys.stdout)))
+
+
 def tell(text: str) -> None:
-    print(text, file=sys.stderr)
+    print(wrapped(text, width_of(sys.stderr)), file=sys.stderr)
 
 
 class _Teller(logging.Handler):
@@ -69,10 +74,11 @@ def print_table(table: Any, as_json: bool, as_csv: bool = False) -> None:
         print(table.to_json() if as_json else table.to_csv(), end="")
         return
     # Messages are too long for a column.
-    print(Table({k: v for k, v in row.items() if k not in ("message", "case")} for row in table))
+    rows = ({k: v for k, v in row.items() if k not in ("message", "case")} for row in table)
+    print(in_blocks(Table(rows), width_of(sys.stdout)))
     for message in dict.fromkeys(row.get("message") for row in table):
         if message:
-            print(f"- {message}")
+            say(f"- {message}")
 
 
 def check_outputs(*paths: Path | None, plot: Path | None = None, inputs: Any = ()) -> None:

@@ -8,7 +8,7 @@ from typer import Option
 import seqopt
 from seqopt.base.errors import InputError
 from seqopt.cli.options import Verbose
-from seqopt.cli.output import figure, progress_bar
+from seqopt.cli.output import figure, print_table, progress_bar
 
 
 def paper(
@@ -34,7 +34,9 @@ def paper(
         progress("Drawing", 0, None)
         _figures(results.designs, out)
     for name, table in results.tables.items():
-        print(f"{name}\n{table}\n")
+        print(name)
+        print_table(table, as_json=False)
+        print()
     print(f"Wrote these tables and four figures to {out}.")
 
 

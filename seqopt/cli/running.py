@@ -28,7 +28,7 @@ def run(
     ] = "-",
     column: Annotated[
         list[str] | None,
-        Option(help='A name, or a number from 1. For a vector, "x,y" or repeated.'),
+        Option(metavar="NAME", help='A name, or a number from 1. For a vector, "x,y" or repeated.'),
     ] = None,
     one: Annotated[
         list[str] | None,
@@ -223,7 +223,7 @@ def simulate(
     csv: o.Csv = False,
     verbose: o.Verbose = 0,
 ) -> None:
-    """Estimate a test's decision probabilities and run length, under any process."""
+    """Estimate a test's errors and run length, under any process."""
     from seqopt.base.checks import generator
 
     check_outputs(plot=plot, inputs=[test])

@@ -106,7 +106,7 @@ def export(
 
 
 def solvers(json: o.Json = False, verbose: o.Verbose = 0) -> None:
-    """List the solvers: version, licence limit, and how to install those that are missing."""
+    """List the solvers, their limits, and how to install them."""
     from seqopt.solvers.registry import solver_table
 
     print_table(solver_table(), json)
