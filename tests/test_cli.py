@@ -316,10 +316,10 @@ def test_output_fits_a_terminal_and_loses_nothing():
     assert max(map(len, lines)) <= 80 < max(map(len, wrapped(report, None).splitlines()))
     assert " ".join(lines).split() == report.split()
     assert len(lines[1]) - len(lines[1].lstrip()) == lines[0].index("Hypotheses")
-    table = seqopt.Table([{"case": "a", "alpha": 0.125, "beta": 0.25, "run_length": 5}])
-    assert (
-        in_blocks(table, 17) == "case  alpha  beta\na     0.125  0.25\n\ncase  run_length\na     5"
-    )
+    rows = [{"of": "x", "n": n, "note": None, "alpha": 0.25, "run_length": 5} for n in (1, 2)]
+    first, second = in_blocks(seqopt.Table(rows), 17).split("\n\n")
+    assert first == "of  n  alpha\nx   1  0.25\nx   2  0.25"
+    assert second == "of  n  run_length\nx   1  5\nx   2  5"
 
 
 def test_every_command_takes_verbose():
