@@ -63,7 +63,10 @@ class Axis:
         windows = nodes[places]
         spans = (windows[:, :, None] - windows[:, None, :] + np.eye(order)).prod(axis=2)
         # Each share is the product of the distances to the nodes before it and after it.
-        distances, shares = values - windows.T.take(first, axis=1), (1 / spans).T.take(first, axis=1)
+        distances, shares = (
+            values - windows.T.take(first, axis=1),
+            (1 / spans).T.take(first, axis=1),
+        )
         before = after = 1.0
         for k in range(1, order):  # cumprod is slow across so few long rows
             before, after = before * distances[k - 1], after * distances[-k]

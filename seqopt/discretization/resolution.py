@@ -225,7 +225,11 @@ class Resolution:
         atoms = self.span.walk.atoms
         if self.smooth:  # the LLR alone may have one value, beside a clock that varies
             atoms = self.span.walk.typical[self.span.walk.typical.finite]
-            if self.span.walk.looks.grouped or not len(atoms) or np.ptp(atoms.llr) > tuning.SAME_LLR:
+            if (
+                self.span.walk.looks.grouped
+                or not len(atoms)
+                or np.ptp(atoms.llr) > tuning.SAME_LLR
+            ):
                 return spacing
         if not len(atoms := atoms[np.abs(atoms.llr) > spacing]):
             return spacing

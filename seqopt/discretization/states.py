@@ -129,7 +129,10 @@ class PlaneRange(StateRange):
     def axis(self, count: int, order: int, across: int = 0) -> Axis:
         """`count` nodes along the first continuous coordinate, and `across` along a second."""
         if self.dimension > 1:
-            order, across = min(order, tuning.PLANE_ORDER), across or math.ceil(count * tuning.ACROSS)
+            order, across = (
+                min(order, tuning.PLANE_ORDER),
+                across or math.ceil(count * tuning.ACROSS),
+            )
         else:
             across = count
         # Folding needs a middle node.
@@ -187,7 +190,11 @@ def _plane(surveyor: Surveyor) -> PlaneRange:
         few.append(np.array([start]) if surveyor.is_idle(index) else np.unique(values))
     varying = [len(values) > tuning.FEW_VALUES for values in few]
     if all(varying) and (line := surveyor.line()):
-        chart, few[1], varying[1] = Chart(matrix=((1.0, 0.0), (-line[0], 1.0))), np.array(line[1:]), False
+        chart, few[1], varying[1] = (
+            Chart(matrix=((1.0, 0.0), (-line[0], 1.0))),
+            np.array(line[1:]),
+            False,
+        )
     else:
         chart = surveyor.chart(varying)
     u, v = (
