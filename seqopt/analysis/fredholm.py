@@ -123,7 +123,8 @@ class Evaluator:
         least, most = np.power(tuning.REFINEMENT, orders)
         steady = len(rates) > 1 and self.resolution.span.plain
         earlier = np.clip(rates[1] if steady else 0, tuning.REFINEMENT, most)
-        earlier = most if self.resolution.planar else earlier  # whose coarsest grid is a few nodes
+        if self.resolution.intricate:  # whose coarsest grid is too rough to say much
+            earlier = most
         change = np.maximum(changes[0], changes[1] / earlier)
         return tuning.ERROR_SAFETY * change / (np.clip(rates[0], least, most) - 1)
 

@@ -195,6 +195,7 @@ STATE_ORDER, CLOCK_ORDER = 6, 4  # nodes that share a landing; a region has a ki
 CLOCK_SPACING, MAX_CLOCK_CELLS = (0.15, 0.4), 24  # one step of the clock, within these limits
 CLOCK_CENTRE = 0.25  # of the clock's top: its nodes are even within this of there, then geometric
 
+CONFINED_CELLS = 54  # of a filter; with a third as many, a sticky chain's errors are off by 10%
 LEAST_CELLS = 4  # of a state, or of its first coordinate
 
 # A state of two numbers
@@ -208,7 +209,7 @@ RARE_PAIR = 1e-4  # the share of the pilot's states that each axis leaves out at
 PLANE_CELLS = 18, 6  # along the first coordinate, and across; thresholds vary less across
 ACROSS = 0.6  # the same ratio of nodes, where a grid is given by one count
 PLANE_ORDER = 3  # nodes that share each coordinate. Four are unstable where a filter is sticky
-PLANE_STRETCH = 10  # the most that a coordinate's range exceeds its even part, for the same reason
+MOST_STRETCH = 10  # times its even part, the range of a coordinate; for the same reason
 MAX_PLANE_NODES, MAX_PLANE_WORK = 400, 2e7  # along the LLR; and of a product: under 1 GB
 # A step stays within a cell as far as it has the phase of none at these multiples of π / cell.
 STAYING_WAVES, MOST_STAYING = (1, 0.7, 0.45), 0.95
@@ -251,7 +252,7 @@ GOALS = {  # of the estimate, which is usually about four times the true error
     "plain": 1e-6,
     "other": 1e-4,
     "state": 2e-4,
-    "plane": 4.5e-3,
+    "intricate": 4.5e-3,
     "state in groups": 1.5e-3,  # whose cost grows as the cube of the state's nodes
     "clock": 1.5e-3,
     "discrete": 1.5e-3,
@@ -286,7 +287,7 @@ OUTSIDE_NODES = 0, 0.1, 0.5, 1.5  # steps past a threshold: the first two give t
 GRID_SPACING = {  # nodes to a step, and the largest spacing
     "smooth": (4, 0.25),
     "smooth, state": (3, 0.06),  # steps from some states are near 0, and see single cells
-    "smooth, plane": (2, 0.08),
+    "intricate": (2, 0.08),
     "mixed": (32, 0.02),
     "mixed, staged": (8, 0.1),
     "discrete": (16, 0.01),

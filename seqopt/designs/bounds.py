@@ -77,7 +77,7 @@ def _least_cost(near: Start, error: float) -> float:
     """1 + h·ρ"""
     span, multipliers, resolution = near.span, near.multipliers, Resolution(near.span)
     # Where no grid of two-node shares is fine enough, the design's own kind gives an estimate.
-    if rough := resolution.planar or (resolution.graded and not span.plain):
+    if rough := resolution.intricate or (resolution.graded and not span.plain):
         space = Resolution.first(span).space(near.rule)
     else:
         space = bounding_space(span, span.stages * (resolution.exact or not span.walk.looks.even))

@@ -1,4 +1,4 @@
-"""Choosing the chart for a state of two numbers, from the states that pilot runs visit."""
+"""Choosing the coordinates of a continuous state, from the states that pilot runs visit."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -40,15 +40,10 @@ class Surveyor:
         fits = (np.abs(second - slope * first - intercept) <= tuning.SAME_COEFFICIENT * sizes).all()
         return (slope, intercept) if fits else None
 
-    def chart(self, varying: Sequence[bool]) -> Chart:
-        """A number that is not `varying` continuously stays as it is.
-
-        Otherwise u is the direction in which the LLR of an observation changes most, and v is
-        uncorrelated with it. Both have a standard deviation of 1.
-        """
-        first, second = (self.scale(i) if varies else Scale() for i, varies in enumerate(varying))
-        if not all(varying):
-            return Chart(first, second)
+    def chart(self) -> Chart:
+        """u is the direction in which the LLR of an observation changes most, and v is uncorrelated
+        with it. Both have a standard deviation of 1."""
+        first, second = self.scale(0), self.scale(1)
         places = np.array(Chart(first, second).place(self.seen))
         sizes, axes = np.linalg.eigh(np.corrcoef(places))
         whitening = (axes / np.sqrt(sizes.clip(tuning.ROUNDING))).T / places.std(axis=1)

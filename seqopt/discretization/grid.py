@@ -176,8 +176,8 @@ class FixedGrid:
             moves = Convolution(
                 self._stencil(look), count, decay, min(max(growth, -self.spacing), self.spacing)
             )
-            # A plane's equations are too wide to factor, and a transform preconditions them best.
-            iterated = self.walk.states.dimension > 1 and not self.stages
+            # Many layers make equations too wide to factor, and a transform preconditions them best.
+            iterated = self.walk.states.intricate and not self.stages
             if moves.nonzeros > max(moves.work * (not iterated), tuning.SMALL_MATRIX) and (
                 moves.entries <= tuning.MAX_ENTRIES
             ):

@@ -98,7 +98,8 @@ def _lingering(walk: Walk, layers: Layers, stages: int, land: Land) -> Opening:
     once = stages or walk.clock
     states, folded = layers.states, layers.states.folded
     start = float(np.abs(walk.start or 0) if folded else walk.start or 0)
-    near = start + tuning.LINGERING_STATE * walk.states.width * _crowded(counts[0])
+    scale, reach = walk.states.scale, tuning.LINGERING_STATE * walk.states.width
+    near = scale.restored(scale.spread(start) + reach * _crowded(counts[0]))
     states = Axis(np.unique(near.clip(*states.nodes[[0, -1]])), tuning.CLOCK_ORDER, folded=folded)
     llrs = Axis() if once else Axis(tuning.LINGERING_LLR * _crowded(counts[1]), tuning.CLOCK_ORDER)
 

@@ -54,13 +54,12 @@ class Resolution:
     def axes(self) -> list[str]:
         """Those that can be refined."""
         walk = self.span.walk
-        states = ["state"] * walk.states.continuous + ["across"] * self.planar
+        states = ["state"] * walk.states.continuous + ["across"] * (walk.states.dimension > 1)
         return ["llr", *states] + ["clock"] * bool(walk.clock)
 
     @property
-    def planar(self) -> bool:
-        """Whether the state has two continuous numbers."""
-        return self.span.walk.states.dimension > 1
+    def intricate(self) -> bool:
+        return self.span.walk.states.intricate
 
     @property
     def exact(self) -> bool:
@@ -78,7 +77,7 @@ class Resolution:
         # Past this width the drift ends a test, whose length then grows only in proportion.
         width = span.width if span.plain else min(span.width, tuning.DRIFTING_WIDTH)
         long = math.sqrt(span.width * width) > tuning.LONG_TEST[not span.plain] * span.walk.scale
-        long &= not self.planar  # whose mesh could not be factored
+        long &= not self.intricate  # whose mesh could not be factored
         return long and not span.stages and self.atom < tuning.SMALL_ATOM and not self.exact
 
     @property
@@ -111,8 +110,8 @@ class Resolution:
     def goal(self) -> float:
         """The relative error at which refinement stops."""
         walk = self.span.walk
-        if self.planar:
-            return tuning.GOALS["plane"]
+        if self.intricate:
+            return tuning.GOALS["intricate"]
         if walk.clock and (walk.states.continuous or self.span.stages or not self.smooth):
             return tuning.GOALS["clock and more"]
         if walk.clock or walk.discrete or walk.atoms.mass.max(initial=0) > tuning.DOMINANT_ATOM:
@@ -131,7 +130,7 @@ class Resolution:
     @property
     def floor(self) -> float:
         """The error that refinement does not show, as all resolutions share it."""
-        if self.planar:
+        if self.intricate:
             return tuning.PLANE_FLOOR
         if self.graded and not self.smooth:
             return self.atom / 2  # a threshold is uncertain by half a step of a lattice
@@ -177,14 +176,14 @@ class Resolution:
         finer, urgent = self.scaled(axis, factor), error > tuning.URGENT_ERROR
         lavish = urgent or self.span.plain
         # More nodes make longer rows too, unless the steps are a few atoms or a transform is used.
-        transformed = self.planar or moves.work < moves.nonzeros / 10
+        transformed = self.intricate or moves.work < moves.nonzeros / 10
         short = axis == "llr" and (self.span.walk.discrete or transformed)
         growth = factor ** (1 if short else 2)
         if self.graded:
             fits = len(space) * factor <= tuning.MAX_MESH_POINTS[lavish]
         else:
             most = tuning.MAX_SWEEP_WORK if self.span.stages else tuning.MAX_PRODUCT_WORK[lavish]
-            most = tuning.MAX_PLANE_WORK if self.planar and not self.span.stages else most
+            most = tuning.MAX_PLANE_WORK if self.intricate and not self.span.stages else most
             fits = finer.load() <= 1 and moves.work * growth <= most
             fits &= bool(urgent or self.span.stages or len(space) * factor <= tuning.USUAL_POINTS)
         return finer if fits and not self.exact else None
@@ -208,14 +207,14 @@ class Resolution:
     def _spacing(self) -> float:
         walk, span = self.span.walk, self.span
         kind = "smooth" if self.smooth else "discrete" if walk.discrete else "mixed"
-        if self.planar:
-            kind = "smooth, plane"
+        if self.intricate:
+            kind = "intricate"
         elif not self.smooth and not span.plain:
             kind += ", clock" if walk.discrete and walk.clock else ", staged"
         elif walk.states.continuous and not (span.stages or walk.clock):
             kind += ", state"
         parts, cap = tuning.GRID_SPACING[kind]
-        most = tuning.MAX_PLANE_NODES if self.planar else tuning.MAX_LLR_NODES
+        most = tuning.MAX_PLANE_NODES if self.intricate else tuning.MAX_LLR_NODES
         size = walk.scale if self.smooth else walk.spread
         spacing = max(min(size / parts, cap), span.width / most)
         return spacing / self.llr

@@ -140,9 +140,9 @@ class StateSpace:
 
     @cached_property
     def _staying(self) -> Array:
-        """For each layer, the chance of an observation that changes nothing; or in a plane, whose
-        grid is coarser than many of its steps, that of one which the grid cannot tell from such."""
-        if self.walk.states.dimension > 1 and not self.walk.looks.grouped:
+        """For each layer, the chance of an observation that changes nothing; or where the grid
+        is coarser than many steps, that of one which it cannot tell from such."""
+        if self.walk.states.intricate and not self.walk.looks.grouped:
             waves = np.pi / self.nodes.width * np.array(tuning.STAYING_WAVES)[:, None]
             steps = map(self.walk.observation, self.layers.coordinates[0], repeat(self.panels))
             phases = [(np.cos(waves * step.llr) @ step.mass).min() for step in steps]

@@ -17,7 +17,7 @@ from seqopt.discretization.quadrature import quadrature
 from seqopt.models.hypotheses import Hypotheses
 from seqopt.models.pairs import is_pair, numbers_of
 from seqopt.models.sources import Source
-from seqopt.runtime.plane import Chart
+from seqopt.runtime.plane import Chart, Scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class StateRange:
     """`typical` are all the states if they are finitely many, and else some quantiles.
 
     `weights` say roughly how common each is. A continuous state lies within `ends`, and mostly
-    within `width` of `centre`.
+    within `width` of `centre`, all on its `scale`.
     """
 
     typical: Array
@@ -35,6 +35,7 @@ class StateRange:
     width: float = 1.0
     ignored: bool = False  # no law depends on the state
     folded: bool = False
+    scale: Scale = Scale()
 
     @property
     def continuous(self) -> bool:
@@ -46,13 +47,26 @@ class StateRange:
         return int(self.continuous)
 
     @property
+    def confined(self) -> bool:
+        """Whether the state has two bounds, as a filter has. Near them it creeps, and so does the
+        LLR, while between them both leap together."""
+        return math.isfinite(self.scale.most - self.scale.least)
+
+    @property
+    def intricate(self) -> bool:
+        """Whether the state needs so many nodes that only an even grid of LLRs is affordable."""
+        return self.confined
+
+    @property
     def two_sided(self) -> bool:
         """Whether the state is continuous, and may be symmetric about 0."""
-        return self.ends is not None and self.ends[0] < 0 < self.ends[1]
+        return self.ends is not None and self.ends[0] < 0 < self.ends[1] and not self.scale.bounded
 
     @property
     def cells(self) -> float:
         """How many cells each continuous number needs at a fineness of 1."""
+        if self.confined:
+            return tuning.CONFINED_CELLS
         return float(np.clip(np.ptp(self._stretched()) / tuning.STATE_SPACING, *tuning.STATE_CELLS))
 
     def sizes(self, states: Array) -> list[Array]:
@@ -60,7 +74,7 @@ class StateRange:
         return [np.abs(states) / self.width]
 
     def rough_axis(self) -> Axis:
-        return Axis(self.typical, 4 if self.continuous else 1)
+        return Axis(self.typical, 4 if self.continuous else 1, self.scale.spread)
 
     def axis(self, count: int, order: int, across: int = 0) -> Axis:
         """`count` nodes, even near the centre and geometric in the tails; or all finite states."""
@@ -70,8 +84,8 @@ class StateRange:
         places = np.linspace(first, last, count)
         nodes = self.centre + self.width * np.sinh(tuning.FAR_STATE * np.sinh(places))
         # Polynomials in an explosive state would swing wildly between its far nodes.
-        warp = self._logarithm if order > 2 and np.abs(places).max() > 1 else np.asarray
-        return Axis(nodes.clip(*self.ends), order, warp, self.folded)
+        warp = self._warp if order > 2 and np.abs(places).max() > 1 else self.scale.spread
+        return Axis(self.scale.restored(nodes.clip(*self.ends)), order, warp, self.folded)
 
     def fold(self) -> "StateRange":
         """The range of the state's absolute value."""
@@ -85,8 +99,11 @@ class StateRange:
         logs = self._logarithm(np.array(self.ends or (0, 0)))
         return tuning.FAR_STATE * np.arcsinh(logs / tuning.FAR_STATE)
 
-    def _logarithm(self, states: Array) -> Array:
-        return np.arcsinh((states - self.centre) / self.width)
+    def _logarithm(self, spread: Array) -> Array:
+        return np.arcsinh((spread - self.centre) / self.width)
+
+    def _warp(self, states: Array) -> Array:
+        return self._logarithm(self.scale.spread(states))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -107,6 +124,10 @@ class PlaneRange(StateRange):
     @property
     def dimension(self) -> int:
         return self.u.dimension + self.v.dimension
+
+    @property
+    def intricate(self) -> bool:
+        return self.dimension > 1 or self.u.confined or self.v.confined
 
     @property
     def two_sided(self) -> bool:
@@ -173,11 +194,14 @@ def state_range(
             "That is not supported, since no grid gives such a test's errors exactly. "
             "Round or cap the state in advance(state, x)."
         )
+    surveyor = Surveyor(sources, carrier, seen if (seen != seen[0]).any() else found)
     if is_pair(seen):
-        return _plane(Surveyor(sources, carrier, seen))
-    states = _continuous(seen if np.ptp(seen) else found)
+        return _plane(surveyor)
+    states = _continuous(surveyor.seen, surveyor.scale(0))
     # A state that explodes spreads far wider than the features of its laws, which one step shows.
     rng, centres = np.random.default_rng(0), np.full(tuning.PILOT_RUNS, states.centre)
+    if states.scale.bounded:  # that scale has tamed it, and a filter's usual steps are tiny
+        return _evened(states)
     after = carrier.advance(centres, sources[0].law(centres).sample(len(centres), rng))
     step = float(np.ptp(np.quantile(after, special.ndtr([-1, 1])))) / 2
     return replace(states, width=min(states.width, tuning.WIDTH_IN_STEPS * step or np.inf))
@@ -189,39 +213,39 @@ def _plane(surveyor: Surveyor) -> PlaneRange:
         start = numbers_of(surveyor.carrier.start)[index]
         few.append(np.array([start]) if surveyor.is_idle(index) else np.unique(values))
     varying = [len(values) > tuning.FEW_VALUES for values in few]
+    chart = Chart()
     if all(varying) and (line := surveyor.line()):
-        chart, few[1], varying[1] = (
-            Chart(matrix=((1.0, 0.0), (-line[0], 1.0))),
-            np.array(line[1:]),
-            False,
-        )
+        chart, few[1], varying[1] = Chart(matrix=((1, 0), (-line[0], 1))), np.array(line[1:]), False
+    if all(varying):
+        chart = surveyor.chart()
+        u, v = (_continuous(values, Scale(), tuning.RARE_PAIR) for values in chart.place(seen))
+        u, v = _evened(u), _evened(v)
     else:
-        chart = surveyor.chart(varying)
-    u, v = (
-        (_coordinate if all(varying) else _continuous)(values) if varies else _finite(own)
-        for values, varies, own in zip(chart.place(seen), varying, few, strict=True)
-    )
+        u, v = (
+            _continuous(values, surveyor.scale(index)) if varying[index] else _finite(few[index])
+            for index, values in enumerate(numbers_of(seen))
+        )
     typical = surveyor.sample[: tuning.TYPICAL_PAIRS]
     return PlaneRange(typical, np.full(len(typical), 1 / len(typical)), chart=chart, u=u, v=v)
 
 
-def _coordinate(seen: Array) -> StateRange:
-    """One of two, which can afford fewer nodes for its tails."""
-    found = _continuous(seen, tuning.RARE_PAIR)
-    least, most = found.ends or (0, 0)
-    return replace(found, width=max(found.width, (most - least) / tuning.PLANE_STRETCH))
+def _evened(states: StateRange) -> StateRange:
+    """A range whose nodes do not crowd around its centre."""
+    least, most = states.ends or (0, 0)
+    return replace(states, width=max(states.width, (most - least) / tuning.MOST_STRETCH))
 
 
-def _continuous(seen: Array, rare: float = tuning.RARE_STATE) -> StateRange:
+def _continuous(seen: Array, scale: Scale, rare: float = tuning.RARE_STATE) -> StateRange:
+    seen = scale.spread(seen)
     scores = np.arange(-tuning.TYPICAL_SCORES, tuning.TYPICAL_SCORES + 1) / 2
     quantiles = np.quantile(seen, special.ndtr(scores))
-    typical, index = np.unique(quantiles, return_inverse=True)
+    typical, index = np.unique(scale.restored(quantiles), return_inverse=True)
     weights = np.bincount(index, np.exp(-(scores**2) / 2))
     low, centre, high = quantiles[np.isin(scores, (-1, 0, 1))]
     ends = np.quantile(seen, [rare, 1 - rare])
     ends = ends if ends[0] < ends[1] else np.quantile(seen, [0, 1])
     width = (high - low) / 2 or math.sqrt(np.var(seen))
-    return StateRange(typical, weights / weights.sum(), (ends[0], ends[1]), centre, width)
+    return StateRange(typical, weights / weights.sum(), tuple(ends), centre, width, scale=scale)
 
 
 def _closure(sources: Sequence[Source], carrier: Source) -> tuple[Array, bool]:

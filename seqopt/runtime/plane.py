@@ -1,4 +1,4 @@
-"""A grid for a state of two numbers.
+"""Coordinates for a continuous state, and a grid for one of two numbers.
 
 Two variances or two filters move nearly together, so most of a rectangle around them is never
 visited, and what matters is their small difference. A `Chart` gives coordinates in which the
