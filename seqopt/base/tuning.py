@@ -67,6 +67,7 @@ SAMPLE_SHARE = 0.05
 USUAL_RANGE, LEAST_TOLERANCE = 1000, 2e-15
 # A cycle this long tells of a long test. That repays more groups along the LLR, and a full sample.
 SLOW_CYCLE, FINE_GROUPS = 40, (150, 6)
+SLOW_GAIN = 1e-5  # unless it cut the residual to this share, so that a few more steps will do
 SINGLE_ROUNDING = 5e-7  # the relative error of a product in single precision, with room to spare
 
 # Policy iteration

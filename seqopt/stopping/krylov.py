@@ -104,7 +104,8 @@ class Krylov:
         weights = np.linalg.lstsq(hessenberg[: count + 1, :count], wanted[: count + 1])[0]
         step, moved = ((weights @ part[:count]).reshape(residual.shape) for part in (basis, images))
         step = self.coarse.corrected(step, transposed)
-        if count == most and not self.coarse.fine:
+        slow = count == most and np.linalg.norm(normal) * tuning.SLOW_GAIN < 1
+        if slow and not self.coarse.fine:
             self.coarse = _Coarse(self.operator, self.go, fine=True)
         return step, moved
 

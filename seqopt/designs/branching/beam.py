@@ -165,7 +165,7 @@ class Beam:
             kept = kept[self._varied(bounds[kept], errors[kept], width)]
             self._drop(bounds[kept[width:]])
             kept = kept[:width]
-        after = later[parent[kept]] + goes[kept] @ layer.moves
+        after = later[parent[kept]] + layer.onward(goes[kept])
         return _Branches(spent[kept], after, parent[kept], low[kept], high[kept])
 
     def _pairs(

@@ -11,11 +11,14 @@ layer, as the LLR rises, it first accepts H0, then goes on, and then accepts H1.
 
 from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from seqopt.base import tuning
 from seqopt.base.budget import spend
 from seqopt.base.checks import Array
 
@@ -55,7 +58,15 @@ class Layer:
 
     points: slice
     ahead: slice
-    moves: sparse.csr_array
+    moves: Any  # dense or sparse, whichever is quicker
+
+    def onward(self, mass: Array) -> Array:
+        """Where `mass` [..., point] goes."""
+        return (self._transposed @ mass.T).T
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return self.moves.T  # which takes SciPy longer than a product
 
 
 class SortedChain:
@@ -80,8 +91,8 @@ class SortedChain:
             if columns.min(initial=0) < 0:
                 raise ValueError("H must lead from each layer to later layers only.")
             reach = max(reach, last + int(columns.max(initial=-1)) + 1)
-            rows = H.data[entries], columns, H.indptr[first : last + 1] - entries.start
-            moves = sparse.csr_array(rows, shape=(last - first, reach - last))
+            pointers = H.indptr[first : last + 1] - entries.start
+            moves = _block(H.data[entries], columns, pointers, reach - last)
             self.layers.append(Layer(slice(first, last), slice(last, reach), moves))
 
     def split(self, point: int, action: int) -> tuple["SortedChain", "SortedChain"]:
@@ -105,10 +116,7 @@ class SortedChain:
         """The probability that a test reaches each point."""
         mass, going = self.start.copy(), actions == GO_ON
         for layer in self.layers:
-            # SciPy would first make the transpose, which takes ten times as long.
-            moves, ahead = layer.moves, mass[layer.ahead]
-            leaving = (mass[layer.points] * going[layer.points]).repeat(np.diff(moves.indptr))
-            ahead += np.bincount(moves.indices, leaving * moves.data, len(ahead))
+            mass[layer.ahead] += layer.onward(mass[layer.points] * going[layer.points])
         return mass
 
     def figures(self, actions: Array, arrivals: Array) -> Array:
@@ -117,6 +125,16 @@ class SortedChain:
         alpha = arrivals @ (self.loss_h1 * (actions == ACCEPT_H1))
         beta = arrivals @ (self.loss_h0 * (actions == ACCEPT_H0))
         return np.array([run_length, alpha, beta])
+
+
+def _block(data: Array, columns: Array, pointers: Array, width: int) -> Any:
+    """The matrix with these compressed rows."""
+    height = len(pointers) - 1
+    if height * width > tuning.DENSE_SPEEDUP * len(data) + tuning.CALL_OVERHEAD:
+        return sparse.csr_array((data, columns, pointers), shape=(height, width))
+    block = np.zeros((height, width))
+    block[np.arange(height).repeat(np.diff(pointers)), columns] = data
+    return block
 
 
 @dataclass(frozen=True, eq=False)

@@ -138,14 +138,17 @@ class _Search:
     def widen(self) -> None:
         """Give every open part a wider beam, as wide as the work that is left allows."""
         width = tuning.NARROW_BEAM * tuning.BEAM_GROWTH ** (2 if len(self.parts) == 1 else 1)
+        spent = 0.0
         for _ in range(tuning.MAX_PASSES):
             before = self.race.work
             for part in self.open_parts():
                 self._allot_work()
                 if self.race.spare > 0:
                     self._pass(part, width)
-            growth = min(tuning.BEAM_GROWTH, self.race.spare / max(self.race.work - before, 1))
-            if growth < 1.5:  # what is left would buy much the same passes again
+            earlier, spent = spent, self.race.work - before
+            growth = min(tuning.BEAM_GROWTH, self.race.spare / max(spent, 1))
+            # What is left would buy much the same passes again; or memory allows no wider ones.
+            if growth < 1.5 or spent == earlier:
                 return
             width = int(width * growth)
 
