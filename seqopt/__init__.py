@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from seqopt.lp.block import SequentialTestBlock, StoppingBlock
     from seqopt.lp.export import export
     from seqopt.models.hypotheses import Hypotheses
+    from seqopt.models.joint import Independent
+    from seqopt.models.labels import Categorical
     from seqopt.models.series import AR, ARCH1, GARCH, HiddenMarkov
     from seqopt.models.sources import AR1, MarkovChain, MarkovSwitching, Process
     from seqopt.runtime.looks import Looks
@@ -46,6 +48,7 @@ __all__ = [
     "ARCH1",
     "GARCH",
     "AccuracyError",
+    "Categorical",
     "Certificate",
     "Design",
     "Diagnostics",
@@ -53,6 +56,7 @@ __all__ = [
     "Grid",
     "HiddenMarkov",
     "Hypotheses",
+    "Independent",
     "InputError",
     "Kernel",
     "Looks",
@@ -97,6 +101,8 @@ _HOMES = {
     "models.sources": "Process AR1 MarkovChain MarkovSwitching",
     "models.series": "AR ARCH1 GARCH HiddenMarkov",
     "models.hypotheses": "Hypotheses",
+    "models.labels": "Categorical",
+    "models.joint": "Independent",
     "runtime.looks": "Looks",
     "runtime.monitor": "Monitor Outcome",
     "runtime.test": "Test wald load resume",

@@ -67,7 +67,7 @@ SAMPLE_SHARE = 0.05
 USUAL_RANGE, LEAST_TOLERANCE = 1000, 2e-15
 # A cycle this long tells of a long test. That repays more groups along the LLR, and a full sample.
 SLOW_CYCLE, FINE_GROUPS = 40, (150, 6)
-SLOW_GAIN = 1e-5  # unless it cut the residual to this share, so that a few more steps will do
+PERIODIC_LEAK = 10  # per step, over nodes²: about the rate at which a diffusion leaves the grid
 SINGLE_ROUNDING = 5e-7  # the relative error of a product in single precision, with room to spare
 
 # Policy iteration
@@ -148,6 +148,23 @@ GRAINY_FLOOR = 5e-4  # the error that atoms leave by being spread
 FEW_LOOKS = 6000, 3.0  # so few points afford this fineness, which gives z bounds to 1e-3
 EVEN_GAPS = 1e-7  # relative; gaps that agree this well are equal
 
+# Vector observations
+MAX_LISTED = 30_000, 500_000  # values of a discrete law that are listed, and the numbers in them
+FAINT_FACTOR = (
+    1e-22  # a lighter outcome of one factor is dropped; a million of them are still faint
+)
+MAX_SHIFTED_COPIES = 8  # of a continuous factor's nodes, one for each atom of the others
+# Pairs are without and with a clock. Per panel: the nodes to a step, as a scalar quadrature has
+SUM_DENSITY, SUM_NODES = (16, 2), (4096, 256)  # them; and the most in all, where a tail is long
+LEAST_SUM_DENSITY = 4  # nodes to a step, however long the tail: six then share it without a ripple
+SUM_TICKS, MAX_SUM_TICKS = 1, 200  # nodes to a step of the clock, per √panels; and in all
+MAX_SUM_PANELS = 256  # a jump in the density then costs 1e-8
+FACTOR_PANELS = 2  # a factor's quadrature has two nodes to the grid's one
+HEAVY_ATOMS = 200, 1e-4  # so many of at least this mass stay exact beside the grid
+LONGEST_TICK = 50.0  # takes a clock from one end of its range to the other
+FAR_FACTORS = 1e-6  # the chance of two infinite LLRs that may have cancelled
+MAX_POOLINGS = 200  # of negative masses; a few are usual
+
 # Quadrature
 # Divided by panels²: the error allowed in one panel's mass, and the missing mass worth a search.
 PANEL_ERROR, MISSING_MASS = 1e-7, 1e-4
@@ -178,16 +195,24 @@ STATE_ORDER, CLOCK_ORDER = 6, 4  # nodes that share a landing; a region has a ki
 CLOCK_SPACING, MAX_CLOCK_CELLS = (0.15, 0.4), 24  # one step of the clock, within these limits
 CLOCK_CENTRE = 0.25  # of the clock's top: its nodes are even within this of there, then geometric
 
-LEAST_CELLS = 4, 3  # of a state on a line, and of each number in a plane
+LEAST_CELLS = 4  # of a state, or of its first coordinate
 
 # A state of two numbers
-SURVEYED_STATES, TYPICAL_PAIRS = 64, 24  # of the pilot's: to question the processes; to size a step
+SURVEYED_STATES, TYPICAL_PAIRS = (
+    500,
+    24,
+)  # of the pilot's: to question the processes; to size a step
 FEW_VALUES = 12  # a number with no more values has a node on each
 BOUND_REACH, BOUND_HALVINGS = 2, 24  # a number's bounds are sought within twice its range, to 1e-7
-LEAST_CORRELATION = 0.3  # between the numbers; a shear would hardly narrow a weaker one's range
 RARE_PAIR = 1e-4  # the share of the pilot's states that each axis leaves out at each end
-PLANE_CELLS, PLANE_ORDER = 9, 4  # along each number: cells at first, and nodes that share a landing
-ROUGH_PLANE, LP_PLANE = 6, 9  # nodes along each number, to size things up and in the LP
+PLANE_CELLS = 18, 6  # along the first coordinate, and across; thresholds vary less across
+ACROSS = 0.6  # the same ratio of nodes, where a grid is given by one count
+PLANE_ORDER = 3  # nodes that share each coordinate. Four are unstable where a filter is sticky
+PLANE_STRETCH = 10  # the most that a coordinate's range exceeds its even part, for the same reason
+MAX_PLANE_NODES, MAX_PLANE_WORK = 400, 2e7  # along the LLR; and of a product: under 1 GB
+# A step stays within a cell as far as it has the phase of none at these multiples of π / cell.
+STAYING_WAVES, MOST_STAYING = (1, 0.7, 0.45), 0.95
+ROUGH_PLANE, LP_PLANE = 7, 11  # nodes along the first coordinate, to size things up and in the LP
 
 # The span
 MARGINS = {  # of LLR past Wald's thresholds, by what the optimal ones vary with
@@ -196,6 +221,7 @@ MARGINS = {  # of LLR past Wald's thresholds, by what the optimal ones vary with
     "horizon": 3.5,
     "clock": 4.0,
     "state": 5.0,
+    "plane": 2.5,  # its far nodes are hardly visited, and each LLR node is dear
     "widening": 3.0,
 }
 MARGIN_STEPS = 3  # a margin of this many steps is enough for constant thresholds
@@ -225,7 +251,7 @@ GOALS = {  # of the estimate, which is usually about four times the true error
     "plain": 1e-6,
     "other": 1e-4,
     "state": 2e-4,
-    "plane": 3e-3,
+    "plane": 4.5e-3,
     "state in groups": 1.5e-3,  # whose cost grows as the cube of the state's nodes
     "clock": 1.5e-3,
     "discrete": 1.5e-3,
@@ -237,6 +263,7 @@ FEW_LAYERS = 8  # up to which a fine quadrature is affordable
 PANELS = (8, 3), (8, 1.5)  # at fineness 1, for few layers and for many; and the same in groups
 MAX_PANELS = 128
 STATE_FLOOR, LEAST_ERROR = 2e-5, 1e-8  # left by the states beyond the axis; by the quadrature
+PLANE_FLOOR = 1e-3  # by the thresholds between a plane's nodes, and the states beyond them
 DISCRETE_FLOOR = 1.5e-4  # by light atoms beside a threshold, which every grid misjudges alike
 EASY_FINENESS = 12  # a plain walk that needs more has a rough density, and gets the next goal
 CLOCKED_FINENESS = 0.6, 0.55, 0.47  # of LLR, state and clock, if a clock holds most of the error
@@ -259,6 +286,7 @@ OUTSIDE_NODES = 0, 0.1, 0.5, 1.5  # steps past a threshold: the first two give t
 GRID_SPACING = {  # nodes to a step, and the largest spacing
     "smooth": (4, 0.25),
     "smooth, state": (3, 0.06),  # steps from some states are near 0, and see single cells
+    "smooth, plane": (2, 0.08),
     "mixed": (32, 0.02),
     "mixed, staged": (8, 0.1),
     "discrete": (16, 0.01),

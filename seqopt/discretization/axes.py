@@ -57,12 +57,16 @@ class Axis:
         if self.folded:  # mirror images let the nodes around 0 lie on both sides of a value
             index = np.arange(1 - order // 2, len(self))
             nodes, index = np.sign(index) * nodes[np.abs(index)], np.abs(index)
-        first = (np.searchsorted(nodes, values) - order // 2).clip(0, len(nodes) - order)
+        edges = (nodes[1:] + nodes[:-1]) / 2 if order % 2 else nodes  # around the nearest, if odd
+        first = (np.searchsorted(edges, values) - order // 2).clip(0, len(nodes) - order)
         places = np.arange(len(nodes) - order + 1)[:, None] + np.arange(order)
         windows = nodes[places]
         spans = (windows[:, :, None] - windows[:, None, :] + np.eye(order)).prod(axis=2)
         # Each share is the product of the distances to the nodes before it and after it.
-        distances, shares = values - windows.T.take(first, axis=1), (1 / spans).T.take(first, axis=1)
+        distances, shares = (
+            values - windows.T.take(first, axis=1),
+            (1 / spans).T.take(first, axis=1),
+        )
         before = after = 1.0
         for k in range(1, order):  # cumprod is slow across so few long rows
             before, after = before * distances[k - 1], after * distances[-k]

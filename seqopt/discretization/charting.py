@@ -26,20 +26,44 @@ class Surveyor:
         """Whether neither a law nor the other number's next value depends on this number."""
         mixed = self._with(index, np.roll(numbers_of(self.sample)[index], 1))
         try:
-            found = [np.delete(self._answers(states), index, 0) for states in (self.sample, mixed)]
+            usual, changed = (np.delete(self._answers(s), index, 0) for s in (self.sample, mixed))
         except (InputError, ValueError):
             return False
-        return np.allclose(*found, rtol=10 * tuning.ROUNDING, atol=0)
+        return np.allclose(usual, changed, rtol=10 * tuning.ROUNDING, atol=0)
+
+    def line(self) -> tuple[float, float] | None:
+        """The slope and the intercept, if the second number is a linear function of the first."""
+        first, second = numbers_of(self.sample)
+        slope, intercept = np.polyfit(first, second, 1).tolist()
+        first, second = numbers_of(self.seen)
+        sizes = np.abs(second) + abs(intercept)
+        fits = (np.abs(second - slope * first - intercept) <= tuning.SAME_COEFFICIENT * sizes).all()
+        return (slope, intercept) if fits else None
 
     def chart(self, varying: Sequence[bool]) -> Chart:
-        """A number that is not `varying` continuously stays as it is."""
+        """A number that is not `varying` continuously stays as it is.
+
+        Otherwise u is the direction in which the LLR of an observation changes most, and v is
+        uncorrelated with it. Both have a standard deviation of 1.
+        """
         first, second = (self.scale(i) if varies else Scale() for i, varies in enumerate(varying))
         if not all(varying):
             return Chart(first, second)
-        u, v = Chart(first, second).place(self.seen)
-        if abs(np.corrcoef(u, v)[0, 1]) < tuning.LEAST_CORRELATION:
-            return Chart(first, second)
-        return Chart(first, second, float(np.polyfit(u, v, 1)[0]))
+        places = np.array(Chart(first, second).place(self.seen))
+        sizes, axes = np.linalg.eigh(np.corrcoef(places))
+        whitening = (axes / np.sqrt(sizes.clip(tuning.ROUNDING))).T / places.std(axis=1)
+        slopes = self._slopes(Chart(first, second, whitening))
+        turn = np.linalg.eigh(slopes @ slopes.T)[1][:, ::-1]
+        return Chart(first, second, (turn.T @ whitening).tolist())
+
+    def _slopes(self, chart: Chart) -> Array:
+        """[coordinate, sample]: how the LLR changes with a small move of the state."""
+        places = np.array(chart.place(self.sample))
+        moves = tuning.SLOPE_STEP * np.eye(3, 2, -1)[..., None]
+        logs = np.array([self._answers(chart.state(*places + move))[2:4] for move in moves])
+        with np.errstate(invalid="ignore"):
+            llrs = logs[:, 1] - logs[:, 0]
+            return np.nan_to_num(llrs[1:] - llrs[0], posinf=0, neginf=0)
 
     def scale(self, index: int) -> Scale:
         """A number's bounds are where the processes cease to be defined, if that is near."""

@@ -32,6 +32,7 @@ class Resolution:
     llr: float = 1.0
     state: float = 1.0
     clock: float = 1.0
+    across: float = 1.0  # a state's second number
 
     @classmethod
     def first(cls, span: Span) -> "Resolution":
@@ -44,7 +45,7 @@ class Resolution:
         fineness = load ** (-1 / len(usual.axes))
         least = load * tuning.LEAST_FINENESS[usual.jumpy] ** len(usual.axes)
         check_size(least * tuning.MAX_WORKING_POINTS, tuning.MAX_WORKING_POINTS)
-        return cls(span, usual.llr * fineness, usual.state * fineness, usual.clock * fineness)
+        return cls(span, **{axis: getattr(usual, axis) * fineness for axis in usual.axes})
 
     def __str__(self) -> str:
         return ", ".join(f"{axis} {getattr(self, axis):.2g}" for axis in self.axes)
@@ -53,7 +54,13 @@ class Resolution:
     def axes(self) -> list[str]:
         """Those that can be refined."""
         walk = self.span.walk
-        return ["llr"] + ["state"] * walk.states.continuous + ["clock"] * bool(walk.clock)
+        states = ["state"] * walk.states.continuous + ["across"] * self.planar
+        return ["llr", *states] + ["clock"] * bool(walk.clock)
+
+    @property
+    def planar(self) -> bool:
+        """Whether the state has two continuous numbers."""
+        return self.span.walk.states.dimension > 1
 
     @property
     def exact(self) -> bool:
@@ -71,6 +78,7 @@ class Resolution:
         # Past this width the drift ends a test, whose length then grows only in proportion.
         width = span.width if span.plain else min(span.width, tuning.DRIFTING_WIDTH)
         long = math.sqrt(span.width * width) > tuning.LONG_TEST[not span.plain] * span.walk.scale
+        long &= not self.planar  # whose mesh could not be factored
         return long and not span.stages and self.atom < tuning.SMALL_ATOM and not self.exact
 
     @property
@@ -103,7 +111,7 @@ class Resolution:
     def goal(self) -> float:
         """The relative error at which refinement stops."""
         walk = self.span.walk
-        if walk.states.dimension > 1:
+        if self.planar:
             return tuning.GOALS["plane"]
         if walk.clock and (walk.states.continuous or self.span.stages or not self.smooth):
             return tuning.GOALS["clock and more"]
@@ -123,6 +131,8 @@ class Resolution:
     @property
     def floor(self) -> float:
         """The error that refinement does not show, as all resolutions share it."""
+        if self.planar:
+            return tuning.PLANE_FLOOR
         if self.graded and not self.smooth:
             return self.atom / 2  # a threshold is uncertain by half a step of a lattice
         if self.span.walk.discrete or self.span.walk.grainy:
@@ -139,8 +149,9 @@ class Resolution:
     @cached_property
     def layers(self) -> Layers:
         states = self.span.walk.states.fold() if self.span.folded else self.span.walk.states
-        cells = max(math.ceil(states.cells * self.state), tuning.LEAST_CELLS[states.dimension > 1])
-        axis = states.axis(cells + 1, tuning.STATE_ORDER)
+        cells = max(math.ceil(states.cells * self.state), tuning.LEAST_CELLS)
+        across = max(math.ceil(tuning.PLANE_CELLS[1] * self.across), tuning.PLANE_ORDER - 1)
+        axis = states.axis(cells + 1, tuning.STATE_ORDER, across + 1)
         return Layers(axis, self.span.clock_axis(self.clock, tuning.CLOCK_ORDER))
 
     def space(self, rule: Rule) -> StateSpace:
@@ -166,12 +177,14 @@ class Resolution:
         finer, urgent = self.scaled(axis, factor), error > tuning.URGENT_ERROR
         lavish = urgent or self.span.plain
         # More nodes make longer rows too, unless the steps are a few atoms or a transform is used.
-        short = axis == "llr" and (self.span.walk.discrete or moves.work < moves.nonzeros / 10)
+        transformed = self.planar or moves.work < moves.nonzeros / 10
+        short = axis == "llr" and (self.span.walk.discrete or transformed)
         growth = factor ** (1 if short else 2)
         if self.graded:
             fits = len(space) * factor <= tuning.MAX_MESH_POINTS[lavish]
         else:
             most = tuning.MAX_SWEEP_WORK if self.span.stages else tuning.MAX_PRODUCT_WORK[lavish]
+            most = tuning.MAX_PLANE_WORK if self.planar and not self.span.stages else most
             fits = finer.load() <= 1 and moves.work * growth <= most
             fits &= bool(urgent or self.span.stages or len(space) * factor <= tuning.USUAL_POINTS)
         return finer if fits and not self.exact else None
@@ -195,13 +208,16 @@ class Resolution:
     def _spacing(self) -> float:
         walk, span = self.span.walk, self.span
         kind = "smooth" if self.smooth else "discrete" if walk.discrete else "mixed"
-        if not self.smooth and not span.plain:
+        if self.planar:
+            kind = "smooth, plane"
+        elif not self.smooth and not span.plain:
             kind += ", clock" if walk.discrete and walk.clock else ", staged"
         elif walk.states.continuous and not (span.stages or walk.clock):
             kind += ", state"
         parts, cap = tuning.GRID_SPACING[kind]
+        most = tuning.MAX_PLANE_NODES if self.planar else tuning.MAX_LLR_NODES
         size = walk.scale if self.smooth else walk.spread
-        spacing = max(min(size / parts, cap), span.width / tuning.MAX_LLR_NODES)
+        spacing = max(min(size / parts, cap), span.width / most)
         return spacing / self.llr
 
     def _aligned(self, spacing: float) -> float:
@@ -209,7 +225,11 @@ class Resolution:
         atoms = self.span.walk.atoms
         if self.smooth:  # the LLR alone may have one value, beside a clock that varies
             atoms = self.span.walk.typical[self.span.walk.typical.finite]
-            if self.span.walk.looks.grouped or not len(atoms) or np.ptp(atoms.llr) > tuning.SAME_LLR:
+            if (
+                self.span.walk.looks.grouped
+                or not len(atoms)
+                or np.ptp(atoms.llr) > tuning.SAME_LLR
+            ):
                 return spacing
         if not len(atoms := atoms[np.abs(atoms.llr) > spacing]):
             return spacing

@@ -62,7 +62,7 @@ class StateRange:
     def rough_axis(self) -> Axis:
         return Axis(self.typical, 4 if self.continuous else 1)
 
-    def axis(self, count: int, order: int) -> Axis:
+    def axis(self, count: int, order: int, across: int = 0) -> Axis:
         """`count` nodes, even near the centre and geometric in the tails; or all finite states."""
         if self.ends is None:
             return Axis(self.typical, order=1)
@@ -116,7 +116,7 @@ class PlaneRange(StateRange):
     @property
     def cells(self) -> float:
         if self.dimension > 1:
-            return tuning.PLANE_CELLS
+            return tuning.PLANE_CELLS[0]
         return (self.u if self.u.continuous else self.v).cells
 
     def sizes(self, states: Array) -> list[Array]:
@@ -124,12 +124,19 @@ class PlaneRange(StateRange):
         return [np.abs(u / self.u.width), np.abs(u / self.u.width + v / self.v.width)]
 
     def rough_axis(self) -> Axis:
-        return self.axis(tuning.ROUGH_PLANE, tuning.CLOCK_ORDER)
+        return self.axis(tuning.ROUGH_PLANE, tuning.PLANE_ORDER)
 
-    def axis(self, count: int, order: int) -> Axis:
-        """`count` nodes along each continuous coordinate."""
-        order = min(order, tuning.PLANE_ORDER) if self.dimension > 1 else order
-        u, v = (each.axis(count | self.folded, order) for each in (self.u, self.v))
+    def axis(self, count: int, order: int, across: int = 0) -> Axis:
+        """`count` nodes along the first continuous coordinate, and `across` along a second."""
+        if self.dimension > 1:
+            order, across = (
+                min(order, tuning.PLANE_ORDER),
+                across or math.ceil(count * tuning.ACROSS),
+            )
+        else:
+            across = count
+        # Folding needs a middle node.
+        u, v = self.u.axis(count | self.folded, order), self.v.axis(across | self.folded, order)
         return PlaneAxis.of(self.chart, u, v, self.folded)
 
     def fold(self) -> "PlaneRange":
@@ -182,16 +189,27 @@ def _plane(surveyor: Surveyor) -> PlaneRange:
         start = numbers_of(surveyor.carrier.start)[index]
         few.append(np.array([start]) if surveyor.is_idle(index) else np.unique(values))
     varying = [len(values) > tuning.FEW_VALUES for values in few]
-    chart = surveyor.chart(varying)
-    places = chart.place(seen)
-    if all(varying) and np.ptp(places[1]) < tuning.SAME_LLR * np.ptp(places[0] * chart.shear):
-        varying[1], few[1] = False, places[1][:1]  # the first number determines the second
+    if all(varying) and (line := surveyor.line()):
+        chart, few[1], varying[1] = (
+            Chart(matrix=((1.0, 0.0), (-line[0], 1.0))),
+            np.array(line[1:]),
+            False,
+        )
+    else:
+        chart = surveyor.chart(varying)
     u, v = (
-        _continuous(values, tuning.RARE_PAIR) if varies else _finite(own)
-        for values, varies, own in zip(places, varying, few, strict=True)
+        (_coordinate if all(varying) else _continuous)(values) if varies else _finite(own)
+        for values, varies, own in zip(chart.place(seen), varying, few, strict=True)
     )
     typical = surveyor.sample[: tuning.TYPICAL_PAIRS]
     return PlaneRange(typical, np.full(len(typical), 1 / len(typical)), chart=chart, u=u, v=v)
+
+
+def _coordinate(seen: Array) -> StateRange:
+    """One of two, which can afford fewer nodes for its tails."""
+    found = _continuous(seen, tuning.RARE_PAIR)
+    least, most = found.ends or (0, 0)
+    return replace(found, width=max(found.width, (most - least) / tuning.PLANE_STRETCH))
 
 
 def _continuous(seen: Array, rare: float = tuning.RARE_STATE) -> StateRange:

@@ -28,6 +28,7 @@ def pair_entries(procedure: Procedure) -> dict[str, Any]:
     # The oldest version that holds the test, so that more readers can open it.
     plain = looks == EVERY_OBSERVATION and all(rule.bounded for rule in procedure.rules)
     plain = plain and not is_pair(procedure.carrier and procedure.carrier.start)
+    plain &= h0.paired or procedure.hypotheses.observations.plain
     return {
         "version": 1 if plain else 2,
         "h0": to_record(h0),
@@ -82,9 +83,9 @@ def read_pair(
         for rule in procedure.rules:
             if len(rule.states) > 1 and procedure.carrier is None and given is None:
                 raise InputError("Its thresholds depend on a state that its model lacks.")
-            if len(rule.states) > 1 and procedure.carrier is not None:
-                if is_pair(rule.states) != is_pair(procedure.carrier.start) and given is None:
-                    raise InputError("Its thresholds and its model differ in their state's size.")
+            two_numbers = is_pair(procedure.carrier and procedure.carrier.start)
+            if len(rule.states) > 1 and is_pair(rule.states) != two_numbers and given is None:
+                raise InputError("Its thresholds and its model differ in their state's size.")
             if (len(rule.clocks) > 1) != (clock is not None):
                 raise InputError("Its thresholds and its clock do not go together.")
             if rule.stages > (procedure.looks.count or rule.stages):
@@ -101,7 +102,7 @@ def _states(rule: Rule) -> dict[str, Any]:
         return {"states": shown_state(rule.states).tolist()}
     chart, u, v = rule.plane.chart, rule.plane.u.tolist(), rule.plane.v.tolist()
     bounds = spelled(np.array([astuple(chart.first), astuple(chart.second)]))
-    return {"plane": {"bounds": bounds, "shear": chart.shear, "u": u, "v": v}}
+    return {"plane": {"bounds": bounds, "matrix": chart.matrix, "u": u, "v": v}}
 
 
 def _plane(record: Mapping[str, Any], size: int) -> Plane:
@@ -109,7 +110,8 @@ def _plane(record: Mapping[str, Any], size: int) -> Plane:
     first, second = checks.floats("bounds", record["bounds"], infinite=True).tolist()
     if not all(least < most for least, most in (first, second)):
         raise InputError("A lower bound of its state is not below the upper one.")
-    chart = Chart(Scale(*first), Scale(*second), checks.real("shear", record["shear"]))
+    matrix = checks.floats("matrix", record["matrix"]).reshape(2, 2)
+    chart = Chart(Scale(*first), Scale(*second), matrix.tolist())
     plane = Plane(chart, checks.increasing("u", record["u"]), checks.increasing("v", record["v"]))
     with np.errstate(all="ignore"):
         if math.prod(plane.shape) != size or not np.isfinite(plane.nodes).all():
@@ -153,11 +155,12 @@ def _probes(procedure: Procedure) -> dict[str, Any]:
     chosen = np.linspace(0, len(xs) - 1, 8).astype(int)
     states, xs = None if states is None else states[chosen], xs[chosen]
     probes = {"state": shown_state(states), "x": xs} | _responses(procedure, states, xs)
-    return {key: None if value is None else value.tolist() for key, value in probes.items()}
+    probes = {key: None if value is None else value.tolist() for key, value in probes.items()}
+    return probes | {"x": procedure.hypotheses.observations.spelled(xs)}
 
 
 def _matches(procedure: Procedure, probes: Mapping[str, Any]) -> bool:
-    xs = checks.floats("x", probes["x"])
+    xs = procedure.hypotheses.observations.recorded(probes["x"])
     states = None if probes["state"] is None else checks.floats("state", probes["state"])
     if states is not None and states.ndim == 2:
         states = as_pairs("state", states)
@@ -166,7 +169,7 @@ def _matches(procedure: Procedure, probes: Mapping[str, Any]) -> bool:
         carrier and carrier.start
     ):
         return False
-    if (xs.ndim == 2) != procedure.hypotheses.sources[0].paired or not xs.size:
+    if xs is None:
         return False
     if carrier is not None and states is not None and carrier.start != states[0]:
         return False
