@@ -94,7 +94,8 @@ class FixedGrid:
         layers, shares = self.layers.suited_to(state).share(state, clock)
         nodes, shares = self.cells.land(llr[:, None], layers, shares)
         shape = len(llr), 3 * layers.shape[1]
-        return nodes.reshape(shape) + self._offset(n)[:, None], shares.reshape(shape)
+        nodes += self._offset(n)[:, None, None]
+        return nodes.reshape(shape), shares.reshape(shape)
 
     def _offset(self, n: Array) -> Array:
         """The index of the first node of stage n."""

@@ -76,6 +76,9 @@ class Beam:
         self.chain, self.tails, self.race = chain, tails, race
         self.prices = np.vstack([np.ones(len(tails.lams)), tails.lams.T])
         self.allowance = tails.lams @ race.targets * (1 + tuning.SUM_ROUNDING)
+        sizes = (layer.ahead.stop - layer.points.start + len(tails.lams) for layer in chain.layers)
+        # The most branches that memory allows in each layer.
+        self.widest = [int(tuning.MAX_BEAM_ENTRIES / (tuning.BRANCH_CHOICES * n)) for n in sizes]
         nothing = np.zeros(1, int)
         spent, mass = np.array([[chain.first_cost, 0, 0]]), chain.start[None, : chain.start_reach]
         self.root = _Branches(spent, mass, nothing, nothing, nothing)
@@ -87,13 +90,10 @@ class Beam:
         """One pass through the layers. Once the work is spent, it ends with a narrow beam."""
         branches, self._dropped = self.root, math.inf
         history: list[tuple[Array, Array, Array]] = []
-        for layer in self.chain.layers:
+        for layer, widest in zip(self.chain.layers, self.widest, strict=True):
             if self.bound >= self.race.cutoff:
                 return
-            entries = tuning.BRANCH_CHOICES * (
-                layer.ahead.stop - layer.points.start + len(self.allowance)
-            )
-            affordable = int(tuning.MAX_BEAM_ENTRIES / entries) if self.race.spare > 0 else 0
+            affordable = widest if self.race.spare > 0 else 0
             branches = self._branch(
                 branches, layer, max(min(width, affordable), tuning.NARROW_BEAM)
             )

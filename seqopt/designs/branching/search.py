@@ -81,6 +81,7 @@ class _Part:
     lam: Array
     bound: float = -math.inf
     mixed: Array | None = None
+    can_widen: bool = True  # memory allows a wider beam than its last
 
 
 class _Search:
@@ -138,17 +139,14 @@ class _Search:
     def widen(self) -> None:
         """Give every open part a wider beam, as wide as the work that is left allows."""
         width = tuning.NARROW_BEAM * tuning.BEAM_GROWTH ** (2 if len(self.parts) == 1 else 1)
-        spent = 0.0
         for _ in range(tuning.MAX_PASSES):
             before = self.race.work
             for part in self.open_parts():
                 self._allot_work()
-                if self.race.spare > 0:
+                if self.race.spare > 0 and part.can_widen:
                     self._pass(part, width)
-            earlier, spent = spent, self.race.work - before
-            growth = min(tuning.BEAM_GROWTH, self.race.spare / max(spent, 1))
-            # What is left would buy much the same passes again; or memory allows no wider ones.
-            if growth < 1.5 or spent == earlier:
+            growth = min(tuning.BEAM_GROWTH, self.race.spare / max(self.race.work - before, 1))
+            if growth < 1.5:  # what is left would buy much the same passes again
                 return
             width = int(width * growth)
 
@@ -163,7 +161,7 @@ class _Search:
             beam = Beam(part.chain, tails, self.race, part.bound)
             for width in widths:
                 beam.run(width)
-            part.bound = beam.bound
+            part.bound, part.can_widen = beam.bound, widths[-1] < max(beam.widest)
 
     def _induct(self, chain: SortedChain, lams: Array) -> Induction:
         self.race.work += 6e3 * len(chain.layers) + 6 * len(chain.start) * len(lams)  # as measured
