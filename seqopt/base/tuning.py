@@ -153,11 +153,14 @@ FAINT_FACTOR = (
     1e-22  # a lighter outcome of one factor is dropped; a million of them are still faint
 )
 MAX_SHIFTED_COPIES = 8  # of a continuous factor's nodes, one for each atom of the others
-# Pairs are without and with a clock. Per panel: the nodes to a step, as a scalar quadrature has
-SUM_DENSITY, SUM_NODES = (16, 2), (4096, 256)  # them; and the most in all, where a tail is long
+# Pairs are without and with a clock. Nodes to a step, per panel: as a scalar quadrature has.
+SUM_DENSITY = 16, 2
+SUM_NODES = 16_000, 700  # the most in all where a tail is long, times √(panels / factors)
 LEAST_SUM_DENSITY = 4  # nodes to a step, however long the tail: six then share it without a ripple
 SUM_TICKS, MAX_SUM_TICKS = 1, 200  # nodes to a step of the clock, per √panels; and in all
 MAX_SUM_PANELS = 256  # a jump in the density then costs 1e-8
+SMOOTH_PANELS, SMOOTH_SUM = 8, 1e-8  # from here, a sum with smaller sixth differences is interpolated
+FACTOR_REACH = 60  # of LLR past twice the thresholds, which may yet widen: e^−40 of the runs return
 FACTOR_PANELS = 2  # a factor's quadrature has two nodes to the grid's one
 HEAVY_ATOMS = 200, 1e-4  # so many of at least this mass stay exact beside the grid
 LONGEST_TICK = 50.0  # takes a clock from one end of its range to the other

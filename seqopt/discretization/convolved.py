@@ -8,6 +8,7 @@ f0 = (f0 + f1)/(1 + e^LLR).
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 from scipy.special import expit
@@ -17,7 +18,7 @@ from seqopt.base.budget import check_size, spend
 from seqopt.base.checks import Array
 from seqopt.base.errors import AccuracyError
 from seqopt.discretization.axes import Axis
-from seqopt.discretization.powers import Law, Sum, SumGrid, power
+from seqopt.discretization.powers import Law, Sum, SumGrid, even_shares, power
 from seqopt.discretization.step import Step
 
 Addends = Sequence[tuple[Step, int]]  # each step, and how often it is added
@@ -55,45 +56,73 @@ def variance(step: Step) -> float:
     return float(shares @ np.abs(llr - shares @ llr) / tuning.MEAN_OVER_SD) ** 2
 
 
-def convolved(addends: Addends, tilt: int, panels: int, clocked: bool) -> Step:
-    """The sum's outcomes, as fine as a quadrature with so many `panels` has them.
+@dataclass(frozen=True, eq=False)
+class Convolved:
+    """A sum's heavy atoms, and on a grid the `rest`: f0 + f1 of it, unless `tilt` is 0."""
 
-    Mass times e^(tilt·LLR) is that under the other hypothesis; or `tilt` is 0.
-    """
-    addends = [(_within_reach(step, tilt), count) for step, count in addends]
-    if not all(len(step) for step, _ in addends):  # every observation decides
-        return addends[0][0][:0]
-    adder = _Adder(_grid(addends, panels, clocked), (0, tilt) if tilt else (0,))
-    whole = total([(adder.part(step), count) for step, count in addends], adder.then)
-    rest = whole.rests[0].plus(whole.rests[1]) if tilt else whole.rests[0]
-    step = adder.grid.outcomes(rest, 0, atomic=False)
-    if tilt:
-        step = replace(step, mass=step.mass * expit(-tilt * step.llr))
-    step = step[step.mass != 0]
-    return Step.joined([whole.atoms, step if clocked else _positive(step, adder.grid.spacing)])
+    atoms: Step
+    rest: Sum
+    grid: SumGrid
+    tilt: int
+
+    @classmethod
+    def of(cls, addends: Addends, tilt: int, reach: float, panels: int, clock: bool) -> "Convolved":
+        """As fine as a quadrature with so many `panels`, for LLRs within `reach` of 0.
+
+        Mass times e^(tilt·LLR) is that under the other hypothesis; or `tilt` is 0.
+        """
+        addends = [(_within_reach(step, tilt, reach), count) for step, count in addends]
+        adder = _Adder(_grid(addends, reach, panels, clock), tilt)
+        whole = total([(adder.part(step), count) for step, count in addends], adder.then)
+        return cls(whole.atoms, reduce(Sum.plus, whole.rests), adder.grid, tilt)
+
+    def halved(self) -> "Convolved | None":
+        """The same on half the spacing, if the density is so smooth that interpolation gives it."""
+        if self.grid.clocks is not None:
+            return None
+        mass = np.pad(self.rest.mass.ravel(), tuning.GROUP_ORDER)
+        if np.abs(np.diff(mass, tuning.GROUP_ORDER)).max() > tuning.SMOOTH_SUM * mass.max():
+            return None
+        middles = np.convolve(mass, even_shares(np.array([0.5]))[1][0])[tuning.GROUP_ORDER // 2 :]
+        mass = np.column_stack([mass, middles[: len(mass)]]).reshape(1, 1, 1, -1) / 2
+        rest = replace(self.rest, mass=mass, first=2 * (self.rest.first - [0, tuning.GROUP_ORDER]))
+        grid = replace(self.grid, spacing=self.grid.spacing / 2)
+        return replace(self, rest=grid.trimmed(rest, mass.max()), grid=grid)
+
+    def step(self) -> Step:
+        """With a clock, some masses are negative, as a group's are."""
+        step = self.grid.outcomes(self.rest, 0, atomic=False)
+        if self.tilt:
+            step = replace(step, mass=step.mass * expit(-self.tilt * step.llr))
+        step = step[step.mass != 0]
+        if self.grid.clocks is None and len(step):
+            step = _positive(step, self.grid.spacing)
+        return Step.joined([self.atoms, step])
 
 
 def _tilted(step: Step, tilt: int) -> Step:
     return replace(step, mass=step.weighted(tilt * step.llr, most=0)) if tilt else step
 
 
-def _within_reach(step: Step, tilt: int) -> Step:
-    step = step[weights(step, tilt) > tuning.FAINT_FACTOR]
-    most, ticks = tuning.INFINITE_LLR - 1, tuning.LONGEST_TICK
-    return replace(step, llr=step.llr.clip(-most, most), clock=step.clock.clip(-ticks, ticks))
+def _within_reach(step: Step, tilt: int, reach: float) -> Step:
+    """What lies beyond is moved onto the reach, with its mass under the hypothesis it favours."""
+    step, ticks = step[weights(step, tilt) > tuning.FAINT_FACTOR], tuning.LONGEST_TICK
+    llr = step.llr.clip(-reach, reach)
+    mass = step.weighted((tilt * (step.llr - llr)).clip(0))
+    return replace(step, mass=mass, llr=llr, clock=step.clock.clip(-ticks, ticks))
 
 
-def _grid(addends: Addends, panels: int, clocked: bool) -> SumGrid:
+def _grid(addends: Addends, reach: float, panels: int, clocked: bool) -> SumGrid:
     def spread(steps: Addends) -> tuple[float, float]:
-        """The sum's sd, and about how far it ranges."""
+        """The sum's sd, and about how far it ranges. The hypotheses lie some sd² apart."""
         sd = math.sqrt(sum(count * variance(step) for step, count in steps))
-        widest = max(float(np.ptp(step.llr)) for step, _ in steps)
-        # The hypotheses lie about sd² apart.
-        extent = min(tuning.GROUP_RANGE * sd + sd**2 + widest, 4 * tuning.INFINITE_LLR)
-        return max(sd, tuning.SAME_LLR), extent
+        widest = max(float(np.ptp(np.append(step.llr, 0))) for step, _ in steps)
+        extent = min(tuning.GROUP_RANGE * sd + sd**2 + widest, 2 * reach)
+        return sd if sd > tuning.SAME_LLR else 1.0, extent
 
-    (sd, extent), most = spread(addends), tuning.SUM_NODES[clocked] * panels
-    body, reach = min(sd, tuning.LARGE_STEP), (2 * tuning.LONGEST_TICK, 2 * tuning.INFINITE_LLR)
+    sd, extent = spread(addends)
+    body = min(sd, tuning.GROUP_SPACING)
+    most = tuning.SUM_NODES[clocked] * math.sqrt(panels / len(addends))
     # A far tail may make the grid coarser than is wanted, but not too coarse for the bulk.
     spacing = max(body / panels / tuning.SUM_DENSITY[clocked], extent / most)
     spacing = min(spacing, body / tuning.LEAST_SUM_DENSITY)
@@ -105,7 +134,7 @@ def _grid(addends: Addends, panels: int, clocked: bool) -> SumGrid:
         clocks = Axis(np.arange(tuning.GROUP_ORDER) * tick, tuning.GROUP_ORDER)
         entries *= 1 + extent / tick
     check_size(entries, tuning.MAX_ENTRIES // 4, "entries for the LLR of one vector")
-    return SumGrid(Axis(), spacing, reach, 0.0, clocks)
+    return SumGrid(Axis(), spacing, (tuning.LONGEST_TICK, reach), 0.0, clocks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,10 +148,10 @@ class _Part:
 @dataclass(frozen=True)
 class _Adder:
     grid: SumGrid
-    tilts: tuple[int, ...]
+    tilt: int
 
     def part(self, step: Step) -> _Part:
-        weight, heavy = weights(step, self.tilts[-1]) * step.atomic, np.zeros(len(step), bool)
+        weight, heavy = weights(step, self.tilt) * step.atomic, np.zeros(len(step), bool)
         heavy[np.argsort(-weight)[: tuning.HEAVY_ATOMS[0]]] = True
         heavy &= weight > tuning.HEAVY_ATOMS[1]
         return _Part(step[heavy], self._spread(step[~heavy]))
@@ -133,7 +162,8 @@ class _Adder:
             return _Part(first.atoms[:0], rests)
         # The atoms' own sums take the place of their smeared image.
         images = map(self._convolve, self._spread(first.atoms), self._spread(second.atoms))
-        pairs = self.part(_within_reach(paired(first.atoms, second.atoms).merged(), self.tilts[-1]))
+        sums = paired(first.atoms, second.atoms).merged()
+        pairs = self.part(_within_reach(sums, self.tilt, self.grid.reach[1]))
         rests = [
             self.grid.trimmed(rest.plus(image, -1).plus(light), rest.mass.max())
             for rest, image, light in zip(rests, images, pairs.rests, strict=True)
@@ -150,7 +180,7 @@ class _Adder:
         return list(map(Sum.plus, part.rests, self._spread(part.atoms)))
 
     def _spread(self, step: Step) -> list[Sum]:
-        return [self.grid.spread([_tilted(step, tilt)]) for tilt in self.tilts]
+        return [self.grid.spread([_tilted(step, tilt)]) for tilt in dict.fromkeys((0, self.tilt))]
 
 
 def _positive(step: Step, spacing: float) -> Step:

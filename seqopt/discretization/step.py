@@ -31,6 +31,12 @@ class Step:
         return len(self.mass)
 
     @staticmethod
+    def atoms(mass: Any, llr: Any) -> "Step":
+        """Outcomes that move the LLR alone."""
+        mass, llr = np.array(mass, float, ndmin=1), np.array(llr, float, ndmin=1)
+        return Step(mass, llr, np.zeros(len(mass)), np.zeros(len(mass)), np.ones(len(mass), bool))
+
+    @staticmethod
     def joined(steps: Sequence["Step"]) -> "Step":
         return Step(*map(np.concatenate, zip(*(vars(s).values() for s in steps), strict=True)))
 

@@ -13,9 +13,9 @@ import numpy as np
 
 from seqopt.base import tuning
 from seqopt.base.budget import spend
-from seqopt.base.checks import Array
+from seqopt.base.checks import Array, Pair
 from seqopt.base.errors import InputError
-from seqopt.discretization.convolved import Addends, convolved, paired, total, variance, weights
+from seqopt.discretization.convolved import Addends, Convolved, paired, total, variance, weights
 from seqopt.discretization.quadrature import quadrature
 from seqopt.discretization.step import Step, common_unit, flat_nodes
 from seqopt.models.factors import Factor, factors_of
@@ -50,10 +50,17 @@ class _Table:
 
 
 class VectorSteps:
-    """The steps of the LLR between the two `hypotheses`, and of a `clock`, under `driver`."""
+    """The steps of the LLR between the two `hypotheses`, and of a `clock`, under `driver`.
+
+    The test goes on only between the LLRs `limits`.
+    """
 
     def __init__(
-        self, hypotheses: Sequence[Source], driver: Source, clock: Clock | None = None
+        self,
+        hypotheses: Sequence[Source],
+        driver: Source,
+        clock: Clock | None = None,
+        limits: Pair = (-math.inf, math.inf),
     ) -> None:
         rivals = [*hypotheses, *([clock.third] if clock else [])]
         factors = factors_of(driver.law(None), [source.law(None) for source in rivals])
@@ -62,6 +69,10 @@ class VectorSteps:
         self.factors, self.driver, self.kappa = factors, driver, clock.kappa if clock else None
         # Mass times e^(tilt·LLR) is that under the other hypothesis, if the driver is one.
         self.tilt = (driver is hypotheses[0]) - (driver is hypotheses[1])
+        # Under a hypothesis, an LLR that has gone this far does not come back.
+        reach = tuning.FACTOR_REACH + 2 * max(map(abs, limits)) if self.tilt else math.inf
+        self.reach = min(reach, tuning.INFINITE_LLR - 1)
+        self._sums: dict[int, Convolved] = {}
         self._tables: dict[tuple[Factor, int], _Table] = {}
         self._steps: dict[int, tuple[Step, float]] = {}
 
@@ -81,19 +92,16 @@ class VectorSteps:
         return self._steps[panels]
 
     def _derived(self, panels: int) -> tuple[Step, float]:
-        rough = {factor: self._table(factor, tuning.ROUGH_PANELS) for factor in self.factors}
+        tables = {factor: self._table(factor, tuning.ROUGH_PANELS) for factor in self.factors}
         if self._listable and (finite := self._atoms) is not None:
-            tables = rough | {factor: self._table(factor, panels) for factor in self._diffuse}
             for factor in self._diffuse:
+                tables[factor] = self._table(factor, panels)
                 finite = paired(finite, tables[factor].step).merged()
         else:
-            tables = {f: self._table(f, own) for f, own in self._own_panels(rough, panels).items()}
-            addends = [(table.step, factor.count) for factor, table in tables.items()]
-            self._check_reach(addends)
-            finite = convolved(addends, self.tilt, panels, self.kappa is not None)
+            finite = self._sum(panels).step()
         chances = total([(t.chances, factor.count) for factor, t in tables.items()], _both)
-        ends, zeros = np.array([-1, 1]) * tuning.INFINITE_LLR, np.zeros(2)
-        step = Step.joined([Step(chances[1:3], ends, zeros, zeros, zeros == 0), finite])
+        ends = -tuning.INFINITE_LLR, tuning.INFINITE_LLR
+        step = Step.joined([Step.atoms(chances[1:3], ends), finite])
         step = replace(step, llr=step.llr.clip(*ends), clock=step.clock.clip(*ends))
         return step[step.mass != 0], float(chances[3])
 
@@ -110,10 +118,10 @@ class VectorSteps:
         def added(first: Step | None, second: Step | None) -> Step | None:
             return None if first is None or second is None else _exact_sum(first, second, self.tilt)
 
-        zero = Step(np.ones(1), np.zeros(1), np.zeros(1), np.zeros(1), np.ones(1, bool))
         others = [factor for factor in self.factors if factor not in self._diffuse]
-        steps = [(self._table(f, tuning.ROUGH_PANELS).step, f.count) for f in others]
-        return total([(zero, 1), *steps], added)
+        steps: list[tuple[Step | None, int]] = [(Step.atoms(1.0, 0.0), 1)]
+        steps += [(self._table(f, tuning.ROUGH_PANELS).step, f.count) for f in others]
+        return total(steps, added)
 
     @cached_property
     def _listable(self) -> bool:
@@ -122,9 +130,23 @@ class VectorSteps:
             return False
         return not continuous or len(self._atoms) <= tuning.MAX_SHIFTED_COPIES
 
-    def _own_panels(self, rough: dict[Factor, _Table], panels: int) -> dict[Factor, int]:
+    def _sum(self, panels: int) -> Convolved:
+        if panels not in self._sums:
+            clocked = self.kappa is not None
+            found = None
+            if panels > tuning.SMOOTH_PANELS and not clocked:
+                found = self._sum(panels // 2).halved()
+            if found is None:
+                own = self._own_panels(panels)
+                addends = [(self._table(f, own[f]).step, f.count) for f in self.factors]
+                self._check_reach(addends)
+                found = Convolved.of(addends, self.tilt, self.reach, panels, clocked)
+            self._sums[panels] = found
+        return self._sums[panels]
+
+    def _own_panels(self, panels: int) -> dict[Factor, int]:
         """Nodes must be as dense as the grid's, except where other factors smooth them out."""
-        variances = {factor: variance(table.step) for factor, table in rough.items()}
+        variances = {f: variance(self._table(f, tuning.ROUGH_PANELS).step) for f in self.factors}
         whole = sum(factor.count * variances[factor] for factor in self.factors)
         smooth = sum(factor.count * variances[factor] for factor in self._diffuse)
         own = dict.fromkeys(self.factors, tuning.ROUGH_PANELS)
@@ -154,7 +176,7 @@ class VectorSteps:
         return table
 
     def _check_reach(self, addends: Addends) -> None:
-        """A grid ends at INFINITE_LLR. Under a hypothesis, no sum comes back from there."""
+        """Under a process that is no hypothesis, a sum may come back from past the grid's end."""
         if self.tilt:
             return
         far, drifts, spread = np.zeros(2), np.zeros(2), 0.0
@@ -184,9 +206,8 @@ def _power_of_two(least: float) -> int:
 
 def _exact_sum(first: Step, second: Step, tilt: int) -> Step | None:
     """The atoms of the sum, unless they are too many."""
-    if len(first) * len(second) <= tuning.MAX_LISTED[1]:
-        step = paired(first, second)
-    elif (step := _lattice_sum(first, second)) is None:  # type: ignore[assignment]
+    few = len(first) * len(second) <= tuning.MAX_LISTED[1]
+    if (step := (paired if few else _lattice_sum)(first, second)) is None:
         return None
     step = step[weights(step, tilt) > tuning.FAINT_FACTOR].merged()
     return step if len(step) <= tuning.MAX_LISTED[0] else None
@@ -206,8 +227,7 @@ def _lattice_sum(first: Step, second: Step) -> Step | None:
     )
     spend(len(head) * len(tail) / tuning.DENSE_SPEEDUP)
     mass = np.convolve(head, tail)
-    llr, zeros = first.llr.min() + second.llr.min() + unit * np.arange(len(mass)), 0 * mass
-    return Step(mass, llr, zeros, zeros, zeros == 0)
+    return Step.atoms(mass, first.llr.min() + second.llr.min() + unit * np.arange(len(mass)))
 
 
 def _no_factors(hypotheses: Sequence[Source], driver: Source, clock: Clock | None) -> InputError:

@@ -282,15 +282,14 @@ class Walk:
         if self.clock not in self._vectors:
             if len(laws) > 2:
                 self._inspect(laws, *survey(list(laws.values())))
-            self._vectors[self.clock] = VectorSteps(self.model.sources, self.driver, self.clock)
+            self._vectors[self.clock] = VectorSteps(
+                self.model.sources, self.driver, self.clock, self.limits
+            )
         step, impossible = self._vectors[self.clock].step(panels)
         if impossible > tuning.NEGLIGIBLE_SURVIVAL:
             if self.strict:
                 raise self._impossible()
-            ended = Step(
-                *np.array([[impossible], [-tuning.INFINITE_LLR], [0], [0]]), np.ones(1, bool)
-            )
-            step = Step.joined([ended, step]).merged()
+            step = Step.joined([Step.atoms(impossible, -tuning.INFINITE_LLR), step]).merged()
         likely = ~step.finite & (step.mass > tuning.NEGLIGIBLE_SURVIVAL)
         self._ruled_out.update(step.llr[likely & step.atomic] * math.inf)
         return replace(step, mass=step.mass / step.mass.sum())

@@ -56,7 +56,7 @@ def factors_of(driver: Law, rivals: Sequence[Law]) -> list[Factor] | None:
     if not isinstance(driver, Multinomial):
         return None
     names = tuple(map(str, range(driver.width)))
-    trials = {
+    trials: dict[Law, Law] = {
         law: Labelled(names, law.probabilities)
         for law in laws
         if isinstance(law, Multinomial) and law.trials == driver.trials
