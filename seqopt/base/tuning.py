@@ -149,22 +149,22 @@ EVEN_GAPS = 1e-7  # relative; gaps that agree this well are equal
 
 # Vector observations
 MAX_LISTED = 30_000, 500_000  # values of a discrete law that are listed, and the numbers in them
-FAINT_FACTOR = (
-    1e-22  # a lighter outcome of one factor is dropped; a million of them are still faint
-)
-MAX_SHIFTED_COPIES = 8  # of a continuous factor's nodes, one for each atom of the others
-# Pairs are without and with a clock. Nodes to a step, per panel: as a scalar quadrature has.
-SUM_DENSITY = 16, 2
+FAINT_FACTOR = 1e-22  # a lighter outcome of one factor is dropped; a million are still faint
+MAX_SHIFTED_COPIES = 8  # of a continuous factor's nodes, one for each atom of the other factors
+# Of a sum of factors, without and with a clock. Nodes to a step: per panel, as a scalar quadrature
+# has them; and per √panels, as a clock's goal is far lower.
+SUM_DENSITY = 16, 4
 SUM_NODES = 16_000, 700  # the most in all where a tail is long, times √(panels / factors)
 LEAST_SUM_DENSITY = 4  # nodes to a step, however long the tail: six then share it without a ripple
-SUM_TICKS, MAX_SUM_TICKS = 1, 200  # nodes to a step of the clock, per √panels; and in all
 MAX_SUM_PANELS = 256  # a jump in the density then costs 1e-8
-SMOOTH_PANELS, SMOOTH_SUM = 8, 1e-8  # from here, a sum with smaller sixth differences is interpolated
+MAX_SUM_TICKS = 200  # nodes along the clock, unless they would then be wider than its own
+LONGEST_TICK = 50.0  # takes a clock from one end of its range to the other
+SMOOTH_SUM = 1e-8  # of its peak; a density with smaller sixth differences is interpolated
 FACTOR_REACH = 60  # of LLR past twice the thresholds, which may yet widen: e^−40 of the runs return
 FACTOR_PANELS = 2  # a factor's quadrature has two nodes to the grid's one
-HEAVY_ATOMS = 200, 1e-4  # so many of at least this mass stay exact beside the grid
-LONGEST_TICK = 50.0  # takes a clock from one end of its range to the other
-FAR_FACTORS = 1e-6  # the chance of two infinite LLRs that may have cancelled
+HEAVY_ATOMS = 100, 1e-4  # so many of at least this mass stay exact beside the grid
+GRAIN_PANELS = 16, 64, 256  # tried in turn, to tell how heavy the other atoms are
+FAR_FACTORS = 1e-6  # the chance of two LLRs past the grid's ends that may have cancelled
 MAX_POOLINGS = 200  # of negative masses; a few are usual
 
 # Quadrature

@@ -17,7 +17,7 @@ def one_sample_test(wanted: Specification, randomize: bool) -> Calibrated | None
     """The Neyman–Pearson test that is equally far within both targets, if there is one."""
     walk, targets = wanted.walk, np.array(wanted.targets)
     if walk.grainy:  # discrete data, whose errors must stay below the targets
-        targets *= 1 - tuning.ERROR_MARGIN * tuning.GRAINY_FLOOR
+        targets *= 1 - tuning.ERROR_MARGIN * walk.grain
     rough = walk.step(walk.start, tuning.FIRST_PANELS, 1)
     rough = rough[rough.finite]
     if best_cut(rough.llr, rough.mass, targets).mixed_ratio > 1 + tuning.ROUGH_CUT:
@@ -48,9 +48,8 @@ def one_sample_test(wanted: Specification, randomize: bool) -> Calibrated | None
     )
     error = np.max(np.abs(figures - coarse) / figures.clip(tuning.LEAST_FIGURE))
     figures[0] = walk.first_cost
-    return Calibrated(
-        rules, figures, np.zeros(2), float(error) + tuning.LEAST_ERROR * (not step.atomic.all())
-    )
+    floor = walk.grain if walk.grainy else tuning.LEAST_ERROR * (not step.atomic.all())
+    return Calibrated(rules, figures, np.zeros(2), float(error) + floor)
 
 
 def _figures(step: Step, rule: Rule) -> Array:

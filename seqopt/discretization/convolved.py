@@ -15,7 +15,7 @@ from scipy.special import expit
 
 from seqopt.base import tuning
 from seqopt.base.budget import check_size, spend
-from seqopt.base.checks import Array
+from seqopt.base.checks import Array, Pair
 from seqopt.base.errors import AccuracyError
 from seqopt.discretization.axes import Axis
 from seqopt.discretization.powers import Law, Sum, SumGrid, even_shares, power
@@ -77,9 +77,10 @@ class Convolved:
         return cls(whole.atoms, reduce(Sum.plus, whole.rests), adder.grid, tilt)
 
     def halved(self) -> "Convolved | None":
-        """The same on half the spacing, if the density is so smooth that interpolation gives it."""
-        if self.grid.clocks is not None:
-            return None
+        """The same on half the spacing, if the density is so smooth that interpolation gives it.
+
+        This, like `grain`, is for a sum without a clock.
+        """
         mass = np.pad(self.rest.mass.ravel(), tuning.GROUP_ORDER)
         if np.abs(np.diff(mass, tuning.GROUP_ORDER)).max() > tuning.SMOOTH_SUM * mass.max():
             return None
@@ -88,6 +89,26 @@ class Convolved:
         rest = replace(self.rest, mass=mass, first=2 * (self.rest.first - [0, tuning.GROUP_ORDER]))
         grid = replace(self.grid, spacing=self.grid.spacing / 2)
         return replace(self, rest=grid.trimmed(rest, mass.max()), grid=grid)
+
+    def grain(self, limits: Pair) -> float:
+        """By what share a figure may be off where a first step's atoms lie beside a threshold.
+
+        The grid blurs the atoms, so half a node's mass may be on the wrong side. A threshold s lies
+        within an overshoot of its limit, and is passed at once or with chance e^(−s − overshoot).
+        """
+        mass = self.rest.mass.ravel()
+        llr = (self.rest.first[1] + np.arange(len(mass))) * self.grid.spacing
+        sd = math.sqrt(variance(Step.atoms(mass * expit(-self.tilt * llr), llr)))
+        overshoot, shares = sd * tuning.OVERSHOOTS / 2, [0.0]
+        for side, limit in zip((-1, 1), limits, strict=True):
+            outward = (side * llr)[::side]
+            own = mass[::side] * (expit(-outward) if self.tilt else 1)  # for which this side errs
+            later = np.exp(-outward.clip(0) - overshoot)
+            chances = np.maximum(own[::-1].cumsum()[::-1], later).clip(tuning.LEAST_FIGURE)
+            inside = side * limit - outward
+            near = (inside > -tuning.PILOT_MARGIN) & (inside < tuning.PILOT_MARGIN + overshoot)
+            shares.append((own / chances)[near].max(initial=0) / 2)
+        return float(max(shares))
 
     def step(self) -> Step:
         """With a clock, some masses are negative, as a group's are."""
@@ -124,12 +145,13 @@ def _grid(addends: Addends, reach: float, panels: int, clocked: bool) -> SumGrid
     body = min(sd, tuning.GROUP_SPACING)
     most = tuning.SUM_NODES[clocked] * math.sqrt(panels / len(addends))
     # A far tail may make the grid coarser than is wanted, but not too coarse for the bulk.
-    spacing = max(body / panels / tuning.SUM_DENSITY[clocked], extent / most)
+    density = tuning.SUM_DENSITY[clocked] * (math.sqrt(panels) if clocked else panels)
+    spacing = max(body / density, extent / most)
     spacing = min(spacing, body / tuning.LEAST_SUM_DENSITY)
     clocks, entries = None, extent / spacing
     if clocked:
         sd, extent = spread([(replace(step, llr=step.clock), count) for step, count in addends])
-        tick = min(sd, tuning.CLOCK_SPACING[1]) / tuning.SUM_TICKS / math.sqrt(panels)
+        tick = min(sd, tuning.CLOCK_SPACING[1]) / panels**0.25
         tick = max(tick, min(extent / tuning.MAX_SUM_TICKS, tuning.CLOCK_SPACING[0]))
         clocks = Axis(np.arange(tuning.GROUP_ORDER) * tick, tuning.GROUP_ORDER)
         entries *= 1 + extent / tick

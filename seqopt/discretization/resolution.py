@@ -124,7 +124,7 @@ class Resolution:
         if self.graded and not self.smooth:
             return self.atom / 2  # a threshold is uncertain by half a step of a lattice
         if self.span.walk.discrete or self.span.walk.grainy:
-            return tuning.DISCRETE_FLOOR if self.span.walk.discrete else tuning.GRAINY_FLOOR
+            return tuning.DISCRETE_FLOOR if self.span.walk.discrete else self.span.walk.grain
         return tuning.STATE_FLOOR if self.span.walk.states.continuous else tuning.LEAST_ERROR
 
     @property

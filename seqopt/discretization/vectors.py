@@ -72,7 +72,8 @@ class VectorSteps:
         # Under a hypothesis, an LLR that has gone this far does not come back.
         reach = tuning.FACTOR_REACH + 2 * max(map(abs, limits)) if self.tilt else math.inf
         self.reach = min(reach, tuning.INFINITE_LLR - 1)
-        self._sums: dict[int, Convolved] = {}
+        self.limits = limits
+        self._sums: dict[tuple[int, bool], Convolved] = {}
         self._tables: dict[tuple[Factor, int], _Table] = {}
         self._steps: dict[int, tuple[Step, float]] = {}
 
@@ -80,6 +81,15 @@ class VectorSteps:
     def grainy(self) -> bool:
         """Whether the LLR has only atoms, but too many to list."""
         return not self._diffuse and self._atoms is None
+
+    @cached_property
+    def grain(self) -> float:
+        """The relative error that this may cause. A finer grid can show the atoms to be lighter."""
+        grain = 0.0
+        for panels in tuning.GRAIN_PANELS if self.grainy else ():
+            if (grain := self._sum(panels, clocked=False).grain(self.limits)) < tuning.GRAINY_FLOOR:
+                break
+        return grain
 
     def step(self, panels: int) -> tuple[Step, float]:
         """The step, and the chance of ruling out both hypotheses, which the step leaves out."""
@@ -98,7 +108,7 @@ class VectorSteps:
                 tables[factor] = self._table(factor, panels)
                 finite = paired(finite, tables[factor].step).merged()
         else:
-            finite = self._sum(panels).step()
+            finite = self._sum(panels, clocked=self.kappa is not None).step()
         chances = total([(t.chances, factor.count) for factor, t in tables.items()], _both)
         ends = -tuning.INFINITE_LLR, tuning.INFINITE_LLR
         step = Step.joined([Step.atoms(chances[1:3], ends), finite])
@@ -130,19 +140,18 @@ class VectorSteps:
             return False
         return not continuous or len(self._atoms) <= tuning.MAX_SHIFTED_COPIES
 
-    def _sum(self, panels: int) -> Convolved:
-        if panels not in self._sums:
-            clocked = self.kappa is not None
+    def _sum(self, panels: int, clocked: bool) -> Convolved:
+        if (panels, clocked) not in self._sums:
             found = None
-            if panels > tuning.SMOOTH_PANELS and not clocked:
-                found = self._sum(panels // 2).halved()
+            if panels > tuning.ROUGH_PANELS and not clocked:
+                found = self._sum(panels // 2, clocked).halved()
             if found is None:
                 own = self._own_panels(panels)
                 addends = [(self._table(f, own[f]).step, f.count) for f in self.factors]
                 self._check_reach(addends)
                 found = Convolved.of(addends, self.tilt, self.reach, panels, clocked)
-            self._sums[panels] = found
-        return self._sums[panels]
+            self._sums[panels, clocked] = found
+        return self._sums[panels, clocked]
 
     def _own_panels(self, panels: int) -> dict[Factor, int]:
         """Nodes must be as dense as the grid's, except where other factors smooth them out."""

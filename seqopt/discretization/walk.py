@@ -183,6 +183,12 @@ class Walk:
             self.looks.grouped and not self.discrete and self.with_looks(EVERY_OBSERVATION).discrete
         )
 
+    @property
+    def grain(self) -> float:
+        """The relative error that a `grainy` walk's figures have on every grid."""
+        steps = self._vectors.get(self.clock) if self.looks.size(1) == 1 else None
+        return max(tuning.GRAINY_FLOOR, steps.grain if steps else 0)
+
     @cached_property
     def symmetric(self) -> bool:
         """Whether only a continuous state's absolute value matters, as in an autoregression."""
