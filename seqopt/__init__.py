@@ -29,7 +29,8 @@ if TYPE_CHECKING:
     from seqopt.models.hypotheses import Hypotheses
     from seqopt.models.joint import Independent
     from seqopt.models.labels import Categorical
-    from seqopt.models.sources import AR1, ARCH1, MarkovChain, MarkovSwitching, Process
+    from seqopt.models.series import AR, ARCH1, GARCH, HiddenMarkov
+    from seqopt.models.sources import AR1, MarkovChain, MarkovSwitching, Process
     from seqopt.runtime.looks import Looks
     from seqopt.runtime.monitor import Monitor, Outcome
     from seqopt.runtime.test import Test, load, resume, wald
@@ -42,8 +43,10 @@ if TYPE_CHECKING:
     from seqopt.studies.sweeping import sweep
 
 __all__ = [
+    "AR",
     "AR1",
     "ARCH1",
+    "GARCH",
     "AccuracyError",
     "Categorical",
     "Certificate",
@@ -51,6 +54,7 @@ __all__ = [
     "Diagnostics",
     "Evaluation",
     "Grid",
+    "HiddenMarkov",
     "Hypotheses",
     "Independent",
     "InputError",
@@ -94,7 +98,8 @@ __version__ = "0.1.0"
 _HOMES = {
     "base.errors": "SeqoptError InputError SolverError AccuracyError SeqoptWarning",
     "base.table": "Table",
-    "models.sources": "Process AR1 ARCH1 MarkovChain MarkovSwitching",
+    "models.sources": "Process AR1 MarkovChain MarkovSwitching",
+    "models.series": "AR ARCH1 GARCH HiddenMarkov",
     "models.hypotheses": "Hypotheses",
     "models.labels": "Categorical",
     "models.joint": "Independent",

@@ -67,6 +67,7 @@ SAMPLE_SHARE = 0.05
 USUAL_RANGE, LEAST_TOLERANCE = 1000, 2e-15
 # A cycle this long tells of a long test. That repays more groups along the LLR, and a full sample.
 SLOW_CYCLE, FINE_GROUPS = 40, (150, 6)
+PERIODIC_LEAK = 10  # per step, over nodes²: about the rate at which a diffusion leaves the grid
 SINGLE_ROUNDING = 5e-7  # the relative error of a product in single precision, with room to spare
 
 # Policy iteration
@@ -197,6 +198,25 @@ STATE_ORDER, CLOCK_ORDER = 6, 4  # nodes that share a landing; a region has a ki
 CLOCK_SPACING, MAX_CLOCK_CELLS = (0.15, 0.4), 24  # one step of the clock, within these limits
 CLOCK_CENTRE = 0.25  # of the clock's top: its nodes are even within this of there, then geometric
 
+LEAST_CELLS = 4  # of a state, or of its first coordinate
+
+# A state of two numbers
+SURVEYED_STATES, TYPICAL_PAIRS = (
+    500,
+    24,
+)  # of the pilot's: to question the processes; to size a step
+FEW_VALUES = 12  # a number with no more values has a node on each
+BOUND_REACH, BOUND_HALVINGS = 2, 24  # a number's bounds are sought within twice its range, to 1e-7
+RARE_PAIR = 1e-4  # the share of the pilot's states that each axis leaves out at each end
+PLANE_CELLS = 18, 6  # along the first coordinate, and across; thresholds vary less across
+ACROSS = 0.6  # the same ratio of nodes, where a grid is given by one count
+PLANE_ORDER = 3  # nodes that share each coordinate. Four are unstable where a filter is sticky
+PLANE_STRETCH = 10  # the most that a coordinate's range exceeds its even part, for the same reason
+MAX_PLANE_NODES, MAX_PLANE_WORK = 400, 2e7  # along the LLR; and of a product: under 1 GB
+# A step stays within a cell as far as it has the phase of none at these multiples of π / cell.
+STAYING_WAVES, MOST_STAYING = (1, 0.7, 0.45), 0.95
+ROUGH_PLANE, LP_PLANE = 7, 11  # nodes along the first coordinate, to size things up and in the LP
+
 # The span
 MARGINS = {  # of LLR past Wald's thresholds, by what the optimal ones vary with
     "constant": 1.0,
@@ -204,6 +224,7 @@ MARGINS = {  # of LLR past Wald's thresholds, by what the optimal ones vary with
     "horizon": 3.5,
     "clock": 4.0,
     "state": 5.0,
+    "plane": 2.5,  # its far nodes are hardly visited, and each LLR node is dear
     "widening": 3.0,
 }
 MARGIN_STEPS = 3  # a margin of this many steps is enough for constant thresholds
@@ -233,6 +254,7 @@ GOALS = {  # of the estimate, which is usually about four times the true error
     "plain": 1e-6,
     "other": 1e-4,
     "state": 2e-4,
+    "plane": 4.5e-3,
     "state in groups": 1.5e-3,  # whose cost grows as the cube of the state's nodes
     "clock": 1.5e-3,
     "discrete": 1.5e-3,
@@ -244,6 +266,7 @@ FEW_LAYERS = 8  # up to which a fine quadrature is affordable
 PANELS = (8, 3), (8, 1.5)  # at fineness 1, for few layers and for many; and the same in groups
 MAX_PANELS = 128
 STATE_FLOOR, LEAST_ERROR = 2e-5, 1e-8  # left by the states beyond the axis; by the quadrature
+PLANE_FLOOR = 1e-3  # by the thresholds between a plane's nodes, and the states beyond them
 DISCRETE_FLOOR = 1.5e-4  # by light atoms beside a threshold, which every grid misjudges alike
 EASY_FINENESS = 12  # a plain walk that needs more has a rough density, and gets the next goal
 CLOCKED_FINENESS = 0.6, 0.55, 0.47  # of LLR, state and clock, if a clock holds most of the error
@@ -266,6 +289,7 @@ OUTSIDE_NODES = 0, 0.1, 0.5, 1.5  # steps past a threshold: the first two give t
 GRID_SPACING = {  # nodes to a step, and the largest spacing
     "smooth": (4, 0.25),
     "smooth, state": (3, 0.06),  # steps from some states are near 0, and see single cells
+    "smooth, plane": (2, 0.08),
     "mixed": (32, 0.02),
     "mixed, staged": (8, 0.1),
     "discrete": (16, 0.01),
@@ -308,7 +332,8 @@ RATIO_MEANS = 0.8, 1.25  # a likelihood ratio has mean 1, on a coarse grid rough
 
 # Thresholds
 POINT_MARGIN = 1e-3  # of the gap between lattice points, kept between a threshold and either
-TABLE_SIZE, TABLE_PARTS = 40_000, (2, 16)  # a table is this dense between nodes, within this size
+TABLE_SIZE = 40_000  # thresholds, within which a table cuts each cell into parts:
+LEAST_PARTS, MOST_PARTS = 2, (16, 6)  # at least, and at most on a line and in a plane
 
 # Calibration
 MAX_HALVINGS = 8  # of shifts, in all; with atoms, more only close in on a jump

@@ -19,6 +19,7 @@ from seqopt.base.checks import Array
 from seqopt.discretization.axes import Axis, Layers, share_matrix
 from seqopt.discretization.thresholds import GO
 from seqopt.discretization.walk import Step, Walk
+from seqopt.models.pairs import is_pair
 from seqopt.runtime.rule import TIE, Rule
 
 Land = Callable[[Step, Array], sparse.csr_array]  # shares [position, point], given each one's look
@@ -47,7 +48,8 @@ class Opening:
         finer = round(np.clip(walk.scale**2, 1, tuning.FIRST_FINER))
         first = walk.step(walk.start, max(panels * finer, tuning.FIRST_PANELS), 1, layers)
         origin, closer = np.zeros(len(first), int), None
-        quiet = walk.states.continuous and first.mass @ np.abs(first.llr) < tuning.LINGERING_LLR
+        line = walk.states.continuous and not is_pair(walk.start)
+        quiet = line and first.mass @ np.abs(first.llr) < tuning.LINGERING_LLR
         if quiet and stages not in (1, 2) and not walk.looks.grouped:
             closer = cache(partial(_lingering, walk, layers, stages, land))
         onto = sparse.csr_array((len(first), 1))
@@ -83,6 +85,8 @@ class Opening:
         spend(tuning.NODE_WORK * len(self.step))
         leaving = actions(self.step, rule, 1 + (self.origin > 0)) * self.step.mass
         staying = leaving[GO] * self.lingers
+        if len(self.cost) == 1:
+            return leaving, staying, np.zeros((1, 1))
         leaving[GO] -= staying
         among = share_matrix(self.origin, staying, len(self.cost)).T @ self.onto
         return leaving, staying, among.toarray()
@@ -128,11 +132,11 @@ def actions(step: Step, rule: Rule, n: Array | int = 1) -> Array:
     """
     n, places = np.broadcast_to(n, len(step)), np.linspace(0, 1, tuning.STRETCH_PIECES + 1)[:, None]
     gaps = _gaps(step.llr, rule.at(n, step.state, step.clock))
-    reach = np.abs(np.diff(gaps, prepend=gaps[:, :1])) + np.abs(np.diff(gaps, append=gaps[:, -1:]))
+    rises, reach = np.abs(np.diff(gaps)), np.zeros(gaps.shape)
+    reach[:, 1:] = rises
+    reach[:, :-1] += rises
     near = np.flatnonzero((np.abs(gaps) <= reach).any(axis=0) & ~step.atomic)
-    ends = (
-        np.array(step.stretches(values))[:, near] for values in (step.llr, step.state, step.clock)
-    )
+    ends = (both[:, near] for both in step.stretches)
     llr, state, clock = (begin + (end - begin) * places for begin, end in ends)
     along = _gaps(llr, rule.at(n[near], state, clock))
     width, highest = np.abs(np.diff(along, axis=1)), np.maximum(along[:, 1:], along[:, :-1])

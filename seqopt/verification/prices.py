@@ -8,6 +8,7 @@ from typing import Any
 
 from scipy import stats
 
+from seqopt.models.blend import Blend
 from seqopt.models.labels import Labelled
 from seqopt.models.laws import Gaussian, Law, Switching, Transition
 from seqopt.models.vectors import Multinomial, MultiNormal, Product
@@ -30,6 +31,8 @@ def draw_price(law: Law) -> float:
         return 3 + len(law.logs) / 8
     if isinstance(law, Switching):
         return 2 * draw_price(law.states) + max(map(draw_price, law.emissions))
+    if isinstance(law, Blend):
+        return 2 * sum(map(draw_price, law.parts))
     if isinstance(law, Labelled):
         return 2 + math.log2(len(law.labels))
     if isinstance(law, Product):
@@ -50,6 +53,8 @@ def call_price(law: Law) -> float:
     """The cost of one more array, however short."""
     if isinstance(law, Switching):
         return call_price(law.states) + sum(map(call_price, law.emissions))
+    if isinstance(law, Blend):
+        return 2 * sum(map(call_price, law.parts))
     if isinstance(law, Product):
         return sum(map(call_price, law.parts))
     return 500.0 if isinstance(law, Gaussian | Transition | Labelled) else 3000.0
