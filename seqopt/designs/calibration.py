@@ -40,8 +40,8 @@ def calibrate(start: Start, targets: Array) -> Optimum:
             finer, _ = found.evaluator.refined(found.test.rules)
             found = by_mixing(finer, found.test.rules[0][1], found.test.multipliers, targets)
         found = breaking_ties(found)
-    test = found.test
-    if test.error > tuning.MAX_DESIGN_ERROR or not test.meets(targets, evaluator.resolution.goal):
+    test, slack = found.test, max(evaluator.resolution.goal, evaluator.resolution.tolerance)
+    if test.error > tuning.MAX_DESIGN_ERROR or not test.meets(targets, slack):
         reason = "miss their targets"
         if test.error > tuning.MAX_DESIGN_ERROR:
             reason = f"are uncertain by {test.error:.1%}"

@@ -15,7 +15,7 @@ from seqopt.models.sources import Stateless
 from seqopt.models.vectors import Multinomial, MultiNormal, Product
 
 MAX_WIDTH = 1000  # values in one observation
-MAX_TRIALS = 10**12
+MAX_TRIALS = 10**9  # the rounding of one trial's law is added up this often
 _ASYMMETRY = 1e-9  # of a correlation, that rounding may have caused
 # Of a correlation matrix. Its inverse, and so the LLR, keeps only four digits from here on.
 _LEAST_EIGENVALUE = 1e-12
@@ -91,8 +91,11 @@ def joint_family(dist: Any) -> tuple[str, dict[str, Any]] | None:
     return None
 
 
-def multivariate_normal(mean: Any = None, cov: Any = 1) -> Any:
-    """SciPy's, for parameters from a file or a model string. It says what is wrong with them."""
+def multivariate_normal(mean: Any = None, cov: Any = 1, allow_singular: Any = False) -> Any:
+    """SciPy's, for parameters from a file or a model string. It says what is wrong with them.
+
+    A singular covariance is refused whether allowed or not.
+    """
     cov = checks.floats("cov", cov)
     mean = np.atleast_1d(checks.floats("mean", 0 * np.atleast_2d(cov)[0] if mean is None else mean))
     _check_width("multivariate_normal", width := mean.size)
@@ -109,7 +112,7 @@ def multivariate_normal(mean: Any = None, cov: Any = 1) -> Any:
 
 def multinomial(n: Any, p: Any) -> Any:
     """The same. SciPy would make the probabilities sum to 1 by changing the last."""
-    law = _multinomial_law("multinomial", int(n) if n == int(n) else n, p)
+    law = _multinomial_law("multinomial", int(n) if isinstance(n, float) and n.is_integer() else n, p)
     return stats.multinomial(law.trials, law.probabilities)
 
 

@@ -1,6 +1,7 @@
 """What one observation looks like to a user, and how it becomes numbers for the laws."""
 
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,7 @@ class Observations:
         try:
             if not self.vector:
                 return _value(x, self._codes[0])
+            x = tuple(islice(x, len(self.columns) + 1)) if isinstance(x, Iterator) else x
             values = [x] if len(self.columns) == 1 and not _is_row(x) else x
             if not _is_row(values):
                 raise TypeError

@@ -11,6 +11,7 @@ from functools import cache
 import numpy as np
 
 from seqopt.base.checks import Array
+from seqopt.models.factors import factors_of
 from seqopt.models.hypotheses import Hypotheses
 from seqopt.models.laws import Law, Transition
 from seqopt.models.sources import Source
@@ -75,6 +76,11 @@ def _chain(sources: list[Source]) -> Steps | None:
 
 def _independent(laws: list[Law], width: float) -> Steps | None:
     own, h0, h1 = laws
+    if own.vector and not own.discrete:  # one number may stand for it, as for a shift of the mean
+        factors = factors_of(own, [h0, h1]) or []
+        if [factor.count for factor in factors] != [1]:
+            return None
+        own, (h0, h1), laws = factors[0].driver, factors[0].rivals, list(factors[0].covered)
 
     def table(x: Array, weights: Array | float) -> tuple[Steps, float]:
         """With the mass that it misses."""
@@ -87,7 +93,7 @@ def _independent(laws: list[Law], width: float) -> Steps | None:
     if own.discrete:
         steps, missed = table(own.landmarks(), 1.0)
         check = steps
-    elif own.vector or math.isinf(max(map(draw_price, laws))):
+    elif math.isinf(max(map(draw_price, laws))):
         return None
     else:
         edges = np.unique(np.concatenate([_edges(law) for law in dict.fromkeys(laws)]))
