@@ -184,6 +184,12 @@ class Walk:
             self.looks.grouped and not self.discrete and self.with_looks(EVERY_OBSERVATION).discrete
         )
 
+    @property
+    def grain(self) -> float:
+        """The relative error that a `grainy` walk's figures have on every grid."""
+        steps = self._vectors.get(self.clock) if self.looks.size(1) == 1 else None
+        return max(tuning.GRAINY_FLOOR, steps.grain if steps else 0)
+
     @cached_property
     def symmetric(self) -> bool:
         """Whether the sign of a continuous state does not matter, as in an autoregression."""
@@ -283,15 +289,14 @@ class Walk:
         if self.clock not in self._vectors:
             if len(laws) > 2:
                 self._inspect(laws, *survey(list(laws.values())))
-            self._vectors[self.clock] = VectorSteps(self.model.sources, self.driver, self.clock)
+            self._vectors[self.clock] = VectorSteps(
+                self.model.sources, self.driver, self.clock, self.limits
+            )
         step, impossible = self._vectors[self.clock].step(panels)
         if impossible > tuning.NEGLIGIBLE_SURVIVAL:
             if self.strict:
                 raise self._impossible()
-            ended = Step(
-                *np.array([[impossible], [-tuning.INFINITE_LLR], [0], [0]]), np.ones(1, bool)
-            )
-            step = Step.joined([ended, step]).merged()
+            step = Step.joined([Step.atoms(impossible, -tuning.INFINITE_LLR), step]).merged()
         likely = ~step.finite & (step.mass > tuning.NEGLIGIBLE_SURVIVAL)
         self._ruled_out.update(step.llr[likely & step.atomic] * math.inf)
         return replace(step, mass=step.mass / step.mass.sum())
