@@ -11,10 +11,12 @@ from seqopt.base.checks import Array, real, shown, whole
 from seqopt.base.errors import InputError
 from seqopt.base.table import Table
 from seqopt.models.hypotheses import MAX_HYPOTHESES
+from seqopt.models.pairs import is_pair, numbers_of, shown_state, state_of
 from seqopt.models.totals import Total
 from seqopt.region_plots import draw_intervals, draw_plane, in_plane
 from seqopt.runtime.plans import deciding_totals, on_scale, total_for
 from seqopt.runtime.regions import Intervals
+from seqopt.runtime.rule import Rule
 from seqopt.runtime.selection import Selection
 from seqopt.runtime.test import Test, as_test, wald
 from seqopt.runtime.trace import Trace
@@ -39,6 +41,8 @@ _SCALES = {"llr": _LLR, "total": "total of the observations", "z": "z score"}
 _LOOKS, _MAX_LOOKS = 20, 5000  # drawn of constant thresholds: if they never end, and at most
 _USUAL_RUNS = 4  # mean run lengths, by which few runs are left
 _FEW_MARKS = 60  # more would run together
+# Quantiles of a table's states: of one that is often symmetric, and of a pair's second number.
+_FEW_PLACES, _SECONDS = (0.5, 0.7, 0.85), (0.2, 0.5, 0.8)
 
 
 def costs(solution: Any, *, state: Any = None, n: int = 1, ax: "Axes | None" = None) -> "Axes":
@@ -121,18 +125,19 @@ def thresholds(test: Any, *, scale: str = "llr", ax: "Axes | None" = None) -> "A
     sizes = zip(axes, (rule.stages, len(rule.clocks), len(rule.states)), strict=True)
     varying = [name for name, size in sizes if size > 1] or ["n"]
     along = varying[0]
-    x = axes[along]
-    ax = _axes(ax, {"n": "observation n"}.get(along, along), _SCALES[scale])
-    places: list[dict[str, Any]] = [dict.fromkeys(varying[1:], 0.0)]
-    if "state" in varying[1:]:
-        few = rule.states if len(rule.states) <= 3 else np.quantile(rule.states, [0.5, 0.7, 0.85])
-        places = [places[0] | {"state": state} for state in few]
-    dots = along == "state" and len(x) <= 12
+    x, name = axes[along], {"n": "observation n"}.get(along, along)
+    if along == "state" and is_pair(x):
+        curves, name = _across_pairs(rule), "state1" if np.ptp(x.real) else "state2"
+    else:
+        rest = dict.fromkeys(varying[1:], 0.0)
+        places = [rest | {"state": s} for s in _few_states(rule)] if "state" in rest else [rest]
+        curves = [(_where(place), x, place | {along: x}) for place in places]
+    ax = _axes(ax, name, _SCALES[scale])
+    dots = along == "state" and rule.plane is None and (len(x) <= 12 or is_pair(x))
     mark = "o" * (along == "n" and looks.grouped and len(x) < _FEW_MARKS)
-    for place, style in zip(places, ("-", "-.", ":"), strict=False):
-        where = "".join(f", {name} {value:.2g}" for name, value in place.items())
-        sides = test.thresholds(**place, **{along: x})
-        _draw_bounds(ax, x, _bounds(total, scale, x, *sides), "o" if dots else mark + style, where)
+    for (where, x, place), style, dot in zip(curves, ("-", "-.", ":"), "os^", strict=False):
+        sides = test.thresholds(**{key: shown_state(value) for key, value in place.items()})
+        _draw_bounds(ax, x, _bounds(total, scale, x, *sides), dot if dots else mark + style, where)
     alpha, beta = (test.figures.get(key) for key in ("target_alpha", "target_beta"))
     if isinstance(alpha, float) and isinstance(beta, float) and alpha + beta < 1:
         sides = wald(test.hypotheses, alpha=alpha, beta=beta).thresholds()
@@ -144,6 +149,46 @@ def thresholds(test: Any, *, scale: str = "llr", ax: "Axes | None" = None) -> "A
     if dots or along == "n":
         ax.locator_params(axis="x", integer=True)
     return _finish(ax)
+
+
+def _few_states(rule: Rule) -> list[Any]:
+    """Up to three states, for which thresholds are drawn along another axis."""
+    if rule.plane is not None:
+        u, v = np.quantile(rule.plane.u, _FEW_PLACES), np.median(rule.plane.v)
+        return np.unique(rule.plane.chart.state(u, v)).tolist()
+    if len(rule.states) <= len(_FEW_PLACES) or is_pair(rule.states):
+        return rule.states[: len(_FEW_PLACES)].tolist()
+    return np.quantile(rule.states, _FEW_PLACES).tolist()
+
+
+def _across_pairs(rule: Rule) -> list[tuple[str, Array, dict[str, Any]]]:
+    """Curves along a state's first number, for up to three values of the second.
+
+    Each is a label, its abscissae and its states, which are those within the rule's table.
+    """
+    plane, curves = rule.plane, []
+    if plane is not None and 1 in plane.shape:  # one number is idle, or follows from the other
+        return [
+            (
+                "",
+                (plane.nodes.real if len(plane.u) > 1 else plane.nodes.imag),
+                {"state": plane.nodes},
+            )
+        ]
+    seconds = np.unique(np.quantile(rule.states.imag, _SECONDS, method="nearest"))
+    for second in seconds:
+        states = rule.states[rule.states.imag == second]
+        if plane is not None and len(np.unique(rule.states.real)) > len(plane.u):
+            states = state_of([np.unique(rule.states.real), second])
+            u, v = plane.chart.place(states)
+            states = states[(u == u.clip(*plane.u[[0, -1]])) & (v == v.clip(*plane.v[[0, -1]]))]
+        curves.append((_where({"state2": second}), states.real, {"state": states}))
+    return curves
+
+
+def _where(place: dict[str, Any]) -> str:
+    spelled = ((name, ", ".join(f"{n:.2g}" for n in numbers_of(v))) for name, v in place.items())
+    return "".join(f", {name} {numbers}" for name, numbers in spelled)
 
 
 def regions(

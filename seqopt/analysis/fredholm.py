@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from seqopt.base import tuning
 from seqopt.base.checks import Array
 from seqopt.base.errors import TooLargeError
 from seqopt.discretization.opening import Opening
+from seqopt.discretization.paths import followed
 from seqopt.discretization.resolution import Resolution
 from seqopt.discretization.space import StateSpace
 from seqopt.discretization.thresholds import GO
@@ -39,6 +41,20 @@ class RuleValue:
     def figures(self) -> Array:
         return self.value.figures + self._spent(self.lingering)
 
+    @property
+    def has_paths(self) -> bool:
+        walk = self.space.walk
+        return walk.states.scattered and not (walk.looks.grouped or walk.clock)
+
+    def true_figures(self) -> Array:
+        """`figures` are smooth in the thresholds. These jump as the likeliest runs make them."""
+        if not self.has_paths:
+            return self.figures
+        paths = _paths(self.space.walk, self.rule, self.space.stages)
+        going = np.zeros(self.value.policy.shape)
+        going[GO] = paths.rest.mass @ self.opening.land(paths.rest, paths.look)
+        return paths.figures + self.value.worth(going)
+
     def change(self, other: Rule) -> Array:
         """How much the figures of a nearby rule differ, to first order."""
         masses, lingering = self.opening.masses(other)
@@ -58,6 +74,9 @@ class RuleValue:
         longest = np.max(value.values[:, 0] / np.where(cost > 0, cost, np.inf))
         errors = tuning.LEAK_SAFETY * mass @ value.outlook[GO][: len(mass), 1:]
         return np.append(mass @ cost[: len(mass)] * longest, errors)
+
+
+_paths = lru_cache(maxsize=1)(followed)  # one rule is evaluated at several resolutions in a row
 
 
 class Evaluator:
@@ -90,14 +109,15 @@ class Evaluator:
                 tolerance = max(self.resolution.tolerance / length, tuning.LINEAR_TOLERANCE)
                 value = PolicyValue(space.problem, policy, masses, warm, tolerance)
             last = self._last = RuleValue(rule, space, value, opening, lingering)
-            self._known[rule] = last.figures
+            if not last.has_paths:
+                self._known[rule] = last.figures
         return last
 
     def figures(self, rules: Rules) -> Array:
         """The figures of a test that draws one of `rules`."""
         for _, rule in rules:
             if rule not in self._known:
-                self.value(rule)
+                self._known[rule] = self.value(rule).true_figures()
         return np.sum([weight * self._known[rule] for weight, rule in rules], axis=0)
 
     def error(self, rules: Rules) -> float:

@@ -198,7 +198,7 @@ STATE_ORDER, CLOCK_ORDER = 6, 4  # nodes that share a landing; a region has a ki
 CLOCK_SPACING, MAX_CLOCK_CELLS = (0.15, 0.4), 24  # one step of the clock, within these limits
 CLOCK_CENTRE = 0.25  # of the clock's top: its nodes are even within this of there, then geometric
 
-CONFINED_CELLS = 54  # of a filter; with a third as many, a sticky chain's errors are off by 10%
+CONFINED_CELLS = 48  # of a filter, along which thresholds vary by several units of LLR
 LEAST_CELLS = 4  # of a state, or of its first coordinate
 
 # A state of two numbers
@@ -213,7 +213,14 @@ PLANE_CELLS = 18, 6  # along the first coordinate, and across; thresholds vary l
 ACROSS = 0.6  # the same ratio of nodes, where a grid is given by one count
 PLANE_ORDER = 3  # nodes that share each coordinate. Four are unstable where a filter is sticky
 MOST_STRETCH = 10  # times its even part, the range of a coordinate; for the same reason
-MAX_PLANE_NODES, MAX_PLANE_WORK = 400, 2e7  # along the LLR; and of a product: under 1 GB
+MOST_NODES = {"plane": 400, "filter": 800}  # along the LLR, at first
+MAX_PLANE_WORK = 2e7  # of a product; a design then stays under 2 GB
+USABLE_ERROR = 0.01  # past this, constant thresholds are preferred if their figures are surer
+HOPELESS_ERROR = 0.06  # of a rule on the first grid: no affordable one brings that to 1%
+SHAPING_WORK = 2.5e10  # after which thresholds that vary with the state give way to constant ones
+PATH_LOOKS, PATH_OUTCOMES = 300, 6000  # for which, and at each, single runs are followed: a second
+LIGHT_PATH, SAME_PATH = 1e-7, 1e-4  # a lighter run is left to the grid; closer runs are one
+FIRST_MARGIN, MAX_MARGINS = 1e-3, 9  # of LLR, by which a threshold is moved past a run; it doubles
 # A step stays within a cell as far as it has the phase of none at these multiples of π / cell.
 STAYING_WAVES, MOST_STAYING = (1, 0.7, 0.45), 0.95
 ROUGH_PLANE, LP_PLANE = 7, 11  # nodes along the first coordinate, to size things up and in the LP
@@ -290,7 +297,8 @@ OUTSIDE_NODES = 0, 0.1, 0.5, 1.5  # steps past a threshold: the first two give t
 GRID_SPACING = {  # nodes to a step, and the largest spacing
     "smooth": (4, 0.25),
     "smooth, state": (3, 0.06),  # steps from some states are near 0, and see single cells
-    "intricate": (2, 0.08),
+    "plane": (2, 0.08),
+    "filter": (3.5, 0.04),
     "mixed": (32, 0.02),
     "mixed, staged": (8, 0.1),
     "discrete": (16, 0.01),

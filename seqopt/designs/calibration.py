@@ -5,11 +5,14 @@ they jump, it takes a mixture of rules; see `mixing`.
 """
 
 import logging
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from seqopt.analysis.fredholm import Evaluator
 from seqopt.base import tuning
+from seqopt.base.budget import budget
 from seqopt.base.checks import Array
 from seqopt.base.errors import AccuracyError
 from seqopt.designs.mixing import breaking_ties, by_mixing
@@ -26,13 +29,18 @@ log = logging.getLogger(__name__)
 def calibrate(start: Start, targets: Array) -> Optimum:
     """Raises if no test is found that meets the targets, or its figures are too uncertain."""
     evaluator = Evaluator(Resolution.first(start.span))
-    found = None if evaluator.resolution.jumpy else _by_shifting(evaluator, start.rule, targets)
+    if start.span.walk.states.intricate and not start.span.stages:
+        found = _shaped_or_constant(evaluator, start.rule, targets)
+    else:
+        found = None if evaluator.resolution.jumpy else _by_shifting(evaluator, start.rule, targets)
     if start.span.stages and evaluator.resolution.smooth and (not found or _is_cramped(found)):
         log.info("The horizon may be barely enough; giving the thresholds more room")
         wider = Evaluator(Resolution.first(start.span.widened(tuning.TIGHT_MARGIN)))
         found = (
             _by_shifting(wider, found.test.rules[0][1] if found else start.rule, targets) or found
         )
+    if found is None and start.span.walk.states.intricate:  # too many layers for a search
+        raise _failure("miss their targets", start)
     if found is None:
         found = by_mixing(evaluator, start.rule, start.multipliers, targets)
         if found.test.error > tuning.LARGE_ERROR:
@@ -40,19 +48,52 @@ def calibrate(start: Start, targets: Array) -> Optimum:
             finer, _ = found.evaluator.refined(found.test.rules)
             found = by_mixing(finer, found.test.rules[0][1], found.test.multipliers, targets)
         found = breaking_ties(found)
+    if start.span.walk.states.scattered:
+        found = _past_the_jumps(found)
     test, slack = found.test, max(evaluator.resolution.goal, evaluator.resolution.tolerance)
-    if test.error > tuning.MAX_DESIGN_ERROR or not test.meets(targets, slack):
-        reason = "miss their targets"
-        if test.error > tuning.MAX_DESIGN_ERROR:
-            reason = f"are uncertain by {test.error:.1%}"
-        remedy = (
-            "Use a longer horizon or looser targets" if start.span.stages else "Try other targets"
-        )
-        raise AccuracyError(
-            f"The test could not be calibrated: on the finest grid that fits, its errors {reason}. "
-            f"{remedy}, or pass calibrate=False and check the test with simulate."
-        )
+    if test.error > tuning.MAX_DESIGN_ERROR:
+        raise _failure(f"are uncertain by {test.error:.1%}", start)
+    if not test.meets(targets, slack):
+        raise _failure("miss their targets", start)
     return found
+
+
+def _failure(reason: str, start: Start) -> AccuracyError:
+    remedy = "Use a longer horizon or looser targets" if start.span.stages else "Try other targets"
+    return AccuracyError(
+        f"The test could not be calibrated: on the finest grid that fits, its errors {reason}. "
+        f"{remedy}, or pass calibrate=False and check the test with simulate."
+    )
+
+
+def _shaped_or_constant(evaluator: Evaluator, rule: Rule, targets: Array) -> Optimum | None:
+    """Optimal thresholds can run along a thin ridge of mass, where no affordable grid tells their
+    errors. Constant ones cross it, and Wald's martingale keeps their errors steady."""
+    rule, shaped = evaluator.resolution.within(rule), None
+    with suppress(AccuracyError), budget(tuning.SHAPING_WORK):
+        if evaluator.error([(1.0, rule)]) < tuning.HOPELESS_ERROR:
+            shaped = _by_shifting(evaluator, rule, targets)
+    if (shaped and shaped.test.error <= tuning.USABLE_ERROR) or targets.sum() >= 1:
+        return shaped
+    log.info("Thresholds that vary with the state are too uncertain; trying constant ones")
+    (alpha, beta), span, shaped_test = targets, evaluator.resolution.span, shaped and shaped.test
+    walds = np.log([beta / (1 - alpha), (1 - beta) / alpha])
+    span = replace(span, llr=tuple(walds + tuning.CALIBRATION_MARGIN * np.array([-1, 1])))
+    plain = _by_shifting(Evaluator(Resolution.first(span)), Rule.constant(*walds), targets, False)
+    return shaped if shaped_test and not (plain and plain.test.error < shaped_test.error) else plain
+
+
+def _past_the_jumps(found: Optimum) -> Optimum:
+    """Single runs make the errors jump, so the thresholds move out until both meet the targets."""
+    test, evaluator = found.test, found.evaluator
+    for attempt in range(tuning.MAX_MARGINS):
+        if (excess := np.log(test.figures[1:].clip(tuning.TINY) / found.targets)).max() <= 0:
+            break
+        margin = tuning.FIRST_MARGIN * 2**attempt
+        up, down = np.where(excess > 0, excess / 2 + margin, 0)
+        rules = [(1.0, evaluator.resolution.within(test.rules[0][1].widened(down, up)))]
+        test = replace(test, rules=rules, figures=evaluator.figures(rules))
+    return replace(found, test=test)
 
 
 def _is_cramped(found: Optimum) -> bool:
@@ -64,17 +105,22 @@ def _is_cramped(found: Optimum) -> bool:
     return plain and room < tuning.CALIBRATION_MARGIN / 10
 
 
-def _by_shifting(evaluator: Evaluator, rule: Rule, targets: Array) -> Optimum | None:
+def _by_shifting(
+    evaluator: Evaluator, rule: Rule, targets: Array, reshape: bool = True
+) -> Optimum | None:
     """The shape is found at a rough resolution, and the shifts at one that is accurate."""
     log.info("Calibrating by shifting the thresholds")
     rule, least = evaluator.resolution.within(rule), np.append(1, targets)
     for _ in range(tuning.MAX_SHAPINGS):
         rough = evaluator
-        found = shift_to_targets(rough, rule, targets, True, tuning.SHAPED_MISS)
+        found = shift_to_targets(rough, rule, targets, reshape, tuning.SHAPED_MISS)
         if not found and len(rough.resolution.axes) == 1:
             break
         rule = found[0] if found else rule
         rules = [(1.0, rule)]
+        optional = reshape and rough.resolution.intricate and not rough.resolution.span.stages
+        if optional and (not found or rough.error(rules) > tuning.HOPELESS_ERROR):
+            return None  # constant thresholds come next
         evaluator, error = rough.refined(rules, 0 if found else tuning.SHAPING_ERROR, least)
         bias = evaluator.figures(rules) / rough.figures(rules).clip(tuning.TINY)
         if evaluator is rough or (found and np.abs(bias - 1).max() < tuning.SHAPE_MISS[0]):

@@ -208,7 +208,13 @@ def _rounded(wanted: Specification, best: Optimum, randomize: bool, request: Req
     overpricing = max(best.test.figures[0] / optimum, 1) if clamped else 1
     span = best.evaluator.resolution.span
     near = Start(span, best.test.rules[0][1], best.test.multipliers, overpricing)
-    return _Found(test, optimum, near, _rounding_notes(wanted, test, optimum, rounder))
+    notes = _rounding_notes(wanted, test, optimum, rounder)
+    if walk.states.intricate and near.rule.lower.size == 1:
+        notes.append(
+            "These thresholds are constant, because no affordable grid gives the errors of ones "
+            "that vary with the state. The optimum lies between lower_bound and this run length."
+        )
+    return _Found(test, optimum, near, notes)
 
 
 def _at_its_peak(

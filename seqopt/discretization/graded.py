@@ -17,7 +17,7 @@ from seqopt.discretization.axes import Layers, share_matrix
 from seqopt.discretization.cells import Cells, joined
 from seqopt.discretization.lattice import Lattice
 from seqopt.discretization.opening import Opening
-from seqopt.discretization.space import Nodes, StateSpace
+from seqopt.discretization.space import Nodes, StateSpace, standing_still
 from seqopt.discretization.walk import Step, Walk, step_size
 from seqopt.runtime.rule import Rule
 from seqopt.stopping import Matrix
@@ -59,7 +59,8 @@ def graded_space(walk: Walk, layers: Layers, rule: Rule, density: float, panels:
     left, right = np.fmin(np.append(np.nan, middles), llr), np.fmax(np.append(middles, np.nan), llr)
     nodes = Nodes(llr, layer, (left + right) / 2, right - left, order=1)
     opening = Opening.of(walk, layers, 0, panels, landing)
-    return StateSpace(walk, layers, 0, Lattice(), nodes, moves, opening, np.zeros(0), panels)
+    staying = np.zeros(1) if walk.states.continuous else standing_still(walk, layers)
+    return StateSpace(walk, layers, 0, Lattice(), nodes, moves, opening, np.zeros(0), staying)
 
 
 def _inside(lower: float, upper: float, scale: float, density: float) -> Array:

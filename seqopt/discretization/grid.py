@@ -4,6 +4,7 @@ It serves any rule, so it is what the LP is posed on.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 
@@ -17,7 +18,7 @@ from seqopt.discretization.axes import Layers, share_matrix
 from seqopt.discretization.cells import Entries, EvenCells, joined
 from seqopt.discretization.lattice import Lattice
 from seqopt.discretization.opening import Opening
-from seqopt.discretization.space import Nodes, StateSpace, positions
+from seqopt.discretization.space import Nodes, StateSpace, positions, standing_still
 from seqopt.discretization.walk import Step, Walk
 from seqopt.stopping import Convolution, Matrix, Prefixed, Stages, TransitionOperator
 
@@ -73,7 +74,15 @@ class FixedGrid:
             moves = Prefixed(among, rows[:, len(lattice) :], moves)
         opening = Opening.of(walk, self.layers, self.stages, self.panels, self._landing)
         return StateSpace(
-            walk, self.layers, self.stages, lattice, self.nodes, moves, opening, leak, self.panels
+            walk,
+            self.layers,
+            self.stages,
+            lattice,
+            self.nodes,
+            moves,
+            opening,
+            leak,
+            self._staying(),
         )
 
     def _landing(self, at: Step, look: Array) -> sparse.csr_array:
@@ -189,6 +198,24 @@ class FixedGrid:
             matrix = self._pruned(moves.to_sparse(), before, after)
         return Matrix(matrix, position, self._balance(position))
 
+    def _steps(self, look: int) -> Iterator[Step]:
+        """The step from each state's node."""
+        cell = self.spacing * (self.order > 2)
+        for state in self.layers.states.nodes:
+            yield self.walk.step(state, self.panels, look, self.layers, cell)
+
+    def _staying(self) -> Array:
+        """For each layer, the chance of an observation that changes nothing; or where the grid is
+        coarser than many steps, of one that it cannot tell from such."""
+        walk = self.walk
+        if walk.states.intricate and not (walk.looks.grouped or walk.clock):
+            waves = np.pi / self.spacing * np.array(tuning.STAYING_WAVES)[:, None]
+            phases = [(np.cos(waves * step.llr) @ step.mass).min() for step in self._steps(2)]
+            return np.clip(phases, 0, tuning.MOST_STAYING)
+        if self.stages or walk.states.continuous or self.lattice.complete:
+            return np.zeros(1)
+        return standing_still(walk, self.layers)
+
     def _stencil(self, look: int) -> sparse.csr_array:
         """The moves from an LLR of 0 in each layer, to every shift in each layer."""
         walk, layers, clocks, blocks = self.walk, self.layers, self.layers.clocks.nodes, []
@@ -199,8 +226,7 @@ class FixedGrid:
         before = walk.log_cost(starts + 0 * clocks, clocks, look - 1)
         reached = layers.coordinates[1].repeat(len(shifts))
         after = walk.log_cost(starts + np.tile(shifts, len(layers)), reached, look)
-        for state in layers.states.nodes:
-            step = walk.step(state, self.panels, look, layers, self.spacing * (self.order > 2))
+        for step in self._steps(look):
             along = share_matrix(*cells.land(step.llr, np.zeros(1, int), step.mass), len(shifts))
             # The layers' shares from all clocks at once, as [outcome, (clock, layer)].
             ticked = (step.clock[:, None] + clocks).ravel()

@@ -39,6 +39,7 @@ class Opening:
     landing: sparse.csr_array  # [outcome, point]
     onto: sparse.csr_array  # [outcome, origin]
     cost: Array  # of going on from each origin; the space counts that of the start
+    land: Land
     closer: "Callable[[], Opening] | None" = None
 
     @classmethod
@@ -48,12 +49,14 @@ class Opening:
         finer = round(np.clip(walk.scale**2, 1, tuning.FIRST_FINER))
         first = walk.step(walk.start, max(panels * finer, tuning.FIRST_PANELS), 1, layers)
         origin, closer = np.zeros(len(first), int), None
-        line = walk.states.continuous and not is_pair(walk.start)
+        line = walk.states.continuous and not (is_pair(walk.start) or walk.states.scattered)
         quiet = line and first.mass @ np.abs(first.llr) < tuning.LINGERING_LLR
         if quiet and stages not in (1, 2) and not walk.looks.grouped:
             closer = cache(partial(_lingering, walk, layers, stages, land))
         onto = sparse.csr_array((len(first), 1))
-        return cls(first, origin, origin > 0, land(first, origin + 1), onto, np.zeros(1), closer)
+        return cls(
+            first, origin, origin > 0, land(first, origin + 1), onto, np.zeros(1), land, closer
+        )
 
     def suited_to(self, rule: Rule) -> "Opening":
         """This opening, or one that follows a lingering walk if the rule comes near it."""
@@ -116,7 +119,7 @@ def _lingering(walk: Walk, layers: Layers, stages: int, land: Land) -> Opening:
     pointers = np.append(0, lingers.cumsum()) * nodes.shape[1]
     onto = sparse.csr_array((shares.ravel(), nodes.ravel() + 1, pointers), (len(step), len(steps)))
     cost = np.append(0, walk.cost(np.tile(llrs.nodes, len(states)), 0, 1))
-    return Opening(step, origin, lingers, land(step, 1 + (origin > 0)), onto, cost)
+    return Opening(step, origin, lingers, land(step, 1 + (origin > 0)), onto, cost, land)
 
 
 def _crowded(count: float) -> Array:

@@ -208,13 +208,13 @@ class Resolution:
         walk, span = self.span.walk, self.span
         kind = "smooth" if self.smooth else "discrete" if walk.discrete else "mixed"
         if self.intricate:
-            kind = "intricate"
+            kind = "plane" if walk.states.dimension > 1 else "filter"
         elif not self.smooth and not span.plain:
             kind += ", clock" if walk.discrete and walk.clock else ", staged"
         elif walk.states.continuous and not (span.stages or walk.clock):
             kind += ", state"
         parts, cap = tuning.GRID_SPACING[kind]
-        most = tuning.MAX_PLANE_NODES if self.intricate else tuning.MAX_LLR_NODES
+        most = tuning.MOST_NODES.get(kind, tuning.MAX_LLR_NODES)
         size = walk.scale if self.smooth else walk.spread
         spacing = max(min(size / parts, cap), span.width / most)
         return spacing / self.llr

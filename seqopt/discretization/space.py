@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import repeat
 
 import numpy as np
 
@@ -51,6 +50,7 @@ class StateSpace:
     """The points are those of `lattice`, then `nodes`. `stages` is 0 where time plays no part.
 
     `leak` is each lattice point's chance of a step that a complete lattice does not follow.
+    `staying` is each layer's chance of a step that ends on the node where it began.
     """
 
     walk: Walk
@@ -61,7 +61,7 @@ class StateSpace:
     transitions: TransitionOperator
     opening: Opening
     leak: Array
-    panels: int  # of the quadrature
+    staying: Array
 
     def __len__(self) -> int:
         return self.transitions.size
@@ -128,9 +128,9 @@ class StateSpace:
             rest = _judged(self.nodes.llr, lower, upper)
         else:
             rest = completed(self.nodes.above(upper), 1 - self.nodes.above(lower))
-            if self._staying.any():
+            if self.staying.any():
                 # Mass that stays on its node has been judged once, and must not be thinned again.
-                staying = self._staying[self.nodes.row % len(self.layers)]
+                staying = self.staying[self.nodes.row % len(self.layers)]
                 if self.walk.states.continuous:  # three nodes' parts overshoot 1, and would grow
                     cells = replace(self.nodes, order=1)
                     rest += staying * (completed(cells.above(upper), 1 - cells.above(lower)) - rest)
@@ -138,23 +138,15 @@ class StateSpace:
                 rest /= rest.sum(axis=0)
         return np.hstack([exact, rest])
 
-    @cached_property
-    def _staying(self) -> Array:
-        """For each layer, the chance of an observation that changes nothing; or where the grid
-        is coarser than many steps, that of one which it cannot tell from such."""
-        if self.walk.states.intricate and not self.walk.looks.grouped:
-            waves = np.pi / self.nodes.width * np.array(tuning.STAYING_WAVES)[:, None]
-            steps = map(self.walk.observation, self.layers.coordinates[0], repeat(self.panels))
-            phases = [(np.cos(waves * step.llr) @ step.mass).min() for step in steps]
-            return np.clip(phases, 0, tuning.MOST_STAYING)
-        if self.stages or self.walk.states.continuous:
-            return np.zeros(1)
-        chances = []
-        for state in self.layers.coordinates[0]:
-            step = self.walk.step(state)
-            still = np.abs([step.llr, step.clock, step.state - state]).max(axis=0) < tuning.FLAT_LLR
-            chances.append(step.mass[still & step.atomic].sum())
-        return np.array(chances).clip(max=1 - tuning.HARMLESS)
+
+def standing_still(walk: Walk, layers: Layers) -> Array:
+    """For each layer of a finite state, the chance of an observation that changes nothing."""
+    chances = []
+    for state in layers.coordinates[0]:
+        step = walk.step(state)
+        still = np.abs([step.llr, step.clock, step.state - state]).max(axis=0) < tuning.FLAT_LLR
+        chances.append(step.mass[still & step.atomic].sum())
+    return np.array(chances).clip(max=1 - tuning.HARMLESS)
 
 
 def positions(

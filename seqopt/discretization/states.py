@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,8 @@ class StateRange:
     width: float = 1.0
     ignored: bool = False  # no law depends on the state
     folded: bool = False
-    scale: Scale = Scale()
+    scale: Scale = field(default_factory=Scale)
+    scattered: bool = False  # the state is continuous, but the observations are discrete
 
     @property
     def continuous(self) -> bool:
@@ -55,7 +56,7 @@ class StateRange:
     @property
     def intricate(self) -> bool:
         """Whether the state needs so many nodes that only an even grid of LLRs is affordable."""
-        return self.confined
+        return self.confined or self.scattered
 
     @property
     def two_sided(self) -> bool:
@@ -127,7 +128,7 @@ class PlaneRange(StateRange):
 
     @property
     def intricate(self) -> bool:
-        return self.dimension > 1 or self.u.confined or self.v.confined
+        return self.dimension > 1 or self.u.confined or self.v.confined or self.scattered
 
     @property
     def two_sided(self) -> bool:
@@ -188,21 +189,25 @@ def state_range(
     seen = _pilot(model, sources, carrier, limits)
     if _ignore(sources, carrier, np.append(found, seen[:: 1 + len(seen) // tuning.PILOT_RUNS])):
         return NO_STATE
-    if sources[0].law(carrier.start).discrete:
+    discrete = sources[0].law(carrier.start).discrete
+    if discrete and (seen == np.round(seen)).all():
         raise InputError(
-            f"The observations are discrete and the state takes more than {MAX_STATES} values. "
-            "That is not supported, since no grid gives such a test's errors exactly. "
+            f"The observations are discrete and the state takes more than {MAX_STATES} whole "
+            "values. That is not supported, since no grid gives such a test's errors exactly. "
             "Round or cap the state in advance(state, x)."
         )
     surveyor = Surveyor(sources, carrier, seen if (seen != seen[0]).any() else found)
-    if is_pair(seen):
-        return _plane(surveyor)
+    return replace((_plane if is_pair(seen) else _line)(surveyor), scattered=discrete)
+
+
+def _line(surveyor: Surveyor) -> StateRange:
+    carrier, source = surveyor.carrier, surveyor.sources[0]
     states = _continuous(surveyor.seen, surveyor.scale(0))
-    # A state that explodes spreads far wider than the features of its laws, which one step shows.
-    rng, centres = np.random.default_rng(0), np.full(tuning.PILOT_RUNS, states.centre)
     if states.scale.bounded:  # that scale has tamed it, and a filter's usual steps are tiny
         return _evened(states)
-    after = carrier.advance(centres, sources[0].law(centres).sample(len(centres), rng))
+    # A state that explodes spreads far wider than the features of its laws, which one step shows.
+    rng, centres = np.random.default_rng(0), np.full(tuning.PILOT_RUNS, states.centre)
+    after = carrier.advance(centres, source.law(centres).sample(len(centres), rng))
     step = float(np.ptp(np.quantile(after, special.ndtr([-1, 1])))) / 2
     return replace(states, width=min(states.width, tuning.WIDTH_IN_STEPS * step or np.inf))
 

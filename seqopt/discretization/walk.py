@@ -162,7 +162,7 @@ class Walk:
     @cached_property
     def atoms(self) -> Step:
         """The finite increments that have positive probability."""
-        step = self.typical[self.typical.atomic & self.typical.finite]
+        step = self.typical[self.typical.atomic & self.typical.finite & (not self.states.scattered)]
         if self.looks.usual > 1 and len(step):
             step = self._pooled([self.step(state) for state in self.states.typical])
         return step[step.atomic & step.finite]
@@ -170,7 +170,7 @@ class Walk:
     @cached_property
     def discrete(self) -> bool:
         """Whether all increments are atoms."""
-        diffuse = self.typical.finite & ~self.typical.atomic
+        diffuse = self.typical.finite & (self.states.scattered | ~self.typical.atomic)
         if self.typical.mass[diffuse].sum() >= tuning.NEGLIGIBLE_MASS:
             return False
         return not self.looks.grouped or self._groups.listable(self.looks.sizes)
@@ -329,6 +329,12 @@ class DesignWalk(Walk):
                 'grid holds that with a state of two numbers. Use under="h0", "h1" or weights.'
             )
         super().__init__(model, model.sources[0], limits, others=others)
+        if others and self.states.scattered:
+            raise InputError(
+                f"A design under {measure} needs a statistic beside the LLR and the state, and no "
+                "grid follows discrete data with a continuous state that far. Use "
+                'under="h0", "h1" or weights.'
+            )
         # The cost is the sum of these, each after its weight.
         self.terms = [(w, Term(float(side))) for side, w in enumerate(measure.weights) if w]
         self.rarest = 1.0  # the weight of the term that makes going on dear in the end
