@@ -12,6 +12,7 @@ import hard
 import plans
 import running
 import selection
+import vectors
 import verifying
 
 import seqopt
@@ -31,6 +32,7 @@ GROUPS = {
     "looks": plans.looks,
     "worst": plans.worst,
     "selection": selection.selection,
+    "vectors": vectors.vectors,
     "verify": verifying.verify,
     "use": running.use,
     "paper": running.paper,

@@ -4,12 +4,12 @@ FUZZ_EXAMPLES=20000 makes a long run.
 """
 
 import json
-import math
 import os
 import subprocess
 import sys
 from contextlib import suppress
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
@@ -29,7 +29,9 @@ fuzz = settings(
     suppress_health_check=list(HealthCheck),
 )
 NAMES = "norm t truncnorm vonmises laplace bernoulli poisson binom Normal Uniform rv_discrete open "
-NAMES += "AR1 ARCH1 MarkovChain MarkovSwitching"
+NAMES += (
+    "AR1 ARCH1 MarkovChain MarkovSwitching Categorical Independent multivariate_normal multinomial"
+)
 atoms = st.sampled_from(
     [
         "0",
@@ -64,11 +66,30 @@ def calls(inner):
     )
 
 
+def lists(inner):
+    return st.lists(inner, max_size=3).map(lambda items: f"[{', '.join(items)}]")
+
+
+def mappings(inner):
+    keys = st.sampled_from(["'a'", "'name'", "'inf'", "''", "1", "a"]) | st.text(max_size=3).map(
+        repr
+    )
+    pairs = st.builds("{}: {}".format, keys, inner) | st.just("**a")
+    return lists(pairs).map(lambda items: f"{{{items[1:-1]}}}")
+
+
 expressions = st.recursive(
     atoms,
-    lambda inner: (
-        calls(inner) | st.lists(inner, max_size=3).map(lambda items: f"[{', '.join(items)}]")
-    ),
+    lambda inner: calls(inner) | lists(inner) | mappings(inner),
+)
+# Vectors and labels that are valid often enough to be compared, spelled and read again.
+shares = st.sampled_from(["0", "1", "0.5", "1/2", "-0.5", "1e-300", "1e300"])
+labelled = mappings(shares).map("Categorical({})".format)
+vectors = st.one_of(
+    labelled,
+    st.builds("multivariate_normal({}, {})".format, lists(shares), lists(shares | lists(shares))),
+    st.builds("multinomial({}, {})".format, atoms | st.just("1000"), lists(shares)),
+    lists(labelled | calls(shares)).map(lambda items: f"Independent({items[1:-1]})"),
 )
 
 
@@ -79,6 +100,15 @@ def test_model_strings(text):
         process = parse_process(text)
         seqopt.Hypotheses(process, parse_process("norm(7, 3)"))
         assert describe(parse_process(describe(process))) == describe(process)
+
+
+@fuzz
+@given(vectors, vectors)
+def test_model_strings_of_vectors_and_labels(first, second):
+    with suppress(InputError):
+        spelled = describe(process := parse_process(first))
+        assert describe(parse_process(spelled)) == spelled
+        seqopt.Hypotheses(process, parse_process(second))
 
 
 values = st.recursive(
@@ -95,8 +125,21 @@ values = st.recursive(
 )
 
 
+# Each file, and an observation for it.
+FILES = {"monitor": 1, "markov": (1, 1), "chain": 1, "randomized": 1, "horizon": 1, "clock": 1}
+FILES |= {
+    f"../v2/vectors/{name}": x
+    for name, x in (
+        ("mixed", (1, "pass", 1)),
+        ("normal", (1, 1)),
+        ("counts", (1, 1, 3)),
+        ("three", "a"),
+    )
+}
+
+
 @fuzz
-@given(st.sampled_from(["monitor", "markov", "chain", "randomized", "horizon", "clock"]), st.data())
+@given(st.sampled_from(list(FILES)), st.data())
 def test_saved_tests(tmp_path, kind, data):
     holder = document = json.loads((FIXTURES / f"{kind}.json").read_text())
     for _ in range(9):
@@ -115,7 +158,7 @@ def test_saved_tests(tmp_path, kind, data):
     (path := tmp_path / "t.json").write_text(json.dumps(document))
     with suppress(InputError):
         monitor = seqopt.resume(path) if kind == "monitor" else seqopt.load(path).start(0)
-        assert not math.isnan(monitor.run([(1, 1) if kind == "markov" else 1] * 5).llr)
+        assert not np.isnan(monitor.run([FILES[kind]] * 5).llr).any()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs resource limits")

@@ -112,7 +112,9 @@ def multivariate_normal(mean: Any = None, cov: Any = 1, allow_singular: Any = Fa
 
 def multinomial(n: Any, p: Any) -> Any:
     """The same. SciPy would make the probabilities sum to 1 by changing the last."""
-    law = _multinomial_law("multinomial", int(n) if isinstance(n, float) and n.is_integer() else n, p)
+    law = _multinomial_law(
+        "multinomial", int(n) if isinstance(n, float) and n.is_integer() else n, p
+    )
     return stats.multinomial(law.trials, law.probabilities)
 
 
