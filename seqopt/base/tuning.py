@@ -455,6 +455,7 @@ LEAST_SELECTED = 1e-9  # smaller probabilities have an absolute accuracy
 SELECTION_GOALS = 1e-4, 2.5e-3  # of `error`; a line with atoms gets the second
 SELECTION_FLOORS = 1e-6, 5e-4  # the error that all spacings share
 PANELS_PER_NODE = 4  # an observation's quadrature has 30 nodes to a cell
+SCORE_DENSITY = 1.5  # nodes to a normal vector's sd, per √panels: several to a cell of the plane
 GROUP_SUBDIVISION = 4, 2  # a group's nodes to a cell
 STEP_TABLE = 4000  # entries to a cell in the table of a node's mass past an edge: good to 1e-8
 GAUSS_GAP = 1.2  # the mean gap between Gauss's nodes over the shorter one

@@ -210,6 +210,15 @@ def test_three_hypotheses():
     assert on_a_line.run_length == approx(7.37475, rel=1e-5)  # that of normal means 1 apart
 
 
+def test_three_normal_means_that_are_not_on_a_line():
+    laws = [mvn(mean, TILTED) for mean in ([0, 0], [3, 0], [0, 2.5])]
+    best = design(*laws, horizon=3)
+    runs = [seqopt.simulate(best.test, law, 100_000, seed=k) for k, law in enumerate(laws)]
+    for k, run in enumerate(runs):
+        assert 1 - run.accept[k] == approx(0.05, abs=4 * run.accept_se[k])
+    assert np.mean([run.run_length for run in runs]) == approx(best.run_length, rel=3e-3)
+
+
 def test_a_sweep_takes_them_to_other_processes():
     models = [
         unequal().test.hypotheses,
@@ -245,7 +254,7 @@ def evaluated(laws, under):
         (lambda: evaluated(PAIR, Independent(stats.t(5, -1e4), stats.t(5, 1e4))), "may cancel"),
         (lambda: design(*PAIR, under=Independent(uniform(), norm())), "does not dominate"),
         (lambda: evaluated(BOUNDED, Independent(*[uniform(0, 2)] * 2, norm())), "under both"),
-        (lambda: design(mvn([0, 0]), mvn([0, 1]), mvn([1, 0])), "two at a time"),
+        (lambda: design(mvn([0, 0]), mvn([0, 1]), mvn([1, 0], 2)), "two at a time"),
         (
             lambda: design(
                 Categorical({"a": 0.5, "b": 0.5}),

@@ -15,8 +15,9 @@ from seqopt.base.errors import InputError
 from seqopt.discretization.axes import Axis
 from seqopt.discretization.powers import Sum, SumGrid, even_shares, halves, power
 from seqopt.discretization.quadrature import quadrature
+from seqopt.discretization.selection.vectors import InPlane, OnLine
 from seqopt.discretization.step import Step, common_unit
-from seqopt.discretization.vectors import VectorSteps, are_unlisted
+from seqopt.discretization.vectors import are_unlisted
 from seqopt.models.hypotheses import Hypotheses
 from seqopt.models.likelihoods import Line, logs_of, posterior, topped
 from seqopt.models.records import describe
@@ -184,35 +185,16 @@ class Steps:
         return step[atomic].merged().joined(step[~atomic])
 
     def _of_vectors(self, panels: int) -> Outcomes:
-        """Their one LLR is found under the driver, or else under the lowest hypothesis."""
-        line, steps = self._vector_steps
-        step, impossible = steps.step(panels)
-        logs, mass = line.logs(step.llr, 1), step.mass[None]
-        if len(self.drivers) > 1:
-            mass = np.exp(np.log(mass) + logs.T - logs[:, line.low])
-        if impossible > tuning.NEGLIGIBLE_SURVIVAL:
+        step = Outcomes(*self._vectors.outcomes(panels))
+        if (1 - step.mass.sum(axis=1)).max() > tuning.NEGLIGIBLE_SURVIVAL:
             raise self._impossible()
-        if np.abs(mass.sum(axis=1) - 1).max() > tuning.QUADRATURE_MASS:
-            raise InputError(
-                f"The extremes of {self.model} lie too far apart for one grid of their LLR. "
-                "Leave out a hypothesis that one observation tells from the others."
-            )
-        outcomes = Outcomes(logs, mass / mass.sum(axis=1, keepdims=True), step.atomic)
-        return outcomes[mass.max(axis=0) > tuning.FAINT_ATOM]
+        return step[step.mass.max(axis=0) > tuning.FAINT_ATOM]
 
     @cached_property
-    def _vector_steps(self) -> tuple[Line, VectorSteps]:
-        if (line := self.line) is not None:
-            pair = self.model.pair(line.low, line.high).sources
-            steps = VectorSteps(pair, pair[0] if len(self.drivers) > 1 else self.drivers[0])
-            if not steps.grainy:
-                return line, steps
-        remedy = "Compare two at a time, or sort the observations into classes for Categorical."
-        raise InputError(
-            f"Among three or more hypotheses, vectors must have at most {tuning.MAX_LISTED[0]:,} "
-            "values, or be continuous and of a one-parameter exponential family, as normal means "
-            f"on a line are. {remedy if len(self.drivers) > 1 else 'Use simulate.'}"
-        )
+    def _vectors(self) -> OnLine | InPlane:
+        if self.line is None:
+            return InPlane(self.model, self.drivers)
+        return OnLine(self.model, self.line, self.drivers)
 
     def _impossible(self) -> InputError:
         return InputError(
