@@ -94,7 +94,8 @@ class FixedGrid:
         layers, shares = self.layers.suited_to(state).share(state, clock)
         nodes, shares = self.cells.land(llr[:, None], layers, shares)
         shape = len(llr), 3 * layers.shape[1]
-        return nodes.reshape(shape) + self._offset(n)[:, None], shares.reshape(shape)
+        nodes += self._offset(n)[:, None, None]
+        return nodes.reshape(shape), shares.reshape(shape)
 
     def _offset(self, n: Array) -> Array:
         """The index of the first node of stage n."""
@@ -176,8 +177,8 @@ class FixedGrid:
             moves = Convolution(
                 self._stencil(look), count, decay, min(max(growth, -self.spacing), self.spacing)
             )
-            # A plane's equations are too wide to factor, and a transform preconditions them best.
-            iterated = self.walk.states.dimension > 1 and not self.stages
+            # Many layers make equations too wide to factor, and a transform preconditions them best.
+            iterated = self.walk.states.intricate and not self.stages
             if moves.nonzeros > max(moves.work * (not iterated), tuning.SMALL_MATRIX) and (
                 moves.entries <= tuning.MAX_ENTRIES
             ):

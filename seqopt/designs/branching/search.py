@@ -81,6 +81,7 @@ class _Part:
     lam: Array
     bound: float = -math.inf
     mixed: Array | None = None
+    can_widen: bool = True  # memory allows a wider beam than its last
 
 
 class _Search:
@@ -142,7 +143,7 @@ class _Search:
             before = self.race.work
             for part in self.open_parts():
                 self._allot_work()
-                if self.race.spare > 0:
+                if self.race.spare > 0 and part.can_widen:
                     self._pass(part, width)
             growth = min(tuning.BEAM_GROWTH, self.race.spare / max(self.race.work - before, 1))
             if growth < 1.5:  # what is left would buy much the same passes again
@@ -160,7 +161,7 @@ class _Search:
             beam = Beam(part.chain, tails, self.race, part.bound)
             for width in widths:
                 beam.run(width)
-            part.bound = beam.bound
+            part.bound, part.can_widen = beam.bound, widths[-1] < max(beam.widest)
 
     def _induct(self, chain: SortedChain, lams: Array) -> Induction:
         self.race.work += 6e3 * len(chain.layers) + 6 * len(chain.start) * len(lams)  # as measured
