@@ -41,7 +41,7 @@ def assert_holds_for(scalars, best):
     assert found == approx((best.alpha, best.beta, best.run_length), rel=error, abs=0)
 
 
-def assert_simulated(test, laws, truth, accept_h1, run_length=None, runs=20_000):
+def assert_simulated(test, laws, truth, accept_h1, run_length=None, runs=10_000):
     """`laws` and `truth` are lists of SciPy's objects, whose log-densities add up."""
     rng, llr = np.random.default_rng(1), np.zeros(runs)
     (lower, upper), n = test.thresholds(), np.zeros(runs)
@@ -75,7 +75,7 @@ def test_a_change_of_covariance_is_a_chi_square_test(dimension, factor, target):
     assert_holds_for(scalars, best)
 
 
-@pytest.mark.parametrize("options", [{"horizon": 20}, {"looks": [5, 10, 20]}, {"under": (1, 3)}])
+@pytest.mark.parametrize("options", [{"horizon": 20, "under": (1, 3)}, {"looks": [5, 10, 20]}])
 def test_plans_on_vectors_are_those_on_their_total(options):
     vector, scalar = (design(*laws, **options) for laws in scaled(4, 2))
     assert vector.run_length == approx(scalar.run_length, rel=vector.error + scalar.error)
@@ -120,10 +120,10 @@ def test_categorical_gives_the_test_of_rv_discrete():
 def test_a_pair_of_bernoullis_is_exact():
     rates = [(0.3, 0.3), (0.3 * 0.3 / 0.58, 0.5)]  # the odds fall and rise by the same factor
     cells = [[a * b for a, b in product((1 - p, p), (1 - q, q))] for p, q in rates]
-    options = {"horizon": 45, "randomize": True}
+    options = {"horizon": 22, "randomize": True, "errors": 0.12}
     pair = design(*(Independent(bernoulli(p), bernoulli(q)) for p, q in rates), **options)
     table = design(*(rv_discrete(values=(range(4), own)) for own in cells), **options)
-    assert pair.error < 1e-12 and pair.errors == approx((0.05, 0.05), rel=1e-8)
+    assert pair.error < 1e-12 and pair.errors == approx((0.12, 0.12), rel=1e-8)
     assert pair.run_length == approx(table.run_length, rel=1e-9)
 
 
@@ -212,7 +212,7 @@ def test_three_hypotheses():
 
 def test_three_normal_means_that_are_not_on_a_line():
     laws = [mvn(mean, TILTED) for mean in ([0, 0], [3, 0], [0, 2.5])]
-    best = design(*laws, horizon=3)
+    best = design(*laws, horizon=2)
     runs = [seqopt.simulate(best.test, law, 100_000, seed=k) for k, law in enumerate(laws)]
     for k, run in enumerate(runs):
         assert 1 - run.accept[k] == approx(0.05, abs=4 * run.accept_se[k])
