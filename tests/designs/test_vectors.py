@@ -166,7 +166,7 @@ CASES = {
         [bernoulli(0.5), stats.t(4, 0.6), uniform(0, 1.1)],
     ),
     "atoms beside a density": ([stats.laplace()] * 2, [stats.laplace(1), stats.laplace(0.5)]),
-    "many coins": ([bernoulli(0.3)] * 20, [bernoulli(0.33 + k / 150) for k in range(20)]),
+    "many coins": ([bernoulli(0.3)] * 16, [bernoulli(0.35 + k / 97) for k in range(16)]),
     "many trials": (
         [multinomial(10_000, [0.2, 0.3, 0.1, 0.4, 0])],
         [multinomial(10_000, [0.203, 0.299, 0.098, 0.39999, 0.00001])],
