@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import os
 from contextlib import contextmanager
@@ -10,6 +11,10 @@ import seqopt
 matplotlib.use("Agg")
 
 GENERAL = ["highs", "glpk", "cbc", "gurobi"]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection scans all the imported libraries again
 
 
 @pytest.fixture(scope="session")

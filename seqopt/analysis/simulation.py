@@ -24,6 +24,7 @@ from seqopt.verification.selection import Selector
 _BATCH = 65_536  # runs at a time: the arrays stay in cache
 _LONG = 256  # looks after which the few runs that are left take many at a time
 _MAX_VALUES = 1_000_000  # in one observation of each of them, if those are long vectors
+_STRIDE_SHARE = 8  # but only an eighth of those so far, as draws past a run's end are wasted
 _MAX_STEPS = 5_000_000
 _MAX_IDLE_DRAWS = 1e9
 # A run of a one-sided test is given up once its chance of coming back is e^−16, about 1e-7.
@@ -131,7 +132,8 @@ class _Batch:
         direct = procedure.looks.grouped and procedure.clock is None
         self.sampler = group_sampler(procedure.hypotheses, source) if direct else None
         tracked = self.truth, self.state, self.ticks
-        self.leaps = all(each is None for each in tracked) and not procedure.looks.grouped
+        plain = not (procedure.looks.grouped or procedure.open_ended)
+        self.leaps = plain and all(each is None for each in tracked)
         self.moments = np.zeros(2)  # the sum, and the sum of squares, of a one-sided test's steps
 
     def run(self) -> list[int]:
@@ -164,16 +166,16 @@ class _Batch:
             else "the LLR has stopped moving, so the test may never end; give it a horizon"
         )
         raise AccuracyError(
-            f"{len(self.llr):,} runs had not ended after {looks.n(len(ends)):,} observations. Under "
-            f"{describe(self.source)} {cause}."
+            f"{len(self.llr):,} runs had not ended after {looks.n(len(ends)):,} observations. "
+            f"Under {describe(self.source)} {cause}."
         )
 
     def _stride(self, look: int) -> int:
         """How many looks to take at once. A last look is taken alone."""
-        if look < _LONG or not self.leaps or self.procedure.open_ended:
+        if look < _LONG or not self.leaps:
             return 1
-        most = min(_BATCH // len(self.llr), look // 8, (self.procedure.count or _MAX_STEPS) - look)
-        return max(most, 1)
+        left = (self.procedure.count or _MAX_STEPS) - look
+        return max(min(_BATCH // len(self.llr), look // _STRIDE_SHARE, left), 1)
 
     def _leap(self, look: int, stride: int) -> tuple[Array, Array, list[int]]:
         """The steps of several looks, which runs go on after them, and how many end at each."""
@@ -181,7 +183,7 @@ class _Batch:
         with np.errstate(invalid="ignore"):  # what follows the end of a run is not read
             llr = self.llr + steps.cumsum(axis=0)
         for_h1, stopped = self._stops(llr, look + np.arange(stride)[:, None])
-        going, self.llr = ~stopped.any(axis=0), llr[-1]
+        going, self.llr = np.count_nonzero(stopped, axis=0) == 0, llr[-1]
         last = stopped[:, ~going].argmax(axis=0)
         self.decided += np.bincount(for_h1[last, ~going], minlength=2)
         return steps, going, np.bincount(last, minlength=stride).tolist()

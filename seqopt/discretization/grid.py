@@ -177,7 +177,7 @@ class FixedGrid:
             moves = Convolution(
                 self._stencil(look), count, decay, min(max(growth, -self.spacing), self.spacing)
             )
-            # Many layers make equations too wide to factor, and a transform preconditions them best.
+            # Many layers make equations too wide to factor, and a transform preconditions best.
             iterated = self.walk.states.intricate and not self.stages
             if moves.nonzeros > max(moves.work * (not iterated), tuning.SMALL_MATRIX) and (
                 moves.entries <= tuning.MAX_ENTRIES

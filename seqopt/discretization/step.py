@@ -26,7 +26,7 @@ class Step:
     atomic: Array
 
     def __getitem__(self, index: Any) -> "Step":
-        return Step(*(values[index] for values in self._columns))
+        return Step(*(values[index] for values in self.columns))
 
     def __len__(self) -> int:
         return len(self.mass)
@@ -39,10 +39,10 @@ class Step:
 
     @staticmethod
     def joined(steps: Sequence["Step"]) -> "Step":
-        return Step(*map(np.concatenate, zip(*(s._columns for s in steps), strict=True)))
+        return Step(*map(np.concatenate, zip(*(s.columns for s in steps), strict=True)))
 
     @property
-    def _columns(self) -> tuple[Array, ...]:
+    def columns(self) -> tuple[Array, ...]:
         return self.mass, self.llr, self.clock, self.state, self.atomic
 
     @property

@@ -120,7 +120,7 @@ class Krylov:
 
 
 class _Preconditioner:
-    """Roughly solves the equations, in units of the balance. One that is not `fine` may be redone."""
+    """Roughly solves the equations, in units of the balance. It may be redone unless `fine`."""
 
     def __init__(self, operator: Any, go: Array, fine: bool = True) -> None:
         self.operator, self.go, self.fine, self.going = operator, go, fine, go != 0

@@ -26,6 +26,18 @@ def test_run_length_distribution(kind):
     assert np.abs(exact.quantile([0.5, 0.9]) - seen.quantile([0.5, 0.9])).max() <= 1
 
 
+@pytest.mark.parametrize("settings", [{}, {"randomize": True}, {"horizon": 700}])
+def test_long_runs_are_simulated_to_the_observation(settings):
+    # A failure decides for H0 at once, and some 600 successes in a row for H1.
+    model = Hypotheses(bernoulli(0.995), bernoulli(1))
+    test = seqopt.design(model, alpha=0.05, beta=1e-3, **settings).test
+    for under in "h0", "h1":
+        exact, seen = seqopt.evaluate(test, under), seqopt.simulate(test, under, 5000, seed=0)
+        assert seen.quantile(0.99) == exact.quantile(0.99) > 590
+        assert seen.accept_h1 == approx(exact.accept_h1, abs=4 * seen.accept_h1_se + 1e-3)
+        assert seen.run_length == approx(exact.run_length, abs=4 * seen.run_length_se + 1e-6)
+
+
 def test_the_first_step_of_the_distribution():
     test = designed("iid").test
     lower, upper = test.thresholds()

@@ -191,6 +191,12 @@ def test_three_continuous_laws_by_a_simulation_of_our_own(tmp_path):
     assert length / 3 / runs == approx(best.run_length, rel=0.01)
 
 
+def test_an_inflation_past_all_counts_is_refused():
+    model, looks = Hypotheses(norm(0), norm(1), norm(2)), Looks(count=3, inflation=1e300)
+    with pytest.raises(seqopt.InputError, match="times the fixed sample"):
+        seqopt.design(model, errors=0.05, looks=looks)
+
+
 def test_a_slack_constraint():
     best = seqopt.design(means(0, 1, 9), errors=0.05)
     assert best.multipliers[2] == 0 and best.errors[2] < 0.04

@@ -116,3 +116,10 @@ def test_a_structured_operator_equals_its_matrix(model, horizon):
     matrix = moves.to_sparse()
     values = np.random.default_rng(0).random(matrix.shape[0])
     assert moves.apply(values) == approx(matrix @ values, abs=1e-9)
+
+
+def test_an_llr_with_one_finite_step_moves_from_node_to_node_beside_a_clock():
+    model = Hypotheses(expon(), expon(0.29))
+    span = Specification.of(model, 0.01, 0.01, expon(0, 1.15), None).span()
+    cells = 0.29 / np.diff(Resolution.first(span).even_nodes())
+    assert span.walk.clock and cells == approx(cells.round(), abs=1e-6)
