@@ -9,6 +9,7 @@ import accuracy
 import blocks
 import designing
 import hard
+import pairs
 import plans
 import running
 import selection
@@ -33,6 +34,7 @@ GROUPS = {
     "worst": plans.worst,
     "selection": selection.selection,
     "vectors": vectors.vectors,
+    "pairs": pairs.pairs,
     "verify": verifying.verify,
     "use": running.use,
     "paper": running.paper,

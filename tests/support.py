@@ -75,9 +75,9 @@ def designed(kind):
 def streams(process, count, length, seed):
     """Data from a process, drawn through its public members alone."""
     rng = np.random.default_rng(seed)
-    state, columns = np.full(count, getattr(process, "start", 0)), []
+    state, columns = np.add.outer(getattr(process, "start", 0), np.zeros(count, int)), []
     for _ in range(length):
-        if hasattr(process, "transitions"):
+        if hasattr(process, "transitions") and not hasattr(process, "given"):
             x = state = (rng.random((count, 1)) > process.transitions.cumsum(1)[state, :-1]).sum(1)
             if hasattr(process, "emissions"):
                 ys = np.array([law.rvs(count, random_state=rng) for law in process.emissions])

@@ -62,7 +62,10 @@ def design(model=MODEL, **settings):
         (lambda: Hypotheses(norm([0, 1]), norm()), "array parameters"),
         (lambda: Hypotheses(stats.multivariate_normal([0, 0]), norm()), "dimension"),
         (lambda: Hypotheses(bernoulli(0.5), norm()), "different kinds"),
-        (lambda: Hypotheses(AR1(0, x0=1), AR1(1)), "same start"),
+        (
+            lambda: seqopt.design(Hypotheses(AR1(0), AR1(1)), **FIVE, under=AR1(0.5, x0=1)),
+            "start state",
+        ),
         (lambda: AR1(0.5, sigma=-1), "sigma"),
         (lambda: MarkovChain([[0.5, 0.4], [0.5, 0.5]]), "Row 0.*sum to 1"),
         (lambda: MarkovChain([[0.5, 0.5]]), "square"),

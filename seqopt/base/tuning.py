@@ -214,6 +214,7 @@ ACROSS = 0.6  # the same ratio of nodes, where a grid is given by one count
 PLANE_ORDER = 3  # nodes that share each coordinate. Four are unstable where a filter is sticky
 MOST_STRETCH = 10  # times its even part, the range of a coordinate; for the same reason
 MOST_NODES = {"plane": 400, "filter": 800}  # along the LLR, at first
+PLANE_GRIDS = 1.8  # times as many grids are held at once, for the error along a third axis
 MAX_PLANE_WORK = 2e7  # of a product; a design then stays under 2 GB
 USABLE_ERROR = 0.01  # past this, constant thresholds are preferred if their figures are surer
 HOPELESS_ERROR = 0.06  # of a rule on the first grid: no affordable one brings that to 1%

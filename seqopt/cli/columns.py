@@ -12,9 +12,7 @@ from seqopt.models.hypotheses import Hypotheses, rehearsal
 
 
 def for_totals(columns: Sequence[str], n_column: str | None) -> Request:
-    if len(columns) > 1:
-        raise InputError("With --totals, give one --column for the total, and --n-column for n.")
-    names = [n_column or "n", *(columns or ["total"])] if columns or n_column else []
+    names = [n_column or "n", *(columns[-1:] or ["total"])] if columns or n_column else []
     return Request((None, None), names, "them with --n-column and --column", totals=True)
 
 
@@ -50,7 +48,7 @@ def _named(model: Hypotheses, names: list[str], state_column: str | None) -> Req
         if len(names) < count:  # otherwise a comma is part of a name
             names = [part.strip() for name in names for part in name.split(",")]
     else:
-        choice = "one with --column"
+        choice, names = "one with --column", names[-1:]  # the last counts, as for any option
     if names and len(names) != count:
         raise InputError(
             f"An observation of this test has {count} value{'s' * (count > 1)}, but the columns "

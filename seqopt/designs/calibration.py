@@ -102,6 +102,7 @@ def _is_cramped(found: Optimum) -> bool:
     room = min(rule.lower.min() - span.llr[0], span.llr[1] - rule.upper.max())
     # Under a third process the test may go on at an end however far that lies.
     plain = isinstance(span.walk, DesignWalk) and span.walk.measure.third is None
+    plain &= span.walk.states.dimension < 2  # and so it may at a plane's far nodes
     return plain and room < tuning.CALIBRATION_MARGIN / 10
 
 

@@ -238,4 +238,5 @@ class Resolution:
     def load(self) -> float:
         """The even grid's points, as a multiple of the most that are affordable."""
         nodes = self.span.width / self._spacing() + 5
-        return nodes * len(self.layers) * max(self.span.stages, 1) / tuning.MAX_WORKING_POINTS
+        most = tuning.MAX_WORKING_POINTS / (tuning.PLANE_GRIDS if self.intricate else 1)
+        return nodes * len(self.layers) * max(self.span.stages, 1) / most

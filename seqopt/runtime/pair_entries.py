@@ -21,13 +21,17 @@ from seqopt.runtime.plane import Chart, Plane, Scale
 from seqopt.runtime.procedure import Clock, Procedure
 from seqopt.runtime.rule import Rule
 
+_SINCE_VERSION_2 = "AR", "GARCH", "HiddenMarkov"
+
 
 def pair_entries(procedure: Procedure) -> dict[str, Any]:
     h0, h1 = procedure.hypotheses.sources
     clock, looks = procedure.clock, procedure.looks
     # The oldest version that holds the test, so that more readers can open it.
     plain = looks == EVERY_OBSERVATION and all(rule.bounded for rule in procedure.rules)
-    plain = plain and not is_pair(procedure.carrier and procedure.carrier.start)
+    records = [to_record(each) for each in (h0, h1, *([clock.third] if clock else []))]
+    plain &= not any(record["name"] in _SINCE_VERSION_2 for record in records)
+    plain &= not is_pair(procedure.carrier and procedure.carrier.start)
     plain &= h0.paired or procedure.hypotheses.observations.plain
     return {
         "version": 1 if plain else 2,

@@ -118,7 +118,7 @@ def slip(**members):
     [
         (Autoregression, "Pass an instance"),
         (type("Half", (), {"start": 0, "given": lambda self, state: norm()})(), "lacks advance"),
-        (slip(start=(0, 0)), "two or more dimensions"),
+        (slip(start=(0, 0, 0)), "a state of 3 numbers"),
         (slip(start=lambda self: 0), "is a method"),
         (slip(start=math.nan), "finite"),
         (slip(given=lambda self, state: norm), "Call it with its parameters"),
@@ -127,9 +127,8 @@ def slip(**members):
         (slip(given=lambda self, state: norm(math.tanh(state))), "array of states"),
         (slip(given=lambda self, state: norm(np.mean(state))), "element by element"),
         (slip(advance=lambda self, state, x: None), "advance returns"),
-        (slip(advance=lambda self, state, x: (state, x)), "two or more dimensions"),
+        (slip(advance=lambda self, state, x: (state, x)), "keeps the size"),
         (slip(advance=lambda self, state, x: x + np.random.rand()), "random numbers"),
-        (slip(advance=lambda self, state, x: x + state / 2), "same start and advance"),
     ],
 )
 def test_slips_in_a_process_are_named(process, cause):

@@ -40,7 +40,7 @@ def choose_columns(
     if word := next(filter(request.needs_one, cells), None):
         told = f"Line {line} has {listed([word])} in column {cells.index(word) + 1}."
         values = {read_as(row[column], ".") for row in rows for column in columns}
-        if len(columns) != count or (count == 1 and values != {0, 1}):
+        if len(columns) != count or (count == 1 and not values <= {0, 1}):
             raise InputError(f"{told} Choose {request.choice}. {ask_for_one(word)}")
         note(f"{told} The numbers are read instead; --column and --one would read the words.")
     if len(columns) == count:
