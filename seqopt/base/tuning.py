@@ -207,7 +207,7 @@ SURVEYED_STATES, TYPICAL_PAIRS = (
     24,
 )  # of the pilot's: to question the processes; to size a step
 FEW_VALUES = 12  # a number with no more values has a node on each
-BOUND_REACH, BOUND_HALVINGS = 2, 24  # a number's bounds are sought within twice its range, to 1e-7
+BOUND_REACH, BOUND_HALVINGS = 8, 26  # a number's bounds are sought within so many ranges, to 1e-7
 RARE_PAIR = 1e-4  # the share of the pilot's states that each axis leaves out at each end
 PLANE_CELLS = 18, 6  # along the first coordinate, and across; thresholds vary less across
 ACROSS = 0.6  # the same ratio of nodes, where a grid is given by one count

@@ -1,5 +1,7 @@
 """The `seqopt` command and its exit codes."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -59,6 +61,9 @@ def _warn(message: Any, *_: Any, **__: Any) -> None:
 
 def main() -> None:
     warnings.showwarning = _warn
+    # The libraries' objects live to the end. Scanning them takes a fifth of a short command's time.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     # So that `kill` cleans up child processes and drafts as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in sys.stdout, sys.stderr:

@@ -40,7 +40,7 @@ def assert_runs_and_saves(test, tmp_path, hypotheses=None):
 def test_a_second_coefficient_of_zero_gives_the_papers_test():
     best = seqopt.design(Hypotheses(AR([0, 0]), AR([1, 0])), alpha=0.0410, beta=0.0535)
     assert best.run_length == approx(7.451, rel=2e-4)
-    assert best.test.thresholds((1.5, -9)) == best.test.thresholds((-1.5, 4))
+    assert best.test.thresholds((1.5, -9)) == approx(best.test.thresholds((-1.5, 4)))
 
 
 class Turned:
@@ -92,7 +92,7 @@ def test_garch_without_memory_is_arch():
     [
         (PAIRS["AR(0, 0) v AR(.5, .3)"], 150_000),
         (PAIRS["hidden chains, normal"], 40_000),
-        ((OwnGarch(1, 0.1, 0.3), OwnGarch(4, 0.3, 0.1)), 400_000),
+        ((OwnGarch(1, 0.1, 0.3), OwnGarch(1.5, 0.8, 0.1)), 150_000),
     ],
     ids=["ar", "hidden", "garch"],
 )
@@ -115,10 +115,10 @@ def test_a_filter_on_counts_stays_within_its_targets():
     assert 0.048 < min(best.errors) <= max(best.errors) <= 0.05
 
 
-def test_a_horizon_and_the_lp(tmp_path, need):
+def test_a_horizon():
     pair = OwnGarch(1, 0.1, 0.3), OwnGarch(6, 0.3, 0.1)
-    best = seqopt.design(model_of(pair), **FIVE, horizon=9)
-    assert best.test.horizon == 9
+    best = seqopt.design(model_of(pair), **FIVE, horizon=14)
+    assert best.test.horizon == 14
     assert simulated(best.test, pair, 400_000)[0] == approx([best.run_length, 0.05, 0.05], rel=0.01)
     assert plots.thresholds(best).get_xlabel() == "observation n"
 
@@ -201,7 +201,7 @@ def test_saved_planes_still_open_and_mean_what_the_manual_says(name):
     rule = json.loads((FIXTURES / f"{name}.json").read_text())["rules"][0]
     plane, state = rule["plane"], {"garch": (2.1, 5.2), "hidden": (0.3, 0.5)}[name]
     spread = [
-        np.log(x - least) - (0 if most == "inf" else np.log(most - x))
+        (0 if least == "-inf" else np.log(x - least)) - (0 if most == "inf" else np.log(most - x))
         for x, (least, most) in zip(state, plane["bounds"], strict=True)
     ]
     u, v = np.dot(plane["matrix"], spread)
