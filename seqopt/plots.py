@@ -46,9 +46,23 @@ _FEW_PLACES, _SECONDS = (0.5, 0.7, 0.85), (0.2, 0.5, 0.8)
 
 
 def costs(solution: Any, *, state: Any = None, n: int = 1, ax: "Axes | None" = None) -> "Axes":
-    """The costs of stopping and of going on, for a `Solution` or a `Design`.
+    """Plot the costs of stopping and of going on. The optimal test takes the cheapest.
 
-    Where the kernel has states or stages, the row nearest to `state` and `n` is drawn.
+    Parameters
+    ----------
+    solution : Solution or Design
+    state, n : optional
+        Where the points have a state or a time, those nearest to these are drawn.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> from seqopt import build, examples, plots, solve
+    >>> ax = plots.costs(solve(build(examples.iid(), errors=0.05)))
     """
     block = _block(solution)
     found, (label, x) = block.diagnostics, _abscissa(block)
@@ -71,7 +85,22 @@ def costs(solution: Any, *, state: Any = None, n: int = 1, ax: "Axes | None" = N
 
 
 def visits(solution: Any, *, ax: "Axes | None" = None) -> "Axes":
-    """The duals of a `Solution` or a `Design`: expected visits by action, and by LLR or point."""
+    """Plot the duals: how often a run visits each LLR or point, by the action taken there.
+
+    Parameters
+    ----------
+    solution : Solution or Design
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> from seqopt import build, examples, plots, solve
+    >>> ax = plots.visits(solve(build(examples.iid(), errors=0.05)))
+    """
     block = _block(solution)
     found, (label, x) = block.diagnostics, _abscissa(block)
     nodes = np.unique(x[np.isfinite(x)])
@@ -109,9 +138,23 @@ def _styles(found: Any) -> list[tuple[str, str]]:
 
 
 def thresholds(test: Any, *, scale: str = "llr", ax: "Axes | None" = None) -> "Axes":
-    """The thresholds of a `Test` or a `Design` by n, clock or state, beside Wald's.
+    """Plot a test's thresholds by n, clock or state, beside Wald's if the test has targets.
 
-    `scale` is "llr", "total" or "z", as in `test.table()`.
+    Parameters
+    ----------
+    test : Test or Design
+    scale : {"llr", "total", "z"}, default "llr"
+        Whether to show the log-likelihood ratio, the observations' sum, or its z score.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> from seqopt import design, examples, plots
+    >>> ax = plots.thresholds(design(examples.iid(), errors=0.05), scale="total")
     """
     if isinstance((test := _test(test)).drawn, Selection):
         return regions(test, scale=scale, ax=ax)
@@ -194,10 +237,26 @@ def _where(place: dict[str, Any]) -> str:
 def regions(
     test: Any, *, n: int | None = None, scale: str = "llr", ax: "Axes | None" = None
 ) -> "Axes":
-    """Where a `Test` or a `Design` among three or more hypotheses takes each decision.
+    """Plot where a test among three or more hypotheses takes each decision.
 
-    In a family they are drawn up to observation `n`, by default until few runs are left. Any other
-    three laws are drawn in the plane of two LLRs, at the look that `n` has reached.
+    Parameters
+    ----------
+    test : Test or Design
+    n : int, optional
+        For one exponential family, the last observation to draw; by default, until few runs are
+        left. Any other three laws are drawn in the plane of two LLRs, at the look that n reaches.
+    scale, ax : optional
+        As in `thresholds`.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> from scipy.stats import norm
+    >>> from seqopt import Hypotheses, design, plots
+    >>> ax = plots.regions(design(Hypotheses(norm(-2), norm(0), norm(2)), errors=0.1, horizon=4))
     """
     test = _test(test)
     selection, total = test.selection, _total(test, scale)
@@ -225,7 +284,26 @@ def path(
     scale: str = "llr",
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """One run between its thresholds, on the `scale` "llr", "total" or "z"."""
+    """Plot one run of a test between its thresholds.
+
+    Parameters
+    ----------
+    test : Test or Design
+    observations, seed
+        The data, and the seed of a randomised test, as in `Test.run`.
+    scale, ax : optional
+        As in `thresholds`.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> from seqopt import examples, plots, wald
+    >>> plots.path(wald(examples.iid(), alpha=0.05, beta=0.05), [1.5, 0.2, 2.9]).get_title()
+    'H1 after 3 observations'
+    """
     trace = Trace(_test(test), _test(test).start(seed))
     for x in trace.test.hypotheses.observations.rows(observations):
         trace.update(x)
@@ -300,7 +378,26 @@ def _draw_bounds(ax: "Axes", x: Array, bounds: dict[str, Any], style: str, where
 def operating_characteristic(
     table: Table, *, y: str = "accept_h0", ax: "Axes | None" = None
 ) -> "Axes":
-    """A column of `seqopt.operating_characteristic`'s table, such as "run_length"."""
+    """Plot a test's chance of a decision, or its mean run length, against a parameter.
+
+    Parameters
+    ----------
+    table : Table from `seqopt.operating_characteristic`
+    y : str, default "accept_h0"
+        The column to draw, such as "accept_h1" or "run_length".
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> from scipy.stats import norm
+    >>> from seqopt import Test, examples, operating_characteristic, plots
+    >>> curve = operating_characteristic(Test(examples.iid(), -3, 3), norm, [0, 0.5, 1])
+    >>> ax = plots.operating_characteristic(curve, y="run_length")
+    """
     labels = {
         **{f"accept_h{i}": f"P(decide H{i})" for i in range(MAX_HYPOTHESES)},
         "run_length": "mean run length",
@@ -314,7 +411,24 @@ def operating_characteristic(
 def run_lengths(
     result: Performance, *, label: str | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """The run-length distribution from `evaluate` or `simulate`, to its 99.9% quantile."""
+    """Plot the distribution of a test's run length, up to its 99.9% quantile.
+
+    Parameters
+    ----------
+    result : Evaluation or Simulation
+    label : str, optional
+        Its name in the legend.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> from seqopt import Test, evaluate, examples, plots
+    >>> ax = plots.run_lengths(evaluate(Test(examples.iid(), -3, 3)), label="under H0")
+    """
     if not isinstance(result, Performance):
         raise InputError(f"Expected the result of evaluate or simulate, not {shown(result)}.")
     n, chances = result.ends()
@@ -331,7 +445,22 @@ def run_lengths(
 
 
 def comparison(table: Table, *, ax: "Axes | None" = None) -> "Axes":
-    """The times in `compare`'s table. A run without an optimum shows its status."""
+    """Plot the solvers' times as bars. A run without an optimum shows its status instead.
+
+    Parameters
+    ----------
+    table : Table from `seqopt.compare`
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> from seqopt import compare, plots
+    >>> ax = plots.comparison(compare("iid", solvers=["highs", "policy"]))
+    """
     solved = np.array(_table(table)["status"]) == "optimal"
     keys = [key for key in ("model", "grid", "solver", "method") if len(set(table[key])) > 1]
     names = [" ".join(str(row[key]) for key in keys or ["solver"] if row[key]) for row in table]

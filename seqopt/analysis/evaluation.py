@@ -27,7 +27,29 @@ from seqopt.runtime.test import Test, as_test
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation(Performance):
-    """`error` estimates the largest relative error of the two decisions and the run length."""
+    """What `evaluate` returns: how a test decides, and how long it takes.
+
+    Attributes
+    ----------
+    accept : tuple of float
+        The probability of deciding for each hypothesis.
+    undecided : float
+        The probability that a run is still open at the last look, or never ends.
+    run_length : float
+        The mean number of observations. It is infinite if the test may never end.
+    error : float
+        An estimate of the largest relative numerical error in `accept` and `run_length`.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> test = seqopt.wald(seqopt.examples.iid(), alpha=0.05, beta=0.05)
+    >>> found = seqopt.evaluate(test, "h1")
+    >>> round(found.accept_h1, 3), round(found.run_length, 2)
+    (0.971, 6.92)
+    >>> found.quantile(0.5)  # the median run length
+    6
+    """
 
     error: float
     _parts: list[tuple[float, Source]] = field(repr=False)
@@ -53,13 +75,27 @@ class Evaluation(Performance):
 
 
 def evaluate(test: Test, under: Any = "h0") -> Evaluation:
-    """A test's figures, from its Fredholm equations.
+    """Compute how a test decides and how long it takes, without simulation.
 
     Parameters
     ----------
     test : Test
-    under : "h0", "h1", weights (w0, w1), a process, or a list of (weight, process)
-        What the data follow.
+        Any test, such as the `test` of a design.
+    under : str, weights, process, or list of (weight, process), default "h0"
+        What the data follow: a hypothesis by its name, a mixture with one weight for each
+        hypothesis, or other processes. One part of a mixture holds throughout a run.
+
+    Returns
+    -------
+    Evaluation
+        The probability of each decision, and the run length's mean and distribution.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> test = seqopt.wald(seqopt.examples.iid(), alpha=0.05, beta=0.05)
+    >>> round(seqopt.evaluate(test, "h0").accept_h1, 3)  # the true alpha
+    0.029
     """
     drawn, measure = as_test(test).drawn, as_measure(under, test.hypotheses)
     if isinstance(drawn, Selection):
@@ -106,7 +142,32 @@ def _mixed(parts: list[Array]) -> tuple[float, ...]:
 def operating_characteristic(
     test: Test, family: Callable[[Any], Any], values: Iterable[Any]
 ) -> Table:
-    """`evaluate` under `family(value)` for each value of a parameter."""
+    """Evaluate a test at each value of a parameter.
+
+    Parameters
+    ----------
+    test : Test
+        Any test, such as the `test` of a design.
+    family : callable
+        It takes a value, and returns the distribution or process that the data then follow.
+    values : iterable
+        The parameter's values.
+
+    Returns
+    -------
+    Table
+        One row for each value, with the `parameter`, `accept_h0`, `accept_h1` and so on, the
+        `run_length` and the `error`, as in `Evaluation`.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> test = seqopt.wald(seqopt.examples.iid(), alpha=0.05, beta=0.05)
+    >>> from scipy.stats import norm
+    >>> curve = seqopt.operating_characteristic(test, lambda mean: norm(mean, 1), [0, 0.5, 1])
+    >>> [round(chance, 3) for chance in curve["accept_h1"]]
+    [0.029, 0.5, 0.971]
+    """
     if not callable(family) or not np.iterable(values):
         raise InputError(
             "Expected a function from a parameter to a process, then its values, such as "

@@ -30,10 +30,12 @@ class Performance:
 
     @property
     def accept_h0(self) -> float:
+        """The probability of deciding for H0. Of two hypotheses, under H1, this is β."""
         return self.accept[0]
 
     @property
     def accept_h1(self) -> float:
+        """The probability of deciding for H1. Of two hypotheses, under H0, this is α."""
         return self.accept[1]
 
     def __repr__(self) -> str:
@@ -49,9 +51,14 @@ class Performance:
         return np.bincount(n, chances, 1)
 
     def quantile(self, q: Any) -> Any:
-        """The least n by which a run has ended with probability `q`, which may be an array.
+        """Return the least n by which a run has ended with probability `q`.
 
         It is infinite if too many runs never end.
+
+        Parameters
+        ----------
+        q : float or array
+            The probability, above 0 and at most 1 − 1e-8.
         """
         levels = checks.floats("q", q)
         if ((levels <= 0) | (levels > 1 - 1e-8)).any():

@@ -34,7 +34,29 @@ _SURE_DRIFT = 8  # standard errors, by which the steps so far must show a drift 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation(Performance):
-    """Estimates from `runs` runs, each with its standard error."""
+    """What `simulate` returns: estimates of how a test decides, and of how long it takes.
+
+    Attributes
+    ----------
+    accept : tuple of float
+        The share of runs that decided for each hypothesis.
+    undecided : float
+        The share that were still open at the last look, or were given up as never ending.
+    run_length : float
+        The mean number of observations. It is infinite if a run was given up.
+    accept_se, undecided_se, run_length_se
+        The standard errors of those three.
+    runs : int
+        The number of runs.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> test = seqopt.wald(seqopt.examples.iid(), alpha=0.05, beta=0.05)
+    >>> found = seqopt.simulate(test, runs=10_000, seed=1)
+    >>> abs(found.run_length - seqopt.evaluate(test).run_length) < 4 * found.run_length_se
+    True
+    """
 
     accept_se: tuple[float, ...]
     run_length_se: float
@@ -44,10 +66,12 @@ class Simulation(Performance):
 
     @property
     def accept_h0_se(self) -> float:
+        """The standard error of `accept_h0`."""
         return self.accept_se[0]
 
     @property
     def accept_h1_se(self) -> float:
+        """The standard error of `accept_h1`."""
         return self.accept_se[1]
 
     @property
@@ -63,16 +87,32 @@ def simulate(
     *,
     progress: Progress = quiet,
 ) -> Simulation:
-    """Run the test on random data.
+    """Run a test many times on random data.
 
     Parameters
     ----------
     test : Test
-    under : "h0", "h1", weights (w0, w1), a process, or a list of (weight, process)
-        What the data follow.
-    runs : int
-    seed : int or Generator, optional
-    progress : function of (task, done, total)
+        Any test, such as the `test` of a design.
+    under : str, weights, process, or list of (weight, process), default "h0"
+        What the data follow, as in `evaluate`.
+    runs : int, default 100_000
+        The number of runs.
+    seed : int or numpy.random.Generator, optional
+        Give one to get the same result every time.
+    progress : callable, optional
+        It is called with (task, done, total) as the work goes on. `total` may be None.
+
+    Returns
+    -------
+    Simulation
+        The estimates, with their standard errors.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> test = seqopt.wald(seqopt.examples.iid(), alpha=0.05, beta=0.05)
+    >>> round(seqopt.simulate(test, "h1", seed=1).accept_h1, 2)
+    0.97
     """
     procedure = as_test(test).drawn
     parts = as_measure(under, procedure.hypotheses).parts(procedure.hypotheses)

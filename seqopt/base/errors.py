@@ -16,11 +16,31 @@ Status = Literal[
 
 
 class SeqoptError(Exception):
-    """The base of all seqopt's errors."""
+    """The base of all seqopt's errors. Catch it to catch any of them.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> try:
+    ...     seqopt.Looks(every=0)
+    ... except seqopt.SeqoptError as error:
+    ...     print(type(error).__name__)
+    InputError
+    """
 
 
 class InputError(SeqoptError, ValueError):
-    """A bad argument, observation or file."""
+    """An argument, observation or file cannot be used. It is also a `ValueError`.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> try:
+    ...     seqopt.design(seqopt.examples.iid(), alpha=0.05, beta=0.05, horizon=5)
+    ... except seqopt.InputError as error:
+    ...     print(error)
+    No test reaches alpha=0.05, beta=0.05 within 5 observations; 11 is the least horizon that does.
+    """
 
 
 class TooLargeError(InputError):
@@ -28,11 +48,46 @@ class TooLargeError(InputError):
 
 
 class AccuracyError(SeqoptError):
-    """The numerics could not reach an answer that can be trusted."""
+    """The numerics could not reach an answer that can be trusted, so none is given.
+
+    Examples
+    --------
+    This test may never end, and under this process it drifts too little to be evaluated.
+
+    >>> import seqopt
+    >>> from scipy.stats import norm
+    >>> audit = seqopt.Test(seqopt.examples.iid(), float("-inf"), 3)
+    >>> try:
+    ...     seqopt.evaluate(audit, norm(0.49999))
+    ... except seqopt.AccuracyError:
+    ...     print("refused")
+    refused
+    """
 
 
 class SolverError(SeqoptError):
-    """A solve ended without a certified optimum. `status` says how; `log` is the solver's."""
+    """A solve ended without an optimum that passed seqopt's own check.
+
+    Parameters
+    ----------
+    message : str
+        What went wrong, and what to try.
+    status : str, default "failed"
+        How it ended: "infeasible", "unbounded", "time_limit", "size_limit", "unavailable",
+        "unsupported", "uncertified" or "failed". It is kept as an attribute.
+    log : str, optional
+        What the solver wrote, if anything. It is kept as an attribute.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> lp = seqopt.build(seqopt.examples.iid(), alpha=0.05, beta=0.05)
+    >>> try:
+    ...     seqopt.solve(lp, "policy", method="barrier")
+    ... except seqopt.SolverError as error:
+    ...     print(error.status)
+    unsupported
+    """
 
     def __init__(self, message: str, status: Status = "failed", log: str = "") -> None:
         super().__init__(message)
@@ -48,4 +103,19 @@ class UnsupportedError(SolverError, InputError):
 
 
 class SeqoptWarning(UserWarning):
-    """The answer stands, but something about it needs attention."""
+    """The answer stands, but something about it needs attention.
+
+    Examples
+    --------
+    This grid is too narrow for its test. A filter turns the warning into an error.
+
+    >>> import warnings
+    >>> import seqopt
+    >>> narrow = seqopt.Grid([-1, -0.5, 0, 0.5, 1])
+    >>> lp = seqopt.build(seqopt.examples.iid(), alpha=0.05, beta=0.05, grid=narrow)
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", seqopt.SeqoptWarning)
+    ...     seqopt.solve(lp).test
+    Traceback (most recent call last):
+    seqopt.base.errors.SeqoptWarning: The continuation region touches the edge of the grid, ...
+    """

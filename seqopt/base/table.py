@@ -16,7 +16,31 @@ _FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
 class Table:
-    """Rows as dictionaries. `table[0]` is a row and `table["alpha"]` a column."""
+    """Rows of results that print well and convert to other forms.
+
+    `table[0]` is the first row, and `table["name"]` is the column of that name.
+
+    Parameters
+    ----------
+    rows : iterable of mappings
+        Each maps column names to values. A missing, infinite or NaN value becomes None.
+
+    Attributes
+    ----------
+    rows : list of dict
+        The rows, each with every column.
+    columns : list of str
+        The columns' names, in order.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> table = seqopt.Table([{"n": 10, "alpha": 0.01}, {"n": 20, "alpha": 0.04}])
+    >>> table[0], table["alpha"]
+    ({'n': 10, 'alpha': 0.01}, [0.01, 0.04])
+    >>> table.to_csv().splitlines()
+    ['n,alpha', '10,0.01', '20,0.04']
+    """
 
     def __init__(self, rows: Iterable[Mapping[str, Any]]) -> None:
         given = list(rows)
@@ -52,13 +76,20 @@ class Table:
         return "<table>" + line("th", head) + "".join(line("td", row) for row in body) + "</table>"
 
     def to_markdown(self) -> str:
+        """Return the table as Markdown text, with its numbers as they are printed."""
         head, *body = self._cells()
         lines = [head, ["---"] * len(head), *body]
         escaped = ([html.escape(c, quote=False).replace("|", "\\|") for c in row] for row in lines)
         return "".join("| " + " | ".join(row) + " |\n" for row in escaped)
 
     def to_csv(self, path: PathLike | None = None) -> str:
-        """The table as CSV, also written to `path` if one is given."""
+        """Return the table as CSV. Text that a spreadsheet would run gets a leading apostrophe.
+
+        Parameters
+        ----------
+        path : str or Path, optional
+            A file to write it to as well.
+        """
         buffer = io.StringIO()
         writer = csv.writer(buffer, lineterminator="\n")
         writer.writerow(map(_inert, self.columns))
@@ -66,10 +97,17 @@ class Table:
         return _deliver(buffer.getvalue(), path)
 
     def to_json(self, path: PathLike | None = None) -> str:
-        """The table as a JSON list of rows, also written to `path` if one is given."""
+        """Return the table as JSON text, which holds a list of its rows.
+
+        Parameters
+        ----------
+        path : str or Path, optional
+            A file to write it to as well.
+        """
         return _deliver(json.dumps(self.rows, indent=2, allow_nan=False) + "\n", path)
 
     def to_dataframe(self) -> Any:
+        """Return the table as a pandas DataFrame. This needs pandas to be installed."""
         try:
             import pandas
         except ImportError:

@@ -25,10 +25,39 @@ def build(
     regularize: float = 0.0,
     progress: Progress = quiet,
 ) -> Any:
-    """A `ConcreteModel` with a block as `test`, an objective and a dual suffix.
+    """Write a design's linear program as a Pyomo model, to change, solve or export.
 
-    The block is a `SequentialTestBlock`, or for three or more hypotheses a `StoppingBlock`. The
-    arguments are those of `design`.
+    Parameters
+    ----------
+    model : Hypotheses or Kernel
+        The hypotheses, or a chain that stands for them. A kernel already has its `under`,
+        `horizon`, `looks` and `grid`, so leave those out.
+    alpha, beta, errors : optional
+        The error targets, as in `design`.
+    under, horizon, looks : optional
+        Whose run length counts, and when the test may stop, as in `design`.
+    grid : int, pair, Grid or Warp, optional
+        The points of the linear program, as in `discretize`.
+    regularize : float, default 0
+        The paper's c, as in `SequentialTestBlock`.
+    progress : callable, optional
+        It is called with (task, done, total) as the work goes on. `total` may be None.
+
+    Returns
+    -------
+    pyomo.environ.ConcreteModel
+        It has an `objective`, a `dual` suffix, and the block `test`. That is a
+        `SequentialTestBlock`, or for three or more hypotheses a `StoppingBlock`.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> lp = seqopt.build(seqopt.examples.iid(), alpha=0.05, beta=0.05)
+    >>> round(seqopt.solve(lp).objective, 2)  # the least mean run length
+    5.57
+    >>> lp.test.alpha = 0.01
+    >>> round(seqopt.solve(lp).diagnostics.alpha, 4)
+    0.01
     """
     targets = targets_of(model, alpha, beta, errors)
     if isinstance(model, Hypotheses) and len(targets) > 2:

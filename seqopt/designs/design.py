@@ -12,11 +12,38 @@ SHORT_ROWS = 13  # of the plan in a report
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
-    """`errors` and `run_length` are evaluated for `test`, to a relative `error` of about.
+    """What `design` returns: a test, and the figures that say how good it is.
 
-    `errors[i]` is the probability of a wrong decision under hypothesis i. `optimum` is the least
-    run length at the targets; only a deterministic test on discrete data, or an uncalibrated one,
-    differs from it. `solution` is the LP's, on its grid.
+    Print it to read its report.
+
+    Attributes
+    ----------
+    test : Test
+        The test, ready to run or to save.
+    errors : tuple of float
+        The test's probability of a wrong decision under each hypothesis.
+    run_length : float
+        Its mean number of observations, if the data follow the design's `under`.
+    error : float
+        An estimate of the relative numerical error in `errors` and `run_length`.
+    optimum : float
+        The best estimate of the least run length that any test has at the targets. `run_length`
+        can be longer, as for a deterministic test on discrete data; see `notes`.
+    multipliers : tuple of float
+        The paper's λ for each hypothesis: the observations saved per unit of error allowed.
+    solution : Solution
+        The solution of the linear program, on its grid, before the test was calibrated.
+    notes : list of str
+        Whatever else you should know about this design.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> best = seqopt.design(seqopt.examples.iid(), alpha=0.05, beta=0.05)
+    >>> round(best.alpha, 4), round(best.run_length, 2), round(best.lower_bound, 2)
+    (0.05, 5.57, 5.57)
+    >>> best.summary()["fixed_sample_size"]
+    11
     """
 
     test: Test
@@ -31,17 +58,17 @@ class Design:
 
     @property
     def alpha(self) -> float:
-        """P0(decide H1), for two hypotheses."""
+        """The probability that the test decides H1 when H0 holds, for two hypotheses."""
         return self._of_two("alpha")[0]
 
     @property
     def beta(self) -> float:
-        """P1(decide H0), for two hypotheses."""
+        """The probability that the test decides H0 when H1 holds, for two hypotheses."""
         return self._of_two("beta")[1]
 
     @property
     def least_favourable(self) -> float | None:
-        """With `under="worst"`, the parameter at which the mean run length is `run_length`."""
+        """The parameter at which runs are longest on average, or None unless `under="worst"`."""
         return self.test.figures.get("least_favourable")
 
     @property
@@ -59,11 +86,11 @@ class Design:
         return self.run_length / self.lower_bound - 1
 
     def summary(self) -> dict[str, Any]:
-        """The report's figures as plain data. One that cannot be had is None."""
+        """Return the report's figures as a dictionary. One that cannot be had is None."""
         return dict(self._summary)
 
     def report(self) -> str:
-        """Thresholds, errors, run lengths, multipliers and savings, as text."""
+        """Return the thresholds, errors, run lengths, multipliers and savings, as text."""
         figures = repr(listing(self._lines())).partition("\n")[2]
         return "\n\n".join([figures, *self._parts(), *self.notes])
 

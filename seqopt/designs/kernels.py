@@ -33,18 +33,34 @@ def discretize(
     alpha: float = 0.01,
     beta: float = 0.01,
 ) -> Kernel:
-    """The model as a finite chain.
+    """Turn two hypotheses into the finite Markov chain on which a linear program is posed.
+
+    A point of the chain is a value of the log-likelihood ratio (LLR), with the hypotheses' state
+    and the number of observations where those matter.
 
     Parameters
     ----------
     model : Hypotheses
-    under, horizon, looks
+        The two hypotheses.
+    under, horizon, looks : optional
         As in `design`. With looks, a step of the chain is a group of observations.
     grid : int, pair, Grid or Warp, optional
-        The LLR and state points. By default they are chosen from the model.
-    alpha, beta : float
-        The smallest errors that the grid must reach far enough for, and those of the fixed sample
-        that an inflation multiplies.
+        A count of LLR points, a pair of counts (LLR, state), or the points themselves in a `Grid`
+        or a `Warp`. By default they are chosen from the model.
+    alpha, beta : float, default 0.01
+        The smallest errors that the grid must reach far enough for. They also set the fixed
+        sample that the `inflation` of `Looks` multiplies.
+
+    Returns
+    -------
+    Kernel
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> kernel = seqopt.discretize(seqopt.examples.iid(), grid=101)
+    >>> kernel.H.shape
+    (101, 101)
     """
     grid = as_grid(grid)
     return _kernel(specify(model, alpha, beta, under, horizon, looks), under, grid)

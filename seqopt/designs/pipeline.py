@@ -81,37 +81,69 @@ def design(
     options: Mapping[str, Any] | None = None,
     progress: Progress = quiet,
 ) -> Design:
-    """The test with the least mean run length whose errors meet the targets.
+    """Find the test that meets the error targets with the fewest observations on average.
+
+    It solves a linear program (LP) on a grid, calibrates the LP's test so that its true errors
+    meet the targets, and then verifies the figures by other methods.
 
     Parameters
     ----------
     model : Hypotheses
-    alpha, beta : float
-        Targets for P0(decide H1) and P1(decide H0).
-    errors : float, or one for each hypothesis
-        In their place, and for three or more hypotheses: targets for P_i(any wrong decision).
-    under : "h0", "h1", weights (w0, w1), a process, a list of (weight, process), or "worst"
-        The measure whose run length is minimised. "worst" minimises the longest over the one
-        parameter in which the hypotheses differ. The default is "h0". Three or more hypotheses take
-        a name or one weight each, and count alike by default.
+        The hypotheses to tell apart.
+    alpha, beta : float, optional
+        The targets for the probability of deciding H1 when H0 holds, and H0 when H1 holds.
+    errors : float or list of float, optional
+        In their place, the target for a wrong decision under each hypothesis, or one for all.
+        Three or more hypotheses need this form.
+    under : str, weights, process, or list of (weight, process), optional
+        What the data follow when the mean run length is counted: "h0" (the default), "h1", a
+        mixture (w0, w1) of the two, or other processes. "worst" minimises the longest mean over
+        the one parameter in which the hypotheses differ. Three or more hypotheses take a name or
+        one weight each, and count alike by default.
     horizon : int, optional
         The observation by which the test must decide.
-    looks : list of n, or Looks, optional
-        When the test may stop. It must at the last n of a list.
-    solver, method, options
+    looks : list of int, or Looks, optional
+        The numbers of observations at which the test may stop; by default, all. It must decide at
+        the last look.
+    solver : str, default "auto"
         What solves the LP, as in `solve`.
     grid : int, pair, Grid or Warp, optional
-        The LP's grid. Calibration chooses its own.
-    calibrate : bool
+        The LP's grid, as in `discretize`. Calibration chooses its own.
+    calibrate : bool, default True
         If False, the LP's own test is returned, with the errors that it really has.
-    randomize : bool
-        Where the errors jump, as on discrete data, meet the targets exactly by drawing among rules.
-        Otherwise the errors are at most the targets.
-    regularize : float
-        The paper's c, which rewards ρ at every point of the LP.
+    randomize : bool, default False
+        On discrete data the errors move in jumps, and by default stay at or below the targets. If
+        True, each run draws one of a few rules, to meet the targets exactly and end sooner.
+    regularize : float, default 0
+        The paper's c, as in `SequentialTestBlock`.
+    method, options : optional
+        The solver's algorithm and its own settings, as in `solve`.
     time_limit : float, optional
-        Seconds for the whole design. It replaces the bound on arithmetic.
-    progress : function of (task, done, total)
+        The seconds allowed for the whole design. It replaces the built-in limit on arithmetic.
+    progress : callable, optional
+        It is called with (task, done, total) as the work goes on. `total` may be None.
+
+    Returns
+    -------
+    Design
+        The test, with its errors and its mean run length.
+
+    Raises
+    ------
+    InputError
+        If an argument is bad, or no test meets the targets by the horizon or the last look.
+    SolverError, AccuracyError
+        If time runs out, or no answer can be trusted.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> from scipy.stats import norm
+    >>> best = seqopt.design(seqopt.Hypotheses(norm(0, 1), norm(1, 1)), alpha=0.05, beta=0.05)
+    >>> round(best.run_length, 2)
+    5.57
+    >>> best.test.run([1.5, 2.5])
+    Outcome(decision='h1', n=2, llr=3.0)
     """
     request = checked_request(method, time_limit, options, progress)
     if solver != "auto":

@@ -19,22 +19,45 @@ from seqopt.stopping import Matrix, NamedProblem, TransitionOperator
 
 
 class Kernel:
-    """A model as a finite chain under the measure P whose run length counts.
+    """A model as a finite Markov chain. `discretize` makes one, or you can give its arrays.
+
+    The chain moves as the data do under the process whose run length counts. With f the density of
+    the data under that process, f0 and f1 are those under H0 and H1. `len` counts the points.
 
     Parameters
     ----------
     H : matrix
         `H[i, j]` is the probability of moving from point i to j. Mass that a row lacks leaves the
         grid and stops at no cost. A point with `H[i, i] = 1` must stop.
-    z0, z1 : arrays
+    z0, z1 : array
         The likelihood ratios f0/f and f1/f at each point.
     start : array
-        The row of the first observation.
-    state, n : arrays, optional
+        The probability that the first observation leads to each point.
+    state, n : array, optional
         Each point's state and number of observations, if the points differ in them.
 
-    `llr`, `state`, `n` and `clock` say where each point lies, and are None where they play no part.
-    A state of two numbers has two columns.
+    Attributes
+    ----------
+    z0, z1, start : array
+        As above.
+    llr : array
+        The log-likelihood ratio, log z1/z0, at each point.
+    state, n, clock : array or None
+        Where else each point lies, as in `Test.thresholds`, or None for what plays no part. A state
+        of two numbers has two columns.
+
+    Examples
+    --------
+    A coin shows heads with probability 1/4 or 3/4. A point is heads minus tails, from −5 to 5.
+
+    >>> import numpy as np
+    >>> import seqopt
+    >>> H = 0.25 * np.eye(11, k=1) + 0.75 * np.eye(11, k=-1)
+    >>> H[[0, -1]] = np.eye(11)[[0, -1]]  # the ends must stop
+    >>> kernel = seqopt.Kernel(H, z0=np.ones(11), z1=3.0 ** np.arange(-5, 6), start=H[5])
+    >>> lp = seqopt.build(kernel, alpha=0.1, beta=0.1)
+    >>> round(seqopt.solve(lp).objective, 3)  # tosses, until one side leads by two
+    3.2
     """
 
     llr: Array
@@ -133,7 +156,7 @@ class Kernel:
         return matrix
 
     def points(self) -> Table:
-        """Where each point lies. Row i belongs to `rho[i]`."""
+        """Return a `Table` of where each point lies. Row i belongs to `rho[i]`."""
         columns = {"point": np.arange(len(self))} | self.coordinates
         columns |= {"z0": self.z0, "z1": self.z1}
         rows = zip(*(values.tolist() for values in columns.values()), strict=True)

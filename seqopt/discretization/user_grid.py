@@ -14,7 +14,26 @@ from seqopt.base.tuning import MAX_LLR
 
 
 class Grid:
-    """LLR points and state points. Each is a count, the points themselves, or None to choose."""
+    """The points on which the linear program is posed.
+
+    On discrete data, LLR points that you give replace the exact values that the data can reach.
+
+    Parameters
+    ----------
+    llr : int or array, optional
+        The number of points for the log-likelihood ratio (LLR), at least 3, or the points
+        themselves in increasing order. By default they are chosen from the model.
+    states : int or array, optional
+        The same for a continuous state, with at least 2. For a state of two numbers, a count is
+        that along the grid's first side, and points serve for both numbers.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> grid = seqopt.Grid([-4, -2, 0, 2, 4])
+    >>> seqopt.discretize(seqopt.examples.iid(), grid=grid).llr.tolist()
+    [-4.0, -2.0, 0.0, 2.0, 4.0]
+    """
 
     def __init__(self, llr: Any = None, states: Any = None) -> None:
         self.llr, self.states = _axis("LLR", llr, 3), _axis("state", states, 2)
@@ -30,7 +49,26 @@ class Grid:
 
 @dataclass(frozen=True)
 class Warp:
-    """The paper's grid: `points` equally spaced values of t = 1 / (1 + z^−beta) inside (0, 1)."""
+    """The paper's grid, which is finest where the likelihood ratio z is near 1.
+
+    Its points are equally spaced values of t = 1 / (1 + z^−beta), strictly between 0 and 1.
+
+    Parameters
+    ----------
+    points : int, default 200
+        The number of points, at least 3.
+    beta : float, default 0.5
+        The exponent, which is no error target. A smaller one makes the grid wider and coarser.
+    states : int or array, optional
+        The points for a continuous state, as in `Grid`.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> kernel = seqopt.discretize(seqopt.examples.iid(), grid=seqopt.Warp(3, beta=1))
+    >>> kernel.llr.round(3).tolist()  # log z, for z = 1/3, 1 and 3
+    [-1.099, 0.0, 1.099]
+    """
 
     points: int = 200
     beta: float = 0.5

@@ -33,7 +33,10 @@ _TERMS_PER_ROW = 7  # a row's own objects take as much memory as this many terms
 
 
 class StoppingBlock(ScalarBlock):
-    """Optimal stopping on a finite chain, with any decisions, ways to go on and constraints.
+    """A Pyomo block for optimal stopping on a finite chain, with any actions and constraints.
+
+    The maximum of its `value` is the least expected cost at which every expected loss meets its
+    target. An infinite cost or loss forbids that action at that point.
 
     Parameters
     ----------
@@ -47,15 +50,33 @@ class StoppingBlock(ScalarBlock):
         What each decision adds to each constraint: a number, or one per point.
     targets : {constraint: number}
         The most that each expected loss may be.
-    first : number or {candidate: number}
+    first : number or {candidate: number}, default 1
         The cost of the first step. With 0 there is no such step, and `start` is where one begins.
     progress : callable, optional
+        It is called with (task, done, total) as the work goes on. `total` may be None.
 
-    An infinite cost or loss forbids that action at that point.
-
+    Notes
+    -----
     The components are `rho[i]`, `lam[constraint]`, the rows `stop[decision, i]` and
     `proceed[name, i]`, the mutable `target[constraint]`, and `value` to maximise. With candidates
     there are also `weight[candidate]`, and the row `total_weight` by which they sum to 1.
+
+    Examples
+    --------
+    This is a test of two hypotheses in which each observation costs 2.
+
+    >>> import pyomo.environ as pyo
+    >>> import seqopt
+    >>> chain = seqopt.discretize(seqopt.examples.iid(), alpha=0.05, beta=0.05)
+    >>> proceed = {"observe": (chain, 2)}
+    >>> stop = {"h1": {"alpha": chain.z0}, "h0": {"beta": chain.z1}}
+    >>> targets = {"alpha": 0.05, "beta": 0.05}
+    >>> lp = pyo.ConcreteModel()
+    >>> lp.plan = seqopt.StoppingBlock(chain.start, proceed, stop, targets, first=2)
+    >>> lp.objective = pyo.Objective(expr=lp.plan.value, sense=pyo.maximize)
+    >>> found = seqopt.solve(lp).diagnostics
+    >>> round(found.steps, 2), round(found.cost, 2)
+    (5.57, 11.15)
     """
 
     def __init__(
@@ -132,19 +153,37 @@ class StoppingBlock(ScalarBlock):
 
 
 class SequentialTestBlock(StoppingBlock):
-    """The paper's LP: two hypotheses, and one way to go on.
+    """The paper's linear program as a Pyomo block: two hypotheses, and one way to go on.
+
+    The maximum of its `value` is the least mean run length that meets the targets on the kernel.
 
     Parameters
     ----------
     kernel : Kernel
+        The chain, as `discretize` makes it.
     alpha, beta : float
-        The targets. They become mutable parameters of these names.
-    regularize : float
-        The paper's c (its last appendix). It rewards ρ at every point, so that none is left slack.
+        The error targets, as in `design`. They become mutable parameters of these names.
+    regularize : float, default 0
+        The paper's c (its last appendix), which must be below both targets. It rewards ρ, the cost
+        that remains from a point, at every point, so that a solver leaves none too low.
     progress : callable, optional
+        It is called with (task, done, total) as the work goes on. `total` may be None.
 
-    The components are `rho[i]`, `lam[0]`, `lam[1]`, the rows `accept_h1[i]`, `accept_h0[i]` and
-    `proceed[i]`, and `value` to maximise.
+    Notes
+    -----
+    The components are the variables `rho[i]`, `lam[0]` and `lam[1]`, the rows `accept_h1[i]`,
+    `accept_h0[i]` and `proceed[i]`, and `value` to maximise.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> import seqopt
+    >>> kernel = seqopt.discretize(seqopt.examples.iid(), alpha=0.05, beta=0.05)
+    >>> lp = pyo.ConcreteModel()
+    >>> lp.test = seqopt.SequentialTestBlock(kernel, alpha=0.05, beta=0.05)
+    >>> lp.objective = pyo.Objective(expr=lp.test.value, sense=pyo.maximize)
+    >>> round(seqopt.solve(lp).objective, 2)
+    5.57
     """
 
     def __init__(

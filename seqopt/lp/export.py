@@ -28,7 +28,27 @@ _RESERVED = re.compile(
 
 
 def export(lp: Any, path: PathLike, *, progress: Progress = quiet) -> None:
-    """Write a CPLEX LP or free MPS file, chosen by the suffix. No solver is needed."""
+    """Write a linear program to a file that other solvers read. No solver is needed.
+
+    Parameters
+    ----------
+    lp : Pyomo model
+        The linear program, such as one from `build`.
+    path : str or Path
+        The file. A name that ends in .lp gives the CPLEX LP format, and .mps gives free MPS. An
+        MPS file always minimises, so for a model that maximises its optimum has the opposite sign.
+    progress : callable, optional
+        It is called with (task, done, total) as the work goes on. `total` may be None.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> lp = seqopt.build(seqopt.examples.iid(), alpha=0.05, beta=0.05)
+    >>> seqopt.export(lp, "test.lp")
+    >>> with open("test.lp") as file:
+    ...     "test_rho(7)" in file.read()  # the name of lp.test.rho[7]
+    True
+    """
     suffix = export_path(path).suffix.lower()
     program = compile_model(lp, progress)
     taken = {"objective", "constant_one"}

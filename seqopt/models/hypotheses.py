@@ -35,14 +35,26 @@ _SUPPORTED = (
 
 
 class Hypotheses:
-    """H0: the data follow `h0`. H1: they follow `h1`. The LLR is log f1/f0.
+    """The rival descriptions of the data, among which a test decides. Also called the model.
+
+    A test of two hypotheses follows the log-likelihood ratio (LLR), log f1/f0, where f0 and f1 are
+    the densities of the data so far under each. A large LLR speaks for H1.
 
     Parameters
     ----------
-    h0, h1 : SciPy distributions or processes
+    h0, h1 : SciPy distribution or process
+        What the data follow under H0 and under H1. A distribution, such as `norm(0, 1)`, means
+        independent observations. A process, such as `AR1(0.5)`, may depend on the past.
     *others : SciPy distributions
-        H2, H3, …: one more of any kind, or up to eight in all from one exponential family. The data
-        must then be i.i.d.
+        H2, H3 and so on. There may be three hypotheses of any kind, or up to eight from a
+        one-parameter exponential family, such as normal means. None of them may depend on the past.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> from scipy.stats import bernoulli
+    >>> seqopt.Hypotheses(bernoulli(0.1), bernoulli(0.3))
+    Hypotheses(bernoulli(p=0.1), bernoulli(p=0.3))
     """
 
     def __init__(self, h0: Any, h1: Any, *others: Any) -> None:
@@ -72,10 +84,12 @@ class Hypotheses:
 
     @property
     def h0(self) -> Any:
+        """The distribution or process that was given for H0."""
         return self.sources[0].given_as()
 
     @property
     def h1(self) -> Any:
+        """The distribution or process that was given for H1."""
         return self.sources[1].given_as()
 
     def __getattr__(self, name: str) -> Any:

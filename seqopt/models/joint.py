@@ -24,17 +24,17 @@ _NORMAL, _MULTINOMIAL = type(stats.multivariate_normal(0)), type(stats.multinomi
 
 
 class Independent(Stateless):
-    """I.i.d. vectors with one value from each distribution, as in a two-arm trial.
+    """Independent vectors with one value from each distribution, as in a trial with two arms.
 
     Parameters
     ----------
     *components : SciPy distributions of one number, or Categorical
-        They are independent, and may be of different kinds.
+        The distribution of each value. The values are independent, and may be of different kinds.
 
     Examples
     --------
     >>> from scipy.stats import bernoulli
-    >>> from seqopt import Hypotheses, wald
+    >>> from seqopt import Hypotheses, Independent, wald
     >>> same = Independent(bernoulli(0.1), bernoulli(0.1))
     >>> better = Independent(bernoulli(0.05), bernoulli(0.5))
     >>> wald(Hypotheses(same, better), alpha=0.05, beta=0.05).run([(0, 1), (0, 1)]).decision

@@ -75,7 +75,7 @@ class Labelled(Law):
 
 
 class Categorical(Stateless):
-    """I.i.d. observations that are text labels.
+    """Independent observations that are text labels, such as "pass" and "fail".
 
     Parameters
     ----------
@@ -84,7 +84,7 @@ class Categorical(Stateless):
 
     Examples
     --------
-    >>> from seqopt import Hypotheses, wald
+    >>> from seqopt import Categorical, Hypotheses, wald
     >>> good, bad = Categorical({"ok": 0.9, "fail": 0.1}), Categorical({"ok": 0.5, "fail": 0.5})
     >>> wald(Hypotheses(good, bad), alpha=0.05, beta=0.05).run(["fail", "fail"]).decision
     'h1'

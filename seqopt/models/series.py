@@ -36,15 +36,19 @@ class AR(NormalProcess):
 
     Parameters
     ----------
-    coefficients : [a1] or [a1, a2]
-    sigma : float
-    x0 : float or pair
+    coefficients : list of float
+        Either [a1] or [a1, a2].
+    sigma : float, default 1
+        The standard deviation of the noise.
+    x0 : float or pair, default 0
         The observations before the first: one value for both, or the latest first.
 
     Examples
     --------
-    >>> AR([0.5, 0.25]).advance((1.0, 0.0), 2.0)
-    (2.0, 1.0)
+    >>> import seqopt
+    >>> process = seqopt.AR([0.5, 0.25], x0=(2, 4))
+    >>> float(process.given(process.start).mean())  # 0.5·2 + 0.25·4
+    2.0
     """
 
     def __init__(self, coefficients: Any, sigma: float = 1, x0: Any = 0) -> None:
@@ -73,7 +77,25 @@ class AR(NormalProcess):
 
 
 class ARCH1(NormalProcess):
-    """X_n = sqrt(omega + a·X_(n−1)²)·ε_n, with standard normal ε and X_0 = x0."""
+    """Normal noise that is wider after a large value: X_n = sqrt(omega + a·X_(n−1)²)·ε_n.
+
+    The ε are standard normal, and the state is the last observation.
+
+    Parameters
+    ----------
+    omega : float
+        The variance after an observation of 0. It must be positive.
+    a : float
+        The weight of the last observation's square. It must not be negative.
+    x0 : float, default 0
+        The observation before the first.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> float(seqopt.ARCH1(1, 0.75).given(2.0).var())  # 1 + 0.75·2²
+    4.0
+    """
 
     def __init__(self, omega: float, a: float, x0: float = 0) -> None:
         self.omega, self.a = checks.positive("omega", omega), _weight("a", a)
@@ -90,21 +112,27 @@ class ARCH1(NormalProcess):
 
 
 class GARCH(NormalProcess):
-    """X_n = sqrt(v_n)·ε_n, with standard normal ε and v_(n+1) = omega + a·X_n² + b·v_n.
+    """Normal noise whose variance has a memory: v_(n+1) = omega + a·X_n² + b·v_n.
 
-    Its state is v, the variance of the next observation.
+    X_n has mean 0 and variance v_n. The state is the variance of the next observation.
 
     Parameters
     ----------
-    omega, a, b : float
+    omega : float
+        The constant part of the variance. It must be positive.
+    a, b : float
+        The weights of the last observation's square and of its variance. Neither may be negative,
+        and `b` must be below 1.
     start : float, optional
         The first observation's variance. By default it is omega / (1 − b), as if all earlier
         observations had been 0.
 
     Examples
     --------
-    >>> GARCH(1, 0.25, 0.5).start
-    2.0
+    >>> import seqopt
+    >>> process = seqopt.GARCH(1, 0.25, 0.5)
+    >>> process.start, process.advance(process.start, 2.0)
+    (2.0, 3.0)
     """
 
     def __init__(self, omega: float, a: float, b: float, start: float | None = None) -> None:
@@ -136,17 +164,19 @@ class HiddenMarkov:
     Parameters
     ----------
     transitions : 2 × 2 matrix
-        `transitions[i][j]` is P(next = j | last = i).
-    emissions : two SciPy distributions
-    start : float
+        `transitions[i][j]` is the probability of moving from hidden state i to j.
+    emissions : list of two SciPy distributions
+        The observation's distribution in each hidden state. Both are discrete, or both continuous.
+    start : float, default 0
         The hidden state before the first observation, 0 or 1; or the probability that it is 1.
 
     Examples
     --------
+    >>> import seqopt
     >>> from scipy.stats import norm
-    >>> chain = HiddenMarkov([[0.9, 0.1], [0.2, 0.8]], [norm(0, 1), norm(2, 1)])
-    >>> round(float(chain.advance(chain.start, 1.0)), 6)
-    0.1
+    >>> chain = seqopt.HiddenMarkov([[0.9, 0.1], [0.2, 0.8]], [norm(0, 1), norm(2, 1)])
+    >>> round(float(chain.advance(chain.start, 3.0)), 2)  # the filter, after observing 3
+    0.86
     """
 
     def __init__(self, transitions: Any, emissions: Sequence[Any], start: float = 0) -> None:

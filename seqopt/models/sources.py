@@ -16,17 +16,56 @@ from seqopt.models.laws import Gaussian, Law, Switching, Transition
 
 @runtime_checkable
 class Process(Protocol):
-    """What a class of your own needs in order to serve as a hypothesis."""
+    """What a class of your own needs in order to serve as a hypothesis.
+
+    Give it `start`, `given` and `advance`. It needs no base class. Its state is all that it
+    remembers of the past observations.
+
+    Attributes
+    ----------
+    start : float or pair
+        The state before the first observation.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> from scipy.stats import norm
+    >>> class RandomWalk:
+    ...     start = 0.0
+    ...
+    ...     def given(self, state):
+    ...         return norm(state, 1)
+    ...
+    ...     def advance(self, state, x):
+    ...         return x
+    >>> model = seqopt.Hypotheses(norm(0, 1), RandomWalk())
+    >>> seqopt.wald(model, alpha=0.05, beta=0.05).run([1.0, 2.0, 3.0]).decision
+    'h1'
+    """
 
     @property
     def start(self) -> Any:
         """The state before the first observation: one real number, or a pair."""
 
     def given(self, state: Any) -> Any:
-        """The SciPy distribution of the next observation. Each number may be an array."""
+        """Return the SciPy distribution of the next observation.
+
+        Parameters
+        ----------
+        state : float or pair
+            The present state. Each number may be an array, so work element by element.
+        """
 
     def advance(self, state: Any, x: Any) -> Any:
-        """The state after observing `x`."""
+        """Return the state after an observation, without drawing any random number.
+
+        Parameters
+        ----------
+        state : float or pair
+            The state before the observation.
+        x : float
+            The observation.
+        """
 
 
 class Source:
@@ -81,7 +120,25 @@ class Iid(Stateless):
 
 
 class AR1(Source):
-    """X_n = a·X_(n−1) + sigma·ε_n, with standard normal ε and X_0 = x0."""
+    """An autoregression of order 1: X_n = a·X_(n−1) + sigma·ε_n, with standard normal ε.
+
+    Its state is the last observation.
+
+    Parameters
+    ----------
+    a : float
+        The weight of the last observation. 0 gives white noise, and 1 a random walk.
+    sigma : float, default 1
+        The standard deviation of the noise.
+    x0 : float, default 0
+        The observation before the first.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> float(seqopt.AR1(0.5).given(3.0).mean())  # of the observation that follows a 3
+    1.5
+    """
 
     def __init__(self, a: float, sigma: float = 1, x0: float = 0) -> None:
         self.a = checks.real("a", a)
@@ -133,7 +190,24 @@ class _Chain(Source):
 
 
 class MarkovChain(_Chain):
-    """An observed chain on states 0, 1, …; `transitions[i][j]` is P(next = j | last = i)."""
+    """A Markov chain whose states, numbered from 0, are the observations.
+
+    Parameters
+    ----------
+    transitions : square matrix
+        `transitions[i][j]` is the probability of moving from state i to j. Each row sums to 1.
+    start : int, default 0
+        The state before the first observation.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> fair = seqopt.MarkovChain([[0.5, 0.5], [0.5, 0.5]])
+    >>> sticky = seqopt.MarkovChain([[0.9, 0.1], [0.1, 0.9]])
+    >>> test = seqopt.wald(seqopt.Hypotheses(fair, sticky), alpha=0.05, beta=0.05)
+    >>> test.run([1, 0, 1, 0]).decision
+    'h0'
+    """
 
     def law(self, state: Any) -> Law:
         return Transition(self._logs, state)
@@ -146,7 +220,30 @@ class MarkovChain(_Chain):
 
 
 class MarkovSwitching(_Chain):
-    """An observed chain whose new state picks the distribution of y. Observes (y, state)."""
+    """A Markov chain whose new state picks the distribution of a number y.
+
+    Both are observed, as the pair (y, state). States are numbered from 0.
+
+    Parameters
+    ----------
+    transitions : square matrix
+        `transitions[i][j]` is the probability of moving from state i to j. Each row sums to 1.
+    emissions : list of SciPy distributions
+        The distribution of y in each state.
+    start : int, default 0
+        The state before the first observation.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> from scipy.stats import norm
+    >>> moves = [[0.8, 0.2], [0.2, 0.8]]
+    >>> noise = seqopt.MarkovSwitching(moves, [norm(0), norm(0)])
+    >>> signal = seqopt.MarkovSwitching(moves, [norm(0), norm(2)])
+    >>> test = seqopt.wald(seqopt.Hypotheses(noise, signal), alpha=0.05, beta=0.05)
+    >>> test.run([(0.3, 0), (2.1, 1), (1.9, 1)]).decision
+    'h1'
+    """
 
     paired = True
 

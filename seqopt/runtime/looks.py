@@ -20,23 +20,29 @@ _ROUNDING = 1e-9  # of a look that was computed, as 0.1 * 3 * 100 is
 
 @dataclass(frozen=True, kw_only=True)
 class Looks:
-    """Looks given by a pattern. The arguments combine with each other, and with a horizon.
+    """A pattern of looks. A look is a moment at which a test may stop.
+
+    The arguments combine with each other, and with a horizon.
 
     Parameters
     ----------
     every : int, optional
-        The observations from one look to the next.
+        The number of observations from one look to the next.
     first : int, optional
-        The first look, and so the least sample.
+        The observation at which the first look is taken, and so the smallest sample.
     count : int, optional
-        The number of looks. Without `every`, they cut the longest run into near-equal groups.
+        The number of looks. Without `every`, they cut the longest run into near-equal groups, so
+        they need `inflation` or a horizon.
     inflation : float, optional
-        The longest run, as a multiple of the best fixed sample. It is rounded down.
+        The longest run, as a multiple of the smallest fixed sample that meets the error targets.
+        It is rounded down.
 
     Examples
     --------
-    >>> Looks(first=12, every=5)  # 12, 17, 22, …
-    Looks(every=5, first=12)
+    >>> import seqopt
+    >>> looks = seqopt.Looks(first=12, every=5, count=3)
+    >>> seqopt.Test(seqopt.examples.iid(), -2, 2, looks=looks).looks
+    (12, 17, 22)
     """
 
     every: int | None = None

@@ -20,9 +20,24 @@ from seqopt.runtime.procedure import Drawn
 
 
 class Outcome(NamedTuple):
-    """`decision` is "h0", "h1", … or None; `n` observations gave `llr`.
+    """Where a run of a test stands, as a named tuple.
 
-    Among three or more hypotheses, `llr` holds the LLR of each against the likeliest.
+    Attributes
+    ----------
+    decision : str or None
+        "h0", "h1" and so on, or None if the test has not decided.
+    n : int
+        The number of observations taken.
+    llr : float or tuple
+        Their log-likelihood ratio (LLR). Among three or more hypotheses, it holds the LLR of each
+        against the likeliest.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> test = seqopt.wald(seqopt.examples.iid(), alpha=0.05, beta=0.05)
+    >>> test.run([1.5, 2.5, 2.0])  # two observations are enough
+    Outcome(decision='h1', n=2, llr=3.0)
     """
 
     decision: str | None
@@ -31,7 +46,31 @@ class Outcome(NamedTuple):
 
 
 class Monitor:
-    """Takes observations one at a time. Made by `Test.start` or `seqopt.resume`."""
+    """One run of a test, which takes observations as they arrive.
+
+    Get one from `Test.start`, or from `resume`.
+
+    Attributes
+    ----------
+    decision : str or None
+        "h0", "h1" and so on, or None if the test has not decided.
+    n : int
+        The number of observations taken.
+    llr : float or tuple
+        Their log-likelihood ratio, as in `Outcome`.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> test = seqopt.wald(seqopt.examples.iid(), alpha=0.05, beta=0.05)
+    >>> monitor = test.start()
+    >>> monitor.update(1.5)
+    Outcome(decision=None, n=1, llr=1.0)
+    >>> monitor.next_look
+    2
+    >>> monitor.update(2.5).decision
+    'h1'
+    """
 
     def __init__(self, drawn: Drawn[Any], figures: Mapping[str, Any], seed: Any = None) -> None:
         self._drawn, self._figures, self._last = drawn, figures, drawn.looks.last
@@ -54,6 +93,7 @@ class Monitor:
 
     @property
     def outcome(self) -> Outcome:
+        """The decision, n and log-likelihood ratio so far, as an `Outcome`."""
         return Outcome(self.decision, self.n, self.llr)
 
     @property
@@ -63,17 +103,36 @@ class Monitor:
         return None if ended else self._drawn.looks.after(self.n)
 
     def thresholds(self) -> Pair:
-        """The thresholds that the latest observation was held against: infinite between looks."""
+        """Return the (lower, upper) thresholds that the latest observation was held against.
+
+        They are infinite between looks. Only a test of two hypotheses has thresholds.
+        """
         raise NotImplementedError
 
     def update(self, x: Any) -> Outcome:
-        """Take one observation. A bad one raises and changes nothing."""
+        """Take one observation, and return the `Outcome` so far.
+
+        A bad observation, or one after the test has ended, raises `InputError` and changes nothing.
+
+        Parameters
+        ----------
+        x : number, label or vector
+            The next observation.
+        """
         raise NotImplementedError
 
     def update_total(self, n: int, total: float) -> Outcome:
-        """Take the number of observations so far and their total, in place of each observation.
+        """Take the total so far in place of each observation, and return the `Outcome`.
 
-        Every look needs its totals. Bad ones raise and change nothing.
+        This serves where n and the total decide the test, as for a proportion or a normal mean.
+        Every look needs its total. A bad one raises `InputError` and changes nothing.
+
+        Parameters
+        ----------
+        n : int
+            The number of observations since the run began.
+        total : float
+            The sum of all those observations.
         """
         if (look := self.next_look) is None:
             raise self._ended()
@@ -95,7 +154,13 @@ class Monitor:
         return self.outcome
 
     def run(self, observations: Iterable[Any]) -> Outcome:
-        """Take observations until the test or they end, and read no further."""
+        """Take observations until the test ends or they do, and return the `Outcome`.
+
+        Parameters
+        ----------
+        observations : iterable
+            The next observations, in order. Reading stops when the test ends.
+        """
         if isinstance(observations, str | bytes | Mapping | Set) or not np.iterable(observations):
             raise InputError(
                 f"Expected observations in order, such as a list, not {shown(observations)}."
@@ -117,7 +182,13 @@ class Monitor:
         return self.outcome
 
     def save(self, path: PathLike) -> None:
-        """Write the test and this run's position, for `seqopt.resume`."""
+        """Write the test and this run's position as JSON, for `seqopt.resume`.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file, which is written whole or not at all.
+        """
         position = {
             "decision": self.decision,
             "n": self.n,

@@ -29,31 +29,39 @@ if TYPE_CHECKING:
 
 
 class Test:
-    """Observe while the LLR stays between two thresholds.
+    """A sequential test, which takes observations until it can decide.
 
-    `design`, `wald` and `load` make tests. This makes one from a plan of your own.
+    A test of two hypotheses goes on while the log-likelihood ratio (LLR) stays between two
+    thresholds. `design`, `wald` and `load` make tests. Call this class for a plan of your own.
 
     Parameters
     ----------
     hypotheses : Hypotheses
-    lower, upper : numbers or arrays
+        The two hypotheses.
+    lower, upper : float or array
         One pair of thresholds for all looks, or one for each. -inf and inf mean never.
     states : array, optional
-        The states at which thresholds hold, along their last axis.
-    looks : list of n, or Looks, optional
-        When the test may stop. A run that is still open at the last look is undecided.
-    scale : "llr", "total" or "z"
-        What the thresholds bound. On any scale, a look stops the test where the value is at most
-        `lower` or at least `upper`.
+        For thresholds that vary with the hypotheses' state: the states, in increasing order, to
+        which the last axis of `lower` and `upper` belongs.
+    looks : list of int, or Looks, optional
+        The numbers of observations at which the test may stop; by default, all. A run that is
+        still open at the last look is undecided.
+    scale : {"llr", "total", "z"}, default "llr"
+        What the thresholds bound: the LLR, the sum of the observations, or its z score under H0.
+        A look stops the test where that value is at most `lower` or at least `upper`.
 
     Examples
     --------
+    Simon's plan gives up if at most 3 of 13 patients respond, and succeeds if 13 of 43 do.
+
+    >>> import seqopt
     >>> from scipy.stats import bernoulli
-    >>> from seqopt import Hypotheses
-    >>> model = Hypotheses(bernoulli(0.2), bernoulli(0.4))
-    >>> simon = Test(model, [3, 12], [float("inf"), 13], looks=[13, 43], scale="total")
+    >>> model = seqopt.Hypotheses(bernoulli(0.2), bernoulli(0.4))
+    >>> simon = seqopt.Test(model, [3, 12], [float("inf"), 13], looks=[13, 43], scale="total")
     >>> simon.start().update_total(13, 3).decision
     'h0'
+    >>> round(simon.table()["alpha_spent"][-1], 4)
+    0.0496
     """
 
     __test__ = False  # not a pytest class
@@ -101,6 +109,7 @@ class Test:
 
     @property
     def hypotheses(self) -> Hypotheses:
+        """The `Hypotheses` among which the test decides."""
         return self.drawn.hypotheses
 
     @property
@@ -124,10 +133,20 @@ class Test:
         return self.drawn.randomized
 
     def thresholds(self, state: Any = None, n: Any = None, *, clock: Any = None) -> tuple[Any, Any]:
-        """(lower, upper) for the LLR after observation `n`, which led to `state`.
+        """Return the (lower, upper) thresholds of the LLR, for a test of two hypotheses.
 
-        Arguments may be arrays, and a state of two numbers is a tuple. Between looks the thresholds
-        are infinite. A test that draws among rules gives its likeliest rule's.
+        Give each argument that they depend on; any may be an array. Between looks they are
+        infinite. A test that draws among rules gives those of its likeliest rule.
+
+        Parameters
+        ----------
+        state : float or tuple, optional
+            The hypotheses' state after the observation. A state of two numbers is a tuple.
+        n : int, optional
+            The number of observations so far.
+        clock : float, optional
+            The second statistic that some tests keep, if they were designed `under` a process that
+            is neither hypothesis. A monitor tracks it for you.
         """
         rule, looks = self.procedure.rules[0], self.procedure.looks
         model, given = self.procedure.model, {}
@@ -159,7 +178,9 @@ class Test:
         return lower, upper
 
     def table(self, last: int | None = None) -> "Plan":
-        """The plan look by look: its bounds, and the chances of stopping under each hypothesis.
+        """Return a `Table` of the test's bounds and its chances of stopping, look by look.
+
+        The table's `notes` say how to run the test from it by hand.
 
         Parameters
         ----------
@@ -171,15 +192,36 @@ class Test:
         return table_of(self.drawn, last)
 
     def start(self, seed: Any = None) -> Monitor:
-        """A monitor that takes observations one at a time."""
+        """Begin a run, and return the `Monitor` that takes its observations one at a time.
+
+        Parameters
+        ----------
+        seed : int or numpy.random.Generator, optional
+            It fixes the draw of a `randomized` test. Other tests do not use it.
+        """
         return _monitor(self.drawn, self.recorded, seed)
 
     def run(self, observations: Iterable[Any], seed: Any = None) -> Outcome:
-        """Run on any iterable, reading no further than the decision."""
+        """Run the test on data, and return the `Outcome`.
+
+        Parameters
+        ----------
+        observations : iterable
+            The observations, in order. Reading stops when the test ends. If they run out
+            first, the decision is None.
+        seed : int or numpy.random.Generator, optional
+            It fixes the draw of a `randomized` test. Other tests do not use it.
+        """
         return self.start(seed).run(observations)
 
     def save(self, path: PathLike) -> None:
-        """Write the test as JSON, whole or not at all."""
+        """Write the test as JSON, for `seqopt.load`.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file, which is written whole or not at all.
+        """
         storage.write(path, self.drawn, self.recorded)
 
     def outline(self) -> str:
@@ -212,7 +254,30 @@ def as_test(test: Any) -> Test:
 
 
 def wald(model: Hypotheses, *, alpha: float, beta: float) -> Test:
-    """The test with Wald's thresholds, log(β / (1 − α)) and log((1 − β) / α)."""
+    """Make Wald's sequential probability ratio test, the classic rival of a design.
+
+    Its thresholds on the log-likelihood ratio are log(β / (1 − α)) and log((1 − β) / α). They are
+    approximations: the true errors are usually below the targets, and the test longer than needed.
+
+    Parameters
+    ----------
+    model : Hypotheses
+        The two hypotheses.
+    alpha, beta : float
+        The targets for the probability of deciding H1 when H0 holds, and H0 when H1 holds. Their
+        sum must be below 1.
+
+    Returns
+    -------
+    Test
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> test = seqopt.wald(seqopt.examples.iid(), alpha=0.05, beta=0.05)
+    >>> [round(threshold, 3) for threshold in test.thresholds()]  # ±log 19
+    [-2.944, 2.944]
+    """
     alpha, beta = checks.targets(alpha, beta)
     if alpha + beta >= 1:
         raise InputError("Wald's thresholds cross unless alpha + beta < 1. Lower the targets.")
@@ -223,13 +288,58 @@ def wald(model: Hypotheses, *, alpha: float, beta: float) -> Test:
 
 
 def load(path: PathLike, hypotheses: Hypotheses | None = None, *, under: Any = None) -> Test:
-    """Read a saved test. Processes of your own, which no file can hold, must be passed again."""
+    """Read a test that `Test.save` wrote.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file.
+    hypotheses : Hypotheses, optional
+        The test's hypotheses. Pass them if they have a class of your own, which no file can hold.
+    under : process, optional
+        Likewise, the process of your own under which the test was designed.
+
+    Returns
+    -------
+    Test
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> test = seqopt.wald(seqopt.examples.iid(), alpha=0.05, beta=0.05)
+    >>> test.save("test.json")
+    >>> seqopt.load("test.json").thresholds() == test.thresholds()
+    True
+    """
     procedure, figures, _ = storage.read(path, hypotheses, under)
     return Test.from_procedure(procedure, figures)
 
 
 def resume(path: PathLike, hypotheses: Hypotheses | None = None, *, under: Any = None) -> Monitor:
-    """Read a saved monitor, which goes on where it stopped."""
+    """Read a run that `Monitor.save` wrote, so that it can go on where it stopped.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file.
+    hypotheses, under : optional
+        As in `load`, they are needed only for classes of your own.
+
+    Returns
+    -------
+    Monitor
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> test = seqopt.wald(seqopt.examples.iid(), alpha=0.05, beta=0.05)
+    >>> monitor = test.start()
+    >>> monitor.update(1.5).n
+    1
+    >>> monitor.save("run.json")
+    >>> seqopt.resume("run.json").update(2.5)
+    Outcome(decision='h1', n=2, llr=3.0)
+    """
     procedure, figures, position = storage.read(path, hypotheses, under)
     if position is None:
         raise InputError(f"{path} holds a test but no run. Use seqopt.load(path).start().")

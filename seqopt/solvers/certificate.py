@@ -20,7 +20,27 @@ _OUT_OF_REACH = 1e6
 
 @dataclass(frozen=True)
 class Certificate:
-    """Relative residuals. An answer is optimal if all three vanish; one alone proves nothing."""
+    """How far a linear program's answer is from optimal, by seqopt's own check.
+
+    Each figure is relative. An answer is optimal if all three vanish; one alone proves nothing.
+
+    Attributes
+    ----------
+    primal_residual : float
+        How far the variables' values break the constraints.
+    dual_residual : float
+        How far the duals, which are the constraints' prices, break their own conditions.
+    gap : float
+        The difference between the objective and the bound that the duals give.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> lp = seqopt.build(seqopt.examples.iid(), alpha=0.05, beta=0.05)
+    >>> certificate = seqopt.solve(lp).certificate
+    >>> certificate.passed, certificate.gap < 1e-6
+    (True, True)
+    """
 
     primal_residual: float
     dual_residual: float
@@ -28,11 +48,13 @@ class Certificate:
 
     @property
     def worst(self) -> float:
+        """The largest of the three figures, or infinity if one is NaN."""
         worst = np.max([self.primal_residual, self.dual_residual, self.gap])
         return float(np.nan_to_num(worst, nan=np.inf))
 
     @property
     def passed(self) -> bool:
+        """Whether all three figures are at most 2e-7."""
         return self.worst <= TOLERANCE
 
     def __str__(self) -> str:
@@ -43,7 +65,28 @@ class Certificate:
 
 
 def certify(lp: Any) -> Certificate:
-    """Check the values and duals that a model holds now, whichever solver put them there."""
+    """Check the values and duals that a model holds now, whichever solver put them there.
+
+    Parameters
+    ----------
+    lp : Pyomo model
+        A solved linear program, with its duals in a suffix named `dual`.
+
+    Returns
+    -------
+    Certificate
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> lp = seqopt.build(seqopt.examples.iid(), alpha=0.05, beta=0.05)
+    >>> solution = seqopt.solve(lp)
+    >>> seqopt.certify(lp).passed
+    True
+    >>> lp.test.lam[0].value *= 2  # spoil the answer
+    >>> seqopt.certify(lp).passed
+    False
+    """
     program = compile_model(lp)
     x = np.array([variable.value for variable in program.variables], dtype=float)
     if np.isnan(x).all() or not getattr(lp, "dual", None):

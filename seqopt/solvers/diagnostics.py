@@ -27,13 +27,40 @@ EDGE_WARNING = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnostics:
-    """`achieved` is the target wherever a price is positive. It checks the solver, not the grid.
+    """What a solved block's policy does, as its duals tell it.
 
-    `cost` is the expected cost, or the worst of the candidates' `costs`. `steps` counts steps, and
-    `run_length` observations, of which a kernel's step may take several. `actions` holds the
-    likeliest action at each point, or the cheapest where no run comes. `edge_mass` is the share of
-    an error budget that is spent at an end of the grid where the test would rather go on.
-    `bellman_slack` is how far the solver left ρ below its true value.
+    The duals are the expected visits to each point, by action. An action is a decision or a way to
+    go on. All figures hold on the block's own chain, so they check the solver, not the grid.
+
+    Attributes
+    ----------
+    cost : float
+        The expected cost, or the worst of the candidates' `costs`.
+    steps, run_length : float
+        The expected number of steps, and of observations, of which a step may take several.
+    achieved : dict
+        Each constraint's expected loss. It equals the target wherever the price is positive.
+    prices : dict
+        Each constraint's λ: the cost saved per unit of loss allowed.
+    costs, weights : dict
+        In a worst-case problem, each candidate's expected cost and its weight. Otherwise empty.
+    edge_mass : float
+        The share of a target that is spent at an end of the grid where the test would rather go
+        on. Above 0.005, widen the grid.
+    bellman_slack : float
+        How far the solver left ρ below its true value, relative to ρ plus a step's cost.
+    warnings : list of str
+        What is doubtful about the figures, and what to change.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> lp = seqopt.build(seqopt.examples.iid(), alpha=0.05, beta=0.05)
+    >>> found = seqopt.solve(lp).diagnostics
+    >>> round(found.alpha, 4), round(found.run_length, 2)
+    (0.05, 5.57)
+    >>> round(float(found.accept_h0.sum()), 2)  # the chance of deciding for H0, under H0
+    0.95
     """
 
     cost: float
@@ -55,6 +82,7 @@ class Diagnostics:
 
     @property
     def multipliers(self) -> tuple[float, ...]:
+        """The `prices` as a tuple. For two hypotheses, that of α comes first."""
         return tuple(self.prices.values())
 
     @property
@@ -64,6 +92,7 @@ class Diagnostics:
 
     @property
     def visits(self) -> Array:
+        """The expected number of visits to each point."""
         return self.duals.sum(axis=0)
 
     @property
@@ -73,10 +102,12 @@ class Diagnostics:
 
     @property
     def actions(self) -> Array:
+        """The likeliest action at each point, or the cheapest where no run comes."""
         return np.fromiter(self.posed.problem.actions, object)[self.choice]
 
     @property
     def proceed(self) -> Array:
+        """The expected visits to each point that go on, in any way."""
         return self.duals[: len(self.posed.problem.ways)].sum(axis=0)
 
     @property
@@ -86,31 +117,36 @@ class Diagnostics:
 
     @property
     def randomized(self) -> Array:
-        """The points at which the LP's test tosses a coin."""
+        """The positions in `points` at which the policy tosses a coin."""
         visits = self.visits
         mixed = self.duals.max(axis=0) < (1 - tuning.LEAST_SHARE) * visits
         return np.flatnonzero(mixed & (visits * self.posed.units > tuning.LEAST_VISITS))
 
     @property
     def kernel(self) -> Kernel:
+        """The block's `Kernel`. A block without one raises `InputError`."""
         if (kernel := self.posed.kernel or self.posed.source) is None:
             raise InputError("This block has no kernel. Its points are diagnostics.points.")
         return kernel
 
     @property
     def alpha(self) -> float:
+        """The probability of deciding H1 when H0 holds, for a block of two hypotheses."""
         return self._of_two("alpha", list(self.achieved.values()), 0)
 
     @property
     def beta(self) -> float:
+        """The probability of deciding H0 when H1 holds, for a block of two hypotheses."""
         return self._of_two("beta", list(self.achieved.values()), 1)
 
     @property
     def accept_h1(self) -> Array:
+        """The expected visits to each point that decide H1, for a block of two hypotheses."""
         return self._of_two("accept_h1", self.duals, len(self.posed.problem.ways))
 
     @property
     def accept_h0(self) -> Array:
+        """The expected visits to each point that decide H0, for a block of two hypotheses."""
         return self._of_two("accept_h0", self.duals, len(self.posed.problem.ways) + 1)
 
     def _of_two(self, name: str, values: Any, index: int) -> Any:
@@ -123,7 +159,7 @@ class Diagnostics:
         return values[index]
 
     def table(self) -> Table:
-        """Each point with its position, its visits by action, and its action."""
+        """Return a `Table` of each point's position, its visits by action, and its action."""
         kernel = self.posed.kernel or self.posed.source
         places: Any = [{}] * len(self.choice) if kernel is None else kernel.points()
         columns = {"point": self.points}
@@ -184,6 +220,7 @@ class Diagnostics:
         return figures
 
     def report(self) -> str:
+        """Return the main figures and the warnings, as text."""
         return repr(listing(self.as_dict())).partition("\n")[2]
 
     __repr__ = report

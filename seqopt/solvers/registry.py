@@ -31,7 +31,20 @@ BACKENDS = {backend.name: backend for backend in (Highs(), Glpk(), Cbc(), Gurobi
 
 
 def available_solvers() -> list[str]:
-    """The names of seqopt's own back ends that are installed."""
+    """List those of seqopt's own solvers that are installed.
+
+    Returns
+    -------
+    list of str
+        Names that `solve` and `design` take. "highs" and "policy" come with seqopt, and "glpk",
+        "cbc" and "gurobi" are installed apart.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> "highs" in seqopt.available_solvers()
+    True
+    """
     return [name for name, backend in BACKENDS.items() if backend.version()]
 
 

@@ -55,10 +55,41 @@ def solve(
     options: Mapping[str, Any] | None = None,
     progress: Progress = quiet,
 ) -> Solution:
-    """Solve a Pyomo LP, certify the answer, and load its values and duals into the model.
+    """Solve a linear program, check the answer, and load its values and duals into the model.
 
-    `method` is "primal", "dual" or "barrier". `time_limit` is in seconds of wall time, retries
-    included. `options` go to the solver as they are.
+    Parameters
+    ----------
+    lp : Pyomo model
+        The linear program, such as one from `build`. Duals are loaded if it has a `dual` suffix.
+    solver : str, default "highs"
+        One of `available_solvers()`, or another LP solver that Pyomo knows. "policy" is seqopt's
+        own, for one large block. "auto" takes "highs", or "policy" where that fits and the model
+        is large or "highs" fails.
+    method : {"primal", "dual", "barrier"}, optional
+        The solver's algorithm. Not every solver has each.
+    time_limit : float, optional
+        The seconds of wall time allowed, retries included.
+    options : mapping, optional
+        The solver's own settings, which go to it as they are.
+    progress : callable, optional
+        It is called with (task, done, total) as the work goes on. `total` may be None.
+
+    Returns
+    -------
+    Solution
+
+    Raises
+    ------
+    SolverError
+        If there is no optimum that passes the check. Its `status` says why.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> lp = seqopt.build(seqopt.examples.iid(), alpha=0.05, beta=0.05)
+    >>> solution = seqopt.solve(lp, "highs", method="dual")
+    >>> round(solution.objective, 2), solution.certificate.passed
+    (5.57, True)
     """
     request = checked_request(method, time_limit, options, progress)
     with budget(math.inf, request.remaining):

@@ -38,10 +38,12 @@ class BlockSolution:
 
     @property
     def multipliers(self) -> tuple[float, ...]:
+        """The λ of each constraint: the cost saved per unit of loss allowed."""
         return self.diagnostics.multipliers
 
     @property
     def kernel(self) -> Kernel:
+        """The block's `Kernel`. A block without one raises `InputError`."""
         return self.diagnostics.kernel
 
     @property
@@ -53,7 +55,13 @@ class BlockSolution:
         return self._test(None)
 
     def test_for(self, hypotheses: Hypotheses) -> Test:
-        """The test of a hand-made kernel or block, which knows no densities of its own."""
+        """Return the test of a hand-made kernel or block, in a form that can run on data.
+
+        Parameters
+        ----------
+        hypotheses : Hypotheses
+            The two hypotheses that the chain stands for. They supply the densities that it lacks.
+        """
         return self._test(as_pair(hypotheses, "test_for"))
 
     def _test(self, model: Hypotheses | None) -> Test:
@@ -90,9 +98,41 @@ class BlockSolution:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
-    """`multipliers`, `rho`, `diagnostics` and `test` are those of the only block, or of `test`.
+    """What `solve` returns: an optimum that has passed seqopt's own check.
 
-    `timings` are the seconds for handing over, solving and checking. `notes` tell of retries.
+    `multipliers`, `rho`, `diagnostics`, `kernel`, `test` and `test_for` are those of the model's
+    only block, or of its block named "test". Each of `blocks` has them too.
+
+    Attributes
+    ----------
+    objective : float
+        The optimum. For a model from `build`, it is the least mean run length on the grid.
+    status : str
+        Always "optimal", since any other end raises `SolverError`.
+    solver, version : str
+        The solver that gave the answer, and its version.
+    method : str or None
+        The algorithm that ran, if one was asked for.
+    iterations : int or None
+        The solver's count of iterations, if it gives one.
+    timings : dict
+        The seconds for "handover", "solve" and "check"; in a design, also for "build".
+    certificate : Certificate
+        The result of the check.
+    blocks : dict
+        Each stopping block's part of the solution, by the block's name.
+    notes : list of str
+        What had to be tried again, or done otherwise than was asked.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> lp = seqopt.build(seqopt.examples.iid(), alpha=0.05, beta=0.05)
+    >>> solution = seqopt.solve(lp)
+    >>> solution.solver, round(solution.objective, 2)
+    ('highs', 5.57)
+    >>> [round(threshold, 1) for threshold in solution.test.thresholds()]
+    [-2.4, 2.4]
     """
 
     objective: float
@@ -118,25 +158,40 @@ class Solution:
 
     @property
     def multipliers(self) -> tuple[float, ...]:
+        """The λ of each constraint: the cost saved per unit of loss allowed."""
         return self.main.multipliers
 
     @property
     def rho(self) -> Array:
+        """The paper's ρ: the least expected cost from each point on, with losses priced at λ."""
         return self.main.rho
 
     @property
     def diagnostics(self) -> Diagnostics:
+        """The `Diagnostics`, which tell what the optimal policy does."""
         return self.main.diagnostics
 
     @property
     def kernel(self) -> Kernel:
+        """The block's `Kernel`. A block without one raises `InputError`."""
         return self.main.kernel
 
     @property
     def test(self) -> Test:
+        """The LP's own `Test`, whose errors are only as near the targets as the grid is fine.
+
+        It raises an error if thresholds on the log-likelihood ratio cannot express the policy.
+        """
         return self.main.test
 
     def test_for(self, hypotheses: Hypotheses) -> Test:
+        """Return the test of a hand-made kernel or block, in a form that can run on data.
+
+        Parameters
+        ----------
+        hypotheses : Hypotheses
+            The two hypotheses that the chain stands for. They supply the densities that it lacks.
+        """
         return self.main.test_for(hypotheses)
 
     def __repr__(self) -> str:

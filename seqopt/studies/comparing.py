@@ -39,11 +39,40 @@ def compare(
     time_limit: float | None = None,
     progress: Progress = quiet,
 ) -> Table:
-    """One row for each model × grid × solver × method. A failure is a row, not an error.
+    """Solve the same linear programs with several solvers. A failure is a row, not an error.
 
-    A model may be hypotheses, an example's name, a kernel or a Pyomo model; a mapping labels
-    them. `distance` is relative to the objective with the smallest residuals for that LP.
-    `time_limit` is for each row, its discretisation included. Targets default to 0.05.
+    Parameters
+    ----------
+    models : model, list of models, or mapping from labels to models
+        A model is a `Hypotheses`, the name of one of `examples`, a `Kernel` or a Pyomo model. A
+        Pyomo model is solved as it stands, whatever the targets, grids and looks.
+    alpha, beta, errors : optional
+        The error targets, as in `design`. Each is 0.05 by default.
+    grids : list, optional
+        The grids, each as in `discretize`. A pair of counts goes inside the list: `[(71, 71)]`.
+    solvers : str or list of str, optional
+        The solvers, as in `solve`. By default, all of seqopt's own, installed or not.
+    methods : str or list of str, optional
+        The algorithms, as in `solve`.
+    under, horizon, looks : optional
+        Whose run length counts, and when the test may stop, as in `design`.
+    time_limit : float, optional
+        The seconds allowed for each row, its discretisation included.
+    progress : callable, optional
+        It is called with (task, done, total) as the work goes on. `total` may be None.
+
+    Returns
+    -------
+    Table
+        One row for each model, grid, solver and method, with its `status`, `objective`, residuals
+        and seconds. `distance` is relative to the objective with the smallest residuals.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> table = seqopt.compare("iid", solvers=["highs", "policy"])
+    >>> [(row["solver"], round(row["objective"], 2)) for row in table]
+    [('highs', 5.57), ('policy', 5.57)]
     """
     solvers = list(BACKENDS) if solvers is None else several("solvers", solvers)
     runs = list(itertools.product(solvers, several("methods", methods)))

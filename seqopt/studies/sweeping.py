@@ -109,12 +109,42 @@ def sweep(
     out: PathLike | None = None,
     progress: Progress = quiet,
 ) -> Table:
-    """Design a test for each model × target × solver. A failure is a row, not an error.
+    """Design a test for each model, target and solver. A failure is a row, not an error.
 
-    `targets` lists numbers, which hold for every error, or sets of one for each hypothesis;
-    `errors` is a single such target. Without an `executor`, `workers` local processes do
-    the work; 1 means this process. `out` is a CSV file that is kept up to date, and a sweep
-    that finds it there skips the cases that it has already solved.
+    Parameters
+    ----------
+    models : model, list of models, or mapping from labels to models
+        A model is a `Hypotheses`, or the name of one of `examples`.
+    targets : list, optional
+        The error targets to try. Each is one number for all errors, or has one for each
+        hypothesis, such as (alpha, beta).
+    errors : float or list of float, optional
+        In place of `targets`, a single such target.
+    solvers : str or list of str, default "auto"
+        The solvers, as in `solve`.
+    under, horizon, looks, randomize, time_limit : optional
+        They hold for each design, as in `design`.
+    executor : concurrent.futures.Executor, optional
+        What runs the designs, such as a Dask client's `get_executor()`.
+    workers : int, optional
+        Without an executor, the number of local processes; by default one for each core. With 1,
+        this process does the work.
+    out : str or Path, optional
+        A CSV file that is kept up to date. A sweep that finds it skips the cases solved there.
+    progress : callable, optional
+        It is called with (task, done, total) as the work goes on. `total` may be None.
+
+    Returns
+    -------
+    Table
+        One row for each design, with its `status`, errors, `run_length` and multipliers.
+
+    Examples
+    --------
+    >>> import seqopt
+    >>> table = seqopt.sweep("iid", targets=[0.1, 0.05], workers=1)
+    >>> [round(length, 2) for length in table["run_length"]]
+    [3.78, 5.57]
     """
     if executor is not None and not isinstance(executor, Executor):
         raise InputError(
