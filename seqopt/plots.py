@@ -11,6 +11,7 @@ from seqopt.base.checks import Array, real, shown, whole
 from seqopt.base.errors import InputError
 from seqopt.base.table import Table
 from seqopt.models.hypotheses import MAX_HYPOTHESES
+from seqopt.models.laws import ROUNDING
 from seqopt.models.pairs import is_pair, numbers_of, shown_state, state_of
 from seqopt.models.totals import Total
 from seqopt.region_plots import draw_intervals, draw_plane, in_plane
@@ -176,8 +177,8 @@ def _across_pairs(rule: Rule) -> list[tuple[str, Array, dict[str, Any]]]:
             )
         ]
     seconds = np.unique(np.quantile(rule.states.imag, _SECONDS, method="nearest"))
-    for second in seconds:
-        states = rule.states[rule.states.imag == second]
+    for second in seconds * (np.abs(seconds) > ROUNDING * np.abs(seconds).max()):
+        states = rule.states[np.isclose(rule.states.imag, second, 0, ROUNDING * np.ptp(seconds))]
         if plane is not None and len(np.unique(rule.states.real)) > len(plane.u):
             states = state_of([np.unique(rule.states.real), second])
             u, v = plane.chart.place(states)
