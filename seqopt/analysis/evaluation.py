@@ -157,7 +157,7 @@ def operating_characteristic(
     -------
     Table
         One row for each value, with the `parameter`, `accept_h0`, `accept_h1` and so on, the
-        `run_length` and the `error`, as in `Evaluation`.
+        `run_length` and the `error`, as in `Evaluation`. An infinite run length is None.
 
     Examples
     --------

@@ -14,7 +14,8 @@ SHORT_ROWS = 13  # of the plan in a report
 class Design:
     """What `design` returns: a test, and the figures that say how good it is.
 
-    Print it to read its report.
+    Print it to read its report. `alpha`, `beta`, `lower_bound`, `gap` and `least_favourable` are
+    properties, with their own descriptions.
 
     Attributes
     ----------

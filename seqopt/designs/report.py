@@ -30,6 +30,8 @@ _LONG_NAME = 24  # characters, past which a list of processes would push the fig
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PairDesign(Design):
+    """A design for two hypotheses. `help(seqopt.Design)` describes its members."""
+
     _wanted: Specification
     _near: Start
     _calibrated: bool
@@ -37,6 +39,7 @@ class PairDesign(Design):
 
     @cached_property
     def lower_bound(self) -> float:
+        """A run length that no test within the targets can beat; see `Design.lower_bound`."""
         if self._calibrated:
             return lower_bound(self._wanted, self._near, self.optimum, self.error)
         own = replace(self._wanted, targets=(self.alpha, self.beta))

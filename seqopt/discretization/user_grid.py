@@ -16,7 +16,7 @@ from seqopt.base.tuning import MAX_LLR
 class Grid:
     """The points on which the linear program is posed.
 
-    On discrete data, LLR points that you give replace the exact values that the data can reach.
+    On discrete data, giving `llr` replaces the exact values that the data can reach.
 
     Parameters
     ----------

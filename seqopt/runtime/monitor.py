@@ -105,7 +105,8 @@ class Monitor:
     def thresholds(self) -> Pair:
         """Return the (lower, upper) thresholds that the latest observation was held against.
 
-        They are infinite between looks. Only a test of two hypotheses has thresholds.
+        They are infinite between looks. Before any observation, they are the first look's. Only a
+        test of two hypotheses has thresholds.
         """
         raise NotImplementedError
 

@@ -17,6 +17,8 @@ _outcome = tuple.__new__  # a named tuple's own constructor takes a fifth of an 
 
 
 class PairMonitor(Monitor):
+    """A run of a test of two hypotheses. `help(seqopt.Monitor)` describes its members."""
+
     def __init__(self, procedure: Procedure, figures: Mapping[str, Any], seed: Any = None) -> None:
         self._procedure, self._carrier = procedure, procedure.carrier
         self._h0, self._h1 = procedure.hypotheses.sources

@@ -15,6 +15,8 @@ from seqopt.runtime.selection import Selection
 
 
 class SelectionMonitor(Monitor):
+    """A run among three or more hypotheses. `help(seqopt.Monitor)` describes its members."""
+
     def __init__(self, selection: Selection, figures: Mapping[str, Any], seed: Any = None) -> None:
         super().__init__(selection, figures, seed)
         self._selection, self.llr = selection, (0.0,) * len(selection.laws)

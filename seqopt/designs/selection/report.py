@@ -30,6 +30,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SelectionDesign(Design):
+    """A design for three or more hypotheses. `help(seqopt.Design)` describes its members."""
+
     _wanted: Wanted
     _lengths: tuple[float, ...]  # under each hypothesis
     _widenings: int
