@@ -1,9 +1,11 @@
 """The examples in the manual, and the notebooks."""
 
 import ast
+import inspect
 import os
 import re
 import runpy
+import shlex
 import shutil
 import subprocess
 import sys
@@ -11,11 +13,22 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT
+from support import ROOT, cli
 
 import seqopt
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+# A line that ends in our command, in words that mean the same to shlex as to a shell. It is run
+# in this process, since starting Python takes longer than most examples do.
+OUR_COMMAND = re.compile(
+    r"""((?P<source>.*) \| )?seqopt(?P<arguments>( [\w.,:/-]+| "[^"$`\\]*")+)"""
+)
+
+
+def shell(line):
+    done = subprocess.run(["bash", "-ec", line], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
 
 
 def blocks(page, language):
@@ -59,10 +72,11 @@ def test_python_examples(page, clone):
 def test_shell_examples(page, clone, need):
     if page.name == "solvers.md":
         need("glpk", "cbc", "gurobi")
-    done = subprocess.run(
-        ["bash", "-ec", "\n".join(blocks(page, "sh"))], capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
+    for line in "".join(blocks(page, "sh")).splitlines():
+        if ours := OUR_COMMAND.fullmatch(line):
+            cli(*shlex.split(ours["arguments"]), input=shell(ours["source"] or ":"))
+        else:
+            shell(line)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
@@ -80,6 +94,25 @@ def test_the_reference_lists_every_public_name():
     for name in seqopt.__all__:
         assert getattr(seqopt, name) and re.search(rf"`(seqopt\.)?{name}\b", text), name
     assert {*seqopt._HOME_OF, *seqopt._MODULES} == set(seqopt.__all__)
+
+
+@pytest.mark.parametrize(("section", "home"), [("Functions", seqopt), ("Plots", seqopt.plots)])
+def test_the_reference_lists_the_true_arguments(section, home):
+    text = (ROOT / "docs" / "reference.md").read_text().split(f"## {section}\n")[1].split("## ")[0]
+    calls = re.findall(r"^\| `(\w+)\((.*?)\)`", text, re.M)
+    assert calls
+    for name, listed in calls:
+        true = [key for key in inspect.signature(getattr(home, name)).parameters if key != "ax"]
+        assert re.findall(r"\w+", listed) == true, name
+
+
+def test_the_map_names_files_that_exist():
+    text = (ROOT / "docs" / "contributing.md").read_text()
+    package = ROOT / "seqopt"
+    for name in re.findall(r"`([\w/]+(?:\.py|/))`", text):
+        assert (ROOT / name).exists() or any(package.rglob(name.rstrip("/"))), name
+    for path in package.glob("[a-z]*"):
+        assert f"`{path.name}" in text or path.name == "py.typed", path.name
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)

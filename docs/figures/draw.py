@@ -24,7 +24,7 @@ def runs() -> None:
         ax.axhline(walds, color="grey", linestyle="--", linewidth=1)
         ax.text(0.15, 1.53 * ours, f"stop: the mean is {mean}", color=colour, va="center")
         ax.text(10.85, 1.13 * walds, "Wald's threshold", color="grey", ha="right", va="center")
-    for data in [1.2, 0.4, 1.9, 1.4], [0.1, 0.9, -0.6, 0.7, -0.3, 0.4, -0.7]:
+    for data in [1.2, 0.4, 1.9, 1.4], [0.1, 0.9, -0.6, 0.7, -0.3, 0.4, -0.3]:
         monitor = best.test.start()
         ax.plot([0, *(monitor.update(x).llr for x in data)], ".-", color="black")
     fixed = best.summary()["fixed_sample_size"]
