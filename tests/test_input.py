@@ -158,3 +158,14 @@ def test_a_long_array_against_scipy():
     llr = (norm(0.3 * x[:-1], 2).logpdf(x[1:]) - norm(0, 1).logpdf(x[1:])).sum()
     test = seqopt.Test(Hypotheses(AR1(0, 1, x[0]), AR1(0.3, 2, x[0])), -1e9, 1e9)
     assert test.run(x[1:]) == (None, 49_999, approx(llr))
+
+
+def test_switches_and_progress_are_checked():
+    model = Hypotheses(norm(), norm(1))
+    with pytest.raises(seqopt.InputError, match="randomize must be True or False"):
+        seqopt.design(model, **FIVE, randomize="no")
+    with pytest.raises(seqopt.InputError, match="progress must be a function"):
+        seqopt.build(model, **FIVE, progress=True)
+    test = seqopt.design(model, **FIVE, progress=None).test
+    with pytest.raises(seqopt.InputError, match="in order"):
+        seqopt.plots.path(test, {0.1, 0.2})

@@ -117,6 +117,7 @@ def simulate(
     procedure = as_test(test).drawn
     parts = as_measure(under, procedure.hypotheses).parts(procedure.hypotheses)
     runs, rng = checks.whole("runs", runs, 1, 10**10), checks.generator(seed)
+    progress = checks.reporter(progress)
     counts, decided, done = (
         np.zeros(0, np.int64),
         np.zeros(len(test.hypotheses.sources), np.int64),

@@ -27,6 +27,20 @@ def quiet(task: str, done: float, total: float | None) -> None:
     """The `Progress` that shows nothing."""
 
 
+def reporter(progress: Any) -> Progress:
+    """None shows nothing."""
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be a function of (task, done, total): {shown(progress)}.")
+    return progress or quiet
+
+
+def flag(name: str, value: Any) -> bool:
+    """Text is refused, because "no" would count as true."""
+    if isinstance(value, str):
+        raise InputError(f"{name} must be True or False, not the text {shown(value)}.")
+    return bool(value)
+
+
 def shown(value: Any) -> str:
     """A repr that is short enough for a message."""
     printer = reprlib.Repr()

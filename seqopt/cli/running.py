@@ -97,8 +97,10 @@ def run(
         raise InputError(f"Cannot read {data}: {error.strerror}. Check the path.") from None
     _report(monitor, line, json)
     if plot and trace:
+        from seqopt.plots.runs import draw_trace
+
         with figure(plot) as drawn:
-            seqopt.plots.draw_trace(trace, drawn.subplots(), scale)
+            draw_trace(trace, drawn.subplots(), scale)
     if monitor.decision is None:
         raise Exit(3)
 

@@ -12,7 +12,7 @@ import numpy as np
 from seqopt.analysis.evaluation import figures_under
 from seqopt.base import tuning
 from seqopt.base.budget import budget
-from seqopt.base.checks import Progress, quiet
+from seqopt.base.checks import Progress, flag, quiet
 from seqopt.base.errors import AccuracyError, SeqoptWarning
 from seqopt.base.threads import one_thread
 from seqopt.designs.beyond import design_beyond, lp_optimum
@@ -146,6 +146,8 @@ def design(
     Outcome(decision='h1', n=2, llr=3.0)
     """
     request = checked_request(method, time_limit, options, progress)
+    calibrate, randomize = flag("calibrate", calibrate), flag("randomize", randomize)
+    progress = request.progress
     if solver != "auto":
         backend_for(solver, request)
     grid = as_grid(grid)

@@ -118,7 +118,7 @@ class StoppingBlock(ScalarBlock):
         self, problem: NamedProblem, matrices: list[sparse.csr_array], progress: Progress
     ) -> list[dict[int, Any]]:
         """For each action, its inequality at each point where it is allowed."""
-        size, total = len(problem), int(problem.allowed.sum())
+        size, total, progress = len(problem), int(problem.allowed.sum()), checks.reporter(progress)
         variables = np.fromiter([*self.rho.values(), *self._prices(problem)], object)
         # ρ_i stays apart from H_ii·ρ_i, so that a row shows what one step is.
         own = _terms([1.0] * size, self.rho.values())

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from seqopt.base.checks import Array, Progress, quiet
+from seqopt.base.checks import Array, Progress, quiet, reporter
 from seqopt.base.errors import InputError
 from seqopt.base.files import PathLike, as_path, atomic, writable
 from seqopt.lp.contract import BlockView, find_blocks
@@ -50,6 +50,7 @@ def export(lp: Any, path: PathLike, *, progress: Progress = quiet) -> None:
     True
     """
     suffix = export_path(path).suffix.lower()
+    progress = reporter(progress)
     program = compile_model(lp, progress)
     taken = {"objective", "constant_one"}
     columns = [*_names(program.variables, taken), "constant_one"]

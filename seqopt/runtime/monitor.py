@@ -162,13 +162,9 @@ class Monitor:
         observations : iterable
             The next observations, in order. Reading stops when the test ends.
         """
-        if isinstance(observations, str | bytes | Mapping | Set) or not np.iterable(observations):
-            raise InputError(
-                f"Expected observations in order, such as a list, not {shown(observations)}."
-            )
+        data = self.rows(observations)
         if self.next_look is None:
             return self.outcome
-        data = self._observations.rows(observations)
         labelled = self._observations.labelled
         if labelled or not isinstance(data, np.ndarray) or data.dtype.kind not in "fiub":
             for x in data:
@@ -212,6 +208,14 @@ class Monitor:
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update(fields)
         self._use(self._index)
+
+    def rows(self, observations: Any) -> Iterable[Any]:
+        """Internal: one observation after another."""
+        if isinstance(observations, str | bytes | Mapping | Set) or not np.iterable(observations):
+            raise InputError(
+                f"Expected observations in order, such as a list, not {shown(observations)}."
+            )
+        return self._observations.rows(observations)
 
     def restore(self, position: Mapping[str, Any]) -> None:
         if position["decision"] not in (None, *self._drawn.hypotheses.names):

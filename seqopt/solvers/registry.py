@@ -71,7 +71,7 @@ def checked_request(method: Any, time_limit: Any, options: Any, progress: Any) -
     ):
         raise InputError(f"options must map a solver's option names to values: {shown(options)}.")
     limit = None if time_limit is None else checks.positive("time_limit", time_limit)
-    return Request(method, limit, dict(options or {}), progress)
+    return Request(method, limit, dict(options or {}), checks.reporter(progress))
 
 
 def backend_for(name: Any, request: Request) -> tuple[Backend, str]:

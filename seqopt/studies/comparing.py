@@ -3,11 +3,12 @@
 import itertools
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 from seqopt.base.budget import budget
-from seqopt.base.checks import Progress, quiet
+from seqopt.base.checks import Progress, quiet, reporter
 from seqopt.base.errors import SeqoptError
 from seqopt.base.table import Table
 from seqopt.designs.building import build
@@ -81,6 +82,7 @@ def compare(
         checked_request(method, time_limit, None, quiet)
         as_grid(grid)
     rows: list[dict[str, Any]] = []
+    looks, progress = list(looks) if isinstance(looks, Iterator) else looks, reporter(progress)
     for (label, model), grid in problems:
         targets = usual_targets(model, alpha, beta, errors)
         head = {"model": label, "grid": "auto" if grid is None else str(grid), "points": None}

@@ -184,6 +184,7 @@ def sweep(
             Table(rows[key] for key in order if key in rows).to_csv(out)
         progress("Sweeping", next(done), len(cases))
 
+    progress = checks.reporter(progress)
     progress("Sweeping", next(done), len(cases))
     _distribute(list(todo.values()), executor, workers, record)
     return Table(rows[case.key] for case in cases)

@@ -130,6 +130,7 @@ def test_the_lp_of_a_pair_is_solved_alike_and_exported(tmp_path):
     solution = seqopt.solve(lp, "policy")
     assert solution.kernel.state.shape == (25 * 5 * 3, 2)
     assert {"state1", "state2"} < set(solution.kernel.points().columns)
+    assert len(plots.costs(solution, state=(1, 0)).get_lines()[0].get_xdata()) == 25
     seqopt.export(lp, tmp_path / "pair.lp")
     other = highspy.Highs()
     other.silent()
