@@ -262,7 +262,7 @@ def test_a_seed_fixes_the_draw():
     assert test.randomized and lengths[0] == lengths[1] and set(lengths[0]) == {11, 12}
 
 
-def test_discrete_data_with_a_continuous_state_are_refused():
+def test_discrete_data_take_a_continuous_state_but_no_endless_count():
     class Smoothed:
         start = 0.5
 
@@ -275,5 +275,15 @@ def test_discrete_data_with_a_continuous_state_are_refused():
         def advance(self, state, x):
             return 0.7 * state + 0.3 * x
 
+    class Counted(Smoothed):
+        start = 0
+
+        def given(self, state):
+            return super().given(1 / (1 + state))
+
+        def advance(self, state, x):
+            return state + x
+
+    assert_confirmed(seqopt.design(Hypotheses(Smoothed(0.1), Smoothed(0.4)), **FIVE), runs=50_000)
     with pytest.raises(InputError, match="discrete and the state"):
-        seqopt.design(Hypotheses(Smoothed(0.1), Smoothed(0.4)), **FIVE)
+        seqopt.design(Hypotheses(Counted(0.1), Counted(0.4)), **FIVE)

@@ -92,7 +92,7 @@ def test_garch_without_memory_is_arch():
     [
         (PAIRS["AR(0, 0) v AR(.5, .3)"], 150_000),
         (PAIRS["hidden chains, normal"], 40_000),
-        ((OwnGarch(1, 0.1, 0.3), OwnGarch(1.5, 0.8, 0.1)), 150_000),
+        ((OwnGarch(1, 0.1, 0.3), OwnGarch(0.3, 0.7, 0.25)), 150_000),
     ],
     ids=["ar", "hidden", "garch"],
 )
@@ -202,7 +202,9 @@ def test_saved_planes_still_open_and_mean_what_the_manual_says(name):
     rule = json.loads((FIXTURES / f"{name}.json").read_text())["rules"][0]
     plane, state = rule["plane"], {"garch": (2.1, 5.2), "hidden": (0.3, 0.5)}[name]
     spread = [
-        (0 if least == "-inf" else np.log(x - least)) - (0 if most == "inf" else np.log(most - x))
+        x
+        if (least, most) == ("-inf", "inf")
+        else (least != "-inf" and np.log(x - least)) - (most != "inf" and np.log(most - x))
         for x, (least, most) in zip(state, plane["bounds"], strict=True)
     ]
     u, v = np.dot(plane["matrix"], spread)
