@@ -92,7 +92,7 @@ def test_garch_without_memory_is_arch():
     [
         (PAIRS["AR(0, 0) v AR(.5, .3)"], 150_000),
         (PAIRS["hidden chains, normal"], 40_000),
-        ((OwnGarch(1, 0.1, 0.3), OwnGarch(1.5, 0.8, 0.1)), 150_000),
+        ((OwnGarch(1, 0.1, 0.3), OwnGarch(0.3, 0.7, 0.25)), 150_000),
     ],
     ids=["ar", "hidden", "garch"],
 )
@@ -130,6 +130,7 @@ def test_the_lp_of_a_pair_is_solved_alike_and_exported(tmp_path):
     solution = seqopt.solve(lp, "policy")
     assert solution.kernel.state.shape == (25 * 5 * 3, 2)
     assert {"state1", "state2"} < set(solution.kernel.points().columns)
+    assert len(plots.costs(solution, state=(1, 0)).get_lines()[0].get_xdata()) == 25
     seqopt.export(lp, tmp_path / "pair.lp")
     other = highspy.Highs()
     other.silent()
@@ -201,7 +202,9 @@ def test_saved_planes_still_open_and_mean_what_the_manual_says(name):
     rule = json.loads((FIXTURES / f"{name}.json").read_text())["rules"][0]
     plane, state = rule["plane"], {"garch": (2.1, 5.2), "hidden": (0.3, 0.5)}[name]
     spread = [
-        (0 if least == "-inf" else np.log(x - least)) - (0 if most == "inf" else np.log(most - x))
+        x
+        if (least, most) == ("-inf", "inf")
+        else (least != "-inf" and np.log(x - least)) - (most != "inf" and np.log(most - x))
         for x, (least, most) in zip(state, plane["bounds"], strict=True)
     ]
     u, v = np.dot(plane["matrix"], spread)
