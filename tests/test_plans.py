@@ -320,3 +320,11 @@ def test_the_rows_of_a_randomised_table_hold_the_weights():
     test = seqopt.design(model, alpha=0.05, beta=0.2, looks=[13, 43], randomize=True).test
     weights = [row["weight"] for row in test.table() if row["n"] == 13]
     assert len(weights) > 1 and weights == list(test.procedure.weights)
+
+
+def test_a_bound_that_no_lifetimes_can_reach_is_never():
+    from scipy.stats import expon
+
+    test = seqopt.wald(Hypotheses(expon(scale=2), expon(scale=1)), alpha=0.1, beta=0.1)
+    # The LLR is n·log 2 − total/2, and must reach log 9.
+    assert test.table(4)["reject_at_most"] == [None, None, None, approx(2 * np.log(16 / 9))]

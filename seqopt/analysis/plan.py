@@ -79,8 +79,6 @@ class Plan(Table):
         return np.format_float_positional(value + 0.0, decimals, trim="-")
 
 
-@one_thread()
-@budget(tuning.MAX_WORK)
 def looks_listed(drawn: Procedure | Selection, last: Any) -> int | None:
     """How many looks a table up to the user's `last` holds; None if nothing ends it."""
     if last is None:
@@ -89,6 +87,8 @@ def looks_listed(drawn: Procedure | Selection, last: Any) -> int | None:
     return min(asked, drawn.count or asked)
 
 
+@one_thread()
+@budget(tuning.MAX_WORK)
 def plan_of(procedure: Procedure, last: Any = None, strict: bool = True) -> Plan:
     looks, total, most = procedure.looks, procedure.total, looks_listed(procedure, last)
     if last is not None and (most or 0) > _MAX_LOOKS:

@@ -25,6 +25,7 @@ from seqopt.models.pairs import named_numbers, shown_state
 from seqopt.runtime.test import Test, wald
 
 _SHORT_REACH = 4  # mean run lengths that a report shows of a plan that has no end
+_SHORT_LOOKS = 3000  # and the most looks, which take about a second to follow
 _LONG_NAME = 24  # characters, past which a list of processes would push the figures off the page
 
 
@@ -101,7 +102,8 @@ class PairDesign(Design):
         procedure = self.test.procedure
         if procedure.rules[0].lower[0].size > 1 or len(procedure.rules) > 1:
             return None
-        typical = procedure.looks.after(int(_SHORT_REACH * self.run_length))
+        reach = min(_SHORT_REACH * self.run_length, procedure.looks.n(_SHORT_LOOKS))
+        typical = procedure.looks.after(int(reach))
         with suppress(SeqoptError), budget(tuning.REPORT_WORK):
             plan = plan_of(procedure, None if procedure.count else typical, strict=False)
             # Half of the rows lie where most runs end.

@@ -70,15 +70,16 @@ def on_scale(total: Total | None, scale: str, n: Any, llr: Any) -> Any:
 
 def deciding_totals(total: Total, n: Any, lower: Any, upper: Any) -> tuple[Array, Array]:
     """The totals from which on a look decides for H0, and for H1. Infinite if none does."""
-    if not total.unit:
-        return total.at(n, lower), total.at(n, upper)
-    reject = total.beyond(n, upper - TIE, 1)
-    accept = total.beyond(n, np.minimum(lower + TIE, upper - 2 * TIE), -1)
+    accept, reject = total.at(n, lower), total.at(n, upper)
+    if total.unit:
+        reject = total.beyond(n, upper - TIE, 1)
+        accept = total.beyond(n, np.minimum(lower + TIE, upper - 2 * TIE), -1)
     sign, (least, most) = np.sign(total.slope), (n * end for end in total.support)
     towards_h0, towards_h1 = (least, most)[:: int(sign)]
     slack = total.unit / 2
-    accept = np.where(sign * (towards_h0 - accept) > slack, -sign * np.inf, accept)
-    reject = np.where(sign * (reject - towards_h1) > slack, sign * np.inf, reject)
+    with np.errstate(invalid="ignore"):  # where a bound and the support are both infinite
+        accept = np.where(sign * (towards_h0 - accept) > slack, -sign * np.inf, accept)
+        reject = np.where(sign * (reject - towards_h1) > slack, sign * np.inf, reject)
     return accept, reject
 
 

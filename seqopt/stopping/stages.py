@@ -1,6 +1,7 @@
 """Operators made of others, in blocks that never lead back."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Protocol
 
@@ -130,9 +131,15 @@ class Prefixed(TransitionOperator):
         own, rest = self.split(values)
         return np.concatenate([self.head.apply(own) + self.link @ rest, self.tail.apply(rest)])
 
+    @cached_property
+    def _link_transposed(self) -> sparse.csc_array:
+        return self.link.T
+
     def adjoint(self, mass: Array) -> Array:
         own, rest = self.split(mass)
-        return np.concatenate([self.head.adjoint(own), self.link.T @ own + self.tail.adjoint(rest)])
+        return np.concatenate(
+            [self.head.adjoint(own), self._link_transposed @ own + self.tail.adjoint(rest)]
+        )
 
     def to_sparse(self) -> sparse.csr_array:
         blocks = [[self.head.to_sparse(), self.link], [None, self.tail.to_sparse()]]
