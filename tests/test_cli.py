@@ -124,12 +124,16 @@ def test_the_label_that_is_1_is_the_users_choice(tmp_path):
         ("discrete", "--one yes --zero YES", "both 1 and 0"),
         ("discrete", "--one yes --totals", "Totals are numbers"),
         ("iid", "--one yes", "such as a Bernoulli test"),
-        ("iid", "--column x --column y", "has 1 value"),
     ],
 )
 def test_options_that_do_not_fit_the_test(kind, options, cause, saved):
     designed(kind).test.save(saved)
     assert cause in cli("run", saved, *options.split(), code=2).stderr
+
+
+def test_of_two_columns_for_one_value_the_last_counts(tmp_path):
+    options = "--column", "x", "--column", "y"
+    assert llr_of(seqopt.examples.iid(), tmp_path, "x,y\n7,2\n", *options) == approx(1.5)
 
 
 def test_labels_and_vectors(tmp_path):

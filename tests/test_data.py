@@ -234,7 +234,7 @@ def test_an_unknown_label_is_named_by_its_line_even_the_first(content, line):
         ("PASS\n", []),
         ("result\nyes\nno\n", []),
         ("y\nY\nN\n", ["y"]),
-        ("lot,result\n1,pass\n1,fail\n", []),
+        ("lot,result\n7,pass\n7,fail\n", []),
         ("lot,result\n1,pass\n", ["2"]),
         ("x\n1\nno\n", []),
         ("x\nscratched\nsmooth\n", []),
@@ -250,6 +250,12 @@ def test_which_word_is_1_is_never_guessed(content, names, live):
 )
 def test_ones_and_zeros_need_no_option(content):
     assert read(content, binary=True) == [1, 0]
+
+
+def test_ones_and_zeros_beside_words_are_read_with_a_note():
+    notes = []
+    assert read("smoker,ill\nno,0\nyes,0\n", binary=True, notes=notes) == [0, 0]
+    assert "--column and --one would read the words" in notes[-1]
 
 
 @pytest.mark.parametrize("live", [False, True])
