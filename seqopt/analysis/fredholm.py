@@ -4,18 +4,20 @@ import logging
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from seqopt.base import tuning
 from seqopt.base.checks import Array
 from seqopt.base.errors import TooLargeError
+from seqopt.discretization.counts import Counts
 from seqopt.discretization.opening import Opening
-from seqopt.discretization.paths import followed
+from seqopt.discretization.paths import Paths, followed
 from seqopt.discretization.resolution import Resolution
 from seqopt.discretization.space import StateSpace
 from seqopt.discretization.thresholds import GO
+from seqopt.discretization.walk import Walk
 from seqopt.runtime.rule import Rule
 from seqopt.stopping import PolicyValue
 
@@ -36,24 +38,36 @@ class RuleValue:
     value: PolicyValue
     opening: Opening
     lingering: Array
+    counts: Counts | None
 
     @property
     def figures(self) -> Array:
         return self.value.figures + self._spent(self.lingering)
 
-    @property
-    def has_paths(self) -> bool:
-        walk = self.space.walk
-        return walk.states.scattered and not (walk.looks.grouped or walk.clock)
+    @cached_property
+    def paths(self) -> Paths | None:
+        """The runs that are judged one by one, because they make the figures jump."""
+        walk, stages = self.space.walk, self.space.stages
+        if self.counts:
+            return _paths(self.counts, self.rule, stages)
+        plain = walk.states.scattered and not (walk.looks.grouped or walk.clock)
+        return _paths(walk, self.rule, stages) if plain else None
 
     def true_figures(self) -> Array:
         """`figures` are smooth in the thresholds. These jump as the likeliest runs make them."""
-        if not self.has_paths:
-            return self.figures
-        paths = _paths(self.space.walk, self.rule, self.space.stages)
+        return self.paths.figures + self._after(self.paths) if self.paths else self.figures
+
+    def on_nodes(self) -> Array:
+        """The part of each figure that comes from a grid's nodes, not from exact points."""
+        if self.paths:
+            return self._after(self.paths)
+        visits = self.value.visits[GO]
+        return self.figures * visits[len(self.space.lattice) :].sum() / max(visits.sum(), 1)
+
+    def _after(self, paths: Paths) -> Array:
         going = np.zeros(self.value.policy.shape)
         going[GO] = paths.rest.mass @ self.opening.land(paths.rest, paths.look)
-        return paths.figures + self.value.worth(going)
+        return self.value.worth(going)
 
     def change(self, other: Rule) -> Array:
         """How much the figures of a nearby rule differ, to first order."""
@@ -76,7 +90,9 @@ class RuleValue:
         return np.append(mass @ cost[: len(mass)] * longest, errors)
 
 
-_paths = lru_cache(maxsize=1)(followed)  # one rule is evaluated at several resolutions in a row
+@lru_cache(maxsize=3)  # a test's rules are evaluated at several resolutions in a row
+def _paths(walk: Walk | Counts, rule: Rule, stages: int) -> Paths:
+    return walk.followed(rule, stages) if isinstance(walk, Counts) else followed(walk, rule, stages)
 
 
 class Evaluator:
@@ -108,8 +124,9 @@ class Evaluator:
                 length = 1 + (span.width / span.walk.spread) ** 2 / tuning.STEPS_PER_SQUARE
                 tolerance = max(self.resolution.tolerance / length, tuning.LINEAR_TOLERANCE)
                 value = PolicyValue(space.problem, policy, masses, warm, tolerance)
-            last = self._last = RuleValue(rule, space, value, opening, lingering)
-            if not last.has_paths:
+            counts = self.resolution.span.counts if self.resolution.jumpy else None
+            last = self._last = RuleValue(rule, space, value, opening, lingering, counts)
+            if not (counts or space.walk.states.scattered):
                 self._known[rule] = last.figures
         return last
 
@@ -148,6 +165,11 @@ class Evaluator:
         change = np.maximum(changes[0], changes[1] / earlier)
         return tuning.ERROR_SAFETY * change / (np.clip(rates[0], least, most) - 1)
 
+    def _blurred(self, rules: Rules) -> Array | float:
+        """What all coarse grids miss alike of each figure; see `Resonance`."""
+        blur = self.resolution.blur
+        return blur and blur * self.value(rules[0][1]).on_nodes()
+
     def coarsened(self, axis: str) -> "Evaluator":
         if axis not in self.coarser:
             self.coarser[axis] = Evaluator(self.resolution.scaled(axis, 1 / tuning.REFINEMENT))
@@ -167,6 +189,7 @@ class Evaluator:
         for count in range(tuning.MAX_REFINEMENTS + 1):
             resolution, figures = current.resolution, np.maximum(current.figures(rules), least)
             errors = {axis: self._remainder(axis, changes[axis], figures) for axis in changes}
+            errors["llr"] = np.maximum(errors["llr"], current._blurred(rules))
             total = np.linalg.norm(list(errors.values()), axis=0)  # they are independent in sign
             error = _relative(total, figures) + resolution.floor
             sizes = {axis: _relative(errors[axis], figures) for axis in open_axes}

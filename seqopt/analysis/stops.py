@@ -132,7 +132,10 @@ class Stops:
             raise AccuracyError(_TOO_LONG)
         for (weight, rule), given in zip(self._rules, self.procedure.rules, strict=True):
             value = evaluator.value(rule)
-            stops = _staged(value) if value.space.stages else _followed(value, most)
+            stages = value.space.stages
+            stops = value.counts.by_look(rule, stages, most or math.inf) if value.counts else None
+            if stops is None:
+                stops = _staged(value) if stages else _followed(value, most)
             stops = np.pad(stops, ((0, max((count or 0) - len(stops), 0)), (0, 0)))
             for action, table in (H0, given.lower), (H1, given.upper):
                 _postpone(stops, action, np.isinf(table[:, 0, 0]))

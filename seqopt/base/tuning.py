@@ -257,6 +257,15 @@ SPARSE_LATTICE = 4  # a band this many times too large may still have few enough
 MAX_DENOMINATOR = 65  # of the smallest gap between increments over their common unit
 COMMENSURATE = 1e-11  # relative; SciPy's log-probabilities are no more exact
 
+# Lattices that are too large to hold
+FREQUENCY_STEP, LEAST_FREQUENCY = 0.25, 2  # finer than a wave's peak; per step, past φ's own at 0
+RESONANT_STEPS = 16  # a run takes (width / step)² over this many steps: on the short side
+FADED_WAVE = 200  # N·|1 − φ| from which under e^−14 of a wave is left
+RESONANT_ATOMS, MAX_WAVES = 300, 200  # keep the search for waves to a few milliseconds
+MAX_COUNTED_STEP = 20_000  # units that one step may span: a tenth of a second a look
+BLOCK_SHARE, SETTLED_GAIN = 4, 1e-3  # a grid takes over once a quarter more looks add this share
+COUNTED_POINT, COUNTING_WORK = 40, 3e8  # of one point; and of one rule, of which a design tries 40
+
 # Resolution
 REFINEMENT, MAX_REFINEMENTS = 1.5, 14  # each refinement cuts a smooth walk's error five times
 GOALS = {  # of the estimate, which is usually about four times the true error

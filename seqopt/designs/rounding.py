@@ -136,7 +136,7 @@ def _widened(evaluator: Evaluator, rule: Rule, allowed: Array) -> Iterator[Rule]
     yield rule
     current, gain = evaluator.value(rule), np.ones(2)
     for eagerness in tuning.EAGERNESS:
-        errors = current.value.figures[1:]
+        errors = evaluator.figures([(1.0, current.rule)])[1:]
         excess = eagerness * (errors - allowed)
         reach, saving = _reaches(current, excess / gain)
         if not reach.any():

@@ -139,6 +139,12 @@ class Resolution:
         return tuning.STATE_FLOOR if self.span.walk.states.continuous else tuning.LEAST_ERROR
 
     @property
+    def blur(self) -> float:
+        """The error of an even grid on a walk that stays near a lattice."""
+        resonance = self.span.resonance
+        return resonance.missed(self._aligned(self._spacing())) if resonance and self.jumpy else 0
+
+    @property
     def panels(self) -> int:
         few, many = tuning.PANELS[self.span.walk.looks.grouped]
         panels = few * self.llr**2 if len(self.layers) <= tuning.FEW_LAYERS else many * self.llr

@@ -11,7 +11,9 @@ from seqopt.base import checks, tuning
 from seqopt.base.checks import Pair
 from seqopt.base.errors import InputError
 from seqopt.discretization.axes import Axis
+from seqopt.discretization.counts import Counts
 from seqopt.discretization.lattice import Lattice, lattice_of
+from seqopt.discretization.resonance import Resonance
 from seqopt.discretization.walk import DesignWalk, Walk
 from seqopt.models.hypotheses import Measure, as_measure, as_pair
 from seqopt.runtime.looks import EVERY_OBSERVATION, Schedule
@@ -42,6 +44,20 @@ class Span:
     @cached_property
     def lattice(self) -> Lattice:
         return lattice_of(self.walk, self.llr, self.clocks, self.stages)
+
+    @cached_property
+    def resonance(self) -> Resonance | None:
+        """What a grid can miss of discrete data, where the lattice is not complete."""
+        walk = self.walk
+        if not (walk.discrete and len(walk.atoms)) or walk.clock or self.lattice.complete:
+            return None
+        return Resonance.of(walk, min(self.width, walk.limits[1] - walk.limits[0]))
+
+    @cached_property
+    def counts(self) -> Counts | None:
+        """Set if runs are worth following beside the grid. A last stage evens out no jump."""
+        resonant = self.resonance and (self.stages or len(self.resonance.frequencies))
+        return Counts.of(self.walk, self.stages) if resonant else None
 
     def widened(self, margin: float) -> "Span":
         least, most = self.llr[0] - margin, self.llr[1] + margin
