@@ -13,7 +13,7 @@ from seqopt.base.checks import Array
 from seqopt.base.errors import TooLargeError
 from seqopt.discretization.counts import Counts
 from seqopt.discretization.opening import Opening
-from seqopt.discretization.paths import Paths, followed
+from seqopt.discretization.paths import Paths, can_follow, followed, is_sampled
 from seqopt.discretization.resolution import Resolution
 from seqopt.discretization.space import StateSpace
 from seqopt.discretization.thresholds import GO
@@ -39,6 +39,7 @@ class RuleValue:
     opening: Opening
     lingering: Array
     counts: Counts | None
+    fineness: float = 1.0  # of the LLR, with which a sample of runs grows
 
     @property
     def figures(self) -> Array:
@@ -50,8 +51,8 @@ class RuleValue:
         walk, stages = self.space.walk, self.space.stages
         if self.counts:
             return _paths(self.counts, self.rule, stages)
-        plain = walk.states.scattered and not (walk.looks.grouped or walk.clock)
-        return _paths(walk, self.rule, stages) if plain else None
+        fineness = self.fineness if is_sampled(walk) else 1
+        return _paths(walk, self.rule, stages, fineness) if can_follow(walk) else None
 
     def true_figures(self) -> Array:
         """`figures` are smooth in the thresholds. These jump as the likeliest runs make them."""
@@ -91,8 +92,10 @@ class RuleValue:
 
 
 @lru_cache(maxsize=3)  # a test's rules are evaluated at several resolutions in a row
-def _paths(walk: Walk | Counts, rule: Rule, stages: int) -> Paths:
-    return walk.followed(rule, stages) if isinstance(walk, Counts) else followed(walk, rule, stages)
+def _paths(walk: Walk | Counts, rule: Rule, stages: int, fineness: float = 1) -> Paths:
+    if isinstance(walk, Counts):
+        return walk.followed(rule, stages)
+    return followed(walk, rule, stages, fineness)
 
 
 class Evaluator:
@@ -125,7 +128,8 @@ class Evaluator:
                 tolerance = max(self.resolution.tolerance / length, tuning.LINEAR_TOLERANCE)
                 value = PolicyValue(space.problem, policy, masses, warm, tolerance)
             counts = self.resolution.span.counts if self.resolution.jumpy else None
-            last = self._last = RuleValue(rule, space, value, opening, lingering, counts)
+            last = RuleValue(rule, space, value, opening, lingering, counts, self.resolution.llr)
+            self._last = last
             if not (counts or space.walk.states.scattered):
                 self._known[rule] = last.figures
         return last

@@ -19,7 +19,9 @@ from seqopt.designs.mixing import breaking_ties, by_mixing
 from seqopt.designs.posing import Start
 from seqopt.designs.results import Calibrated, Optimum
 from seqopt.designs.shifting import shift_to_targets
+from seqopt.discretization.paths import is_sampled
 from seqopt.discretization.resolution import Resolution
+from seqopt.discretization.span import Span
 from seqopt.discretization.walk import DesignWalk
 from seqopt.runtime.rule import Rule
 
@@ -29,6 +31,8 @@ log = logging.getLogger(__name__)
 def calibrate(start: Start, targets: Array) -> Optimum:
     """Raises if no test is found that meets the targets, or its figures are too uncertain."""
     evaluator = Evaluator(Resolution.first(start.span))
+    if start.span.walk.states.scattered:
+        return _on_the_grid(evaluator, start, targets)
     if start.span.walk.states.intricate and not start.span.stages:
         found = _shaped_or_constant(evaluator, start.rule, targets)
     else:
@@ -40,7 +44,7 @@ def calibrate(start: Start, targets: Array) -> Optimum:
             _by_shifting(wider, found.test.rules[0][1] if found else start.rule, targets) or found
         )
     if found is None and start.span.walk.states.intricate:  # too many layers for a search
-        raise _failure("miss their targets", start)
+        raise failure("miss their targets", start.span)
     if found is None:
         found = by_mixing(evaluator, start.rule, start.multipliers, targets)
         if found.test.error > tuning.LARGE_ERROR:
@@ -48,18 +52,16 @@ def calibrate(start: Start, targets: Array) -> Optimum:
             finer, _ = found.evaluator.refined(found.test.rules)
             found = by_mixing(finer, found.test.rules[0][1], found.test.multipliers, targets)
         found = breaking_ties(found)
-    if start.span.walk.states.scattered:
-        found = _past_the_jumps(found)
     test, slack = found.test, max(evaluator.resolution.goal, evaluator.resolution.tolerance)
     if test.error > tuning.MAX_DESIGN_ERROR:
-        raise _failure(f"are uncertain by {test.error:.1%}", start)
+        raise failure(f"are uncertain by {test.error:.1%}", start.span)
     if not test.meets(targets, slack):
-        raise _failure("miss their targets", start)
+        raise failure("miss their targets", start.span)
     return found
 
 
-def _failure(reason: str, start: Start) -> AccuracyError:
-    remedy = "Use a longer horizon or looser targets" if start.span.stages else "Try other targets"
+def failure(reason: str, span: Span) -> AccuracyError:
+    remedy = "Use a longer horizon or looser targets" if span.stages else "Try other targets"
     return AccuracyError(
         f"The test could not be calibrated: on the finest grid that fits, its errors {reason}. "
         f"{remedy}, or pass calibrate=False and check the test with simulate."
@@ -83,17 +85,21 @@ def _shaped_or_constant(evaluator: Evaluator, rule: Rule, targets: Array) -> Opt
     return shaped if shaped_test and not (plain and plain.test.error < shaped_test.error) else plain
 
 
-def _past_the_jumps(found: Optimum) -> Optimum:
-    """Single runs make the errors jump, so the thresholds move out until both meet the targets."""
-    test, evaluator = found.test, found.evaluator
-    for attempt in range(tuning.MAX_MARGINS):
-        if (excess := np.log(test.figures[1:].clip(tuning.TINY) / found.targets)).max() <= 0:
-            break
-        margin = tuning.FIRST_MARGIN * 2**attempt
-        up, down = np.where(excess > 0, excess / 2 + margin, 0)
-        rules = [(1.0, evaluator.resolution.within(test.rules[0][1].widened(down, up)))]
-        test = replace(test, rules=rules, figures=evaluator.figures(rules))
-    return replace(found, test=test)
+def _on_the_grid(evaluator: Evaluator, start: Start, targets: Array) -> Optimum:
+    """The optimum of the grid's smooth figures, or else the LP's. `jumps` goes on from there."""
+    rule, found = evaluator.resolution.within(start.rule), None
+    if is_sampled(start.span.walk):  # a finer grid would say no more of the true figures
+        shifted = shift_to_targets(evaluator, rule, targets, True, tuning.SHAPED_MISS)
+    else:
+        shifted = None
+        found = (_by_shifting if start.span.stages else _shaped_or_constant)(
+            evaluator, rule, targets
+        )
+    if found:
+        return found
+    rule, multipliers = shifted or (rule, start.multipliers)
+    test = Calibrated([(1.0, rule)], evaluator.figures([(1.0, rule)]), multipliers)
+    return Optimum(test, targets, evaluator)
 
 
 def _is_cramped(found: Optimum) -> bool:

@@ -16,13 +16,15 @@ from seqopt.base.checks import Progress, flag, quiet
 from seqopt.base.errors import AccuracyError, SeqoptWarning
 from seqopt.base.threads import one_thread
 from seqopt.designs.beyond import design_beyond, lp_optimum
-from seqopt.designs.calibration import calibrate
+from seqopt.designs.bounds import lower_bound
+from seqopt.designs.calibration import calibrate, failure
 from seqopt.designs.design import Design
 from seqopt.designs.deterministic import Rounder
 from seqopt.designs.horizons import check_horizon, no_deterministic_test
+from seqopt.designs.jumps import past_the_jumps
 from seqopt.designs.one_sample import one_sample_test
 from seqopt.designs.peaks import is_exponential
-from seqopt.designs.posing import Start, default_start, solve_lp, start_from
+from seqopt.designs.posing import Start, default_start, is_makeshift, solve_lp, start_from
 from seqopt.designs.report import PairDesign
 from seqopt.designs.results import Calibrated, Optimum
 from seqopt.designs.selection.pipeline import design_selection
@@ -178,6 +180,8 @@ def design(
             if given or regularize:  # a user's grid may be too coarse or narrow to start from
                 start = default_start(wanted, request)
             found = _calibrated(wanted, start, randomize, request)
+            if is_makeshift(found.near):
+                found = _beside_the_optimum(wanted, found, start)
         if family:
             worst = Worst(family, trial.place if trial else first_guess(*wanted.targets))
             rounded = bool(trial and calibrate and not randomize and wanted.walk.discrete)
@@ -228,6 +232,8 @@ def _calibrated(wanted: Specification, start: Start, randomize: bool, request: R
 
 
 def _rounded(wanted: Specification, best: Optimum, randomize: bool, request: Request) -> _Found:
+    if wanted.walk.states.scattered:
+        return _past_the_jumps(best)
     rounder = Rounder(request)
     test = best.test if randomize else rounder.test(wanted, best)
     if test is None:
@@ -242,13 +248,33 @@ def _rounded(wanted: Specification, best: Optimum, randomize: bool, request: Req
     overpricing = max(best.test.figures[0] / optimum, 1) if clamped else 1
     span = best.evaluator.resolution.span
     near = Start(span, best.test.rules[0][1], best.test.multipliers, overpricing)
-    notes = _rounding_notes(wanted, test, optimum, rounder)
-    if walk.states.intricate and near.rule.lower.size == 1:
+    return _Found(test, optimum, near, _rounding_notes(wanted, test, optimum, rounder))
+
+
+def _past_the_jumps(best: Optimum) -> _Found:
+    (test, optimum), span = past_the_jumps(best), best.evaluator.resolution.span
+    if test is None:
+        raise failure("miss their targets", span)
+    if test.error > tuning.MAX_DESIGN_ERROR:
+        raise failure(f"are uncertain by {test.error:.1%}", span)
+    notes = []
+    if (excess := test.figures[0] / optimum - 1) > tuning.JUMP_EXCESS:
         notes.append(
-            "These thresholds are constant, because no affordable grid gives the errors of ones "
-            "that vary with the state. The optimum lies between lower_bound and this run length."
+            "Single runs make the errors jump, so this test has errors at or below the targets, "
+            f"and is {excess:.2%} longer than the optimum, about {optimum:.4g}."
         )
-    return _Found(test, optimum, near, notes)
+    return _Found(test, optimum, Start(span, best.test.rules[0][1], best.test.multipliers), notes)
+
+
+def _beside_the_optimum(wanted: Specification, found: _Found, start: Start) -> _Found:
+    """Constant thresholds say little of the optimum. Two dual values estimate it from below."""
+    length = float(found.test.figures[0])
+    optimum = min(max(lower_bound(wanted, found.near, length, found.test.error), start.value), length)
+    note = (
+        "These thresholds are constant, because no affordable grid gives the errors of ones that "
+        f"vary with the state. Those might be up to {1 - optimum / length:.1%} shorter."
+    )
+    return replace(found, optimum=optimum, notes=[note])
 
 
 def _at_its_peak(

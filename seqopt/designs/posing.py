@@ -29,6 +29,12 @@ class Start:
     rule: Rule
     multipliers: Array
     overpricing: float = 1.0  # the span's run length over the true one, where a clock is clamped
+    value: float = 0.0  # the LP's, if the rule comes from one
+
+
+def is_makeshift(near: Start) -> bool:
+    """Whether constant thresholds stand in for ones that no affordable grid can judge."""
+    return near.span.walk.states.intricate and near.rule.lower.size == 1
 
 
 def solve_lp(
@@ -104,7 +110,7 @@ def start_from(wanted: Specification, span: Span, solution: Solution) -> Start:
         span = replace(span, llr=(least, most))
     if walk.symmetric:
         span, rule = replace(span, folded=True), rule.mirrored()
-    return Start(span, rule, multipliers)
+    return Start(span, rule, multipliers, value=solution.objective)
 
 
 def _clocks_in_use(span: Span, rule: Rule, solution: Solution) -> tuple[float, float]:

@@ -17,7 +17,7 @@ from seqopt.base.table import Table
 from seqopt.designs.bounds import is_proven, lower_bound
 from seqopt.designs.design import SHORT_ROWS, Design, saving
 from seqopt.designs.peaks import RunLengths
-from seqopt.designs.posing import Start
+from seqopt.designs.posing import Start, is_makeshift
 from seqopt.designs.worst import Worst
 from seqopt.discretization.span import Specification
 from seqopt.models.hypotheses import Measure, as_measure
@@ -41,6 +41,8 @@ class PairDesign(Design):
     @cached_property
     def lower_bound(self) -> float:
         """A run length that no test within the targets can beat; see `Design.lower_bound`."""
+        if self._calibrated and is_makeshift(self._near):
+            return self.optimum  # which is itself estimated from below
         if self._calibrated:
             return lower_bound(self._wanted, self._near, self.optimum, self.error)
         own = replace(self._wanted, targets=(self.alpha, self.beta))

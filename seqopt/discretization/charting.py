@@ -44,12 +44,17 @@ class Surveyor:
         """u is the direction in which the LLR of an observation changes most, and v is uncorrelated
         with it. Both have a standard deviation of 1."""
         first, second = self.scale(0), self.scale(1)
-        places = np.array(Chart(first, second).place(self.seen))
+        places = np.array(self.places(Chart(first, second)))
         sizes, axes = np.linalg.eigh(np.corrcoef(places))
         whitening = (axes / np.sqrt(sizes.clip(tuning.ROUNDING))).T / places.std(axis=1)
         slopes = self._slopes(Chart(first, second, whitening))
         turn = np.linalg.eigh(slopes @ slopes.T)[1][:, ::-1]
         return Chart(first, second, (turn.T @ whitening).tolist())
+
+    def places(self, chart: Chart) -> tuple[Array, Array]:
+        """The coordinates of the states seen."""
+        numbers = map(off_the_bounds, numbers_of(self.seen), (chart.first, chart.second))
+        return chart.place(state_of(list(numbers)))
 
     def _slopes(self, chart: Chart) -> Array:
         """[coordinate, sample]: how the LLR changes with a small move of the state."""
@@ -84,6 +89,12 @@ class Surveyor:
         with np.errstate(all="ignore"):
             logs = [source.law(states).logpdf(self.x) for source in self.sources]
             return np.array([*numbers_of(self.carrier.advance(states, self.x)), *logs])
+
+
+def off_the_bounds(values: Array, scale: Scale) -> Array:
+    """A filter can be rounded to its very bound, which lies infinitely far out on its scale."""
+    margin = tuning.NEAREST_BOUND * (scale.most - scale.least)
+    return values.clip(scale.least + margin, scale.most - margin) if margin < math.inf else values
 
 
 def _bound(defined: Callable[[float], bool], inside: float, reach: float) -> float:

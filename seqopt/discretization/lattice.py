@@ -110,8 +110,9 @@ def _laid_out(walk: Walk, limits: Pair, stages: int, most: int) -> tuple[Lattice
     atoms, looks = walk.typical[walk.typical.atomic & walk.typical.finite], walk.looks
     increments, states = np.unique(atoms.llr), len(walk.states.typical)
     if not stages and (unit := common_unit(np.append(increments, 0))):
-        totals = np.arange(math.floor(limits[0] / unit), math.ceil(limits[1] / unit) + 1)
-        if len(totals) * states <= most:
+        first, last = math.floor(limits[0] / unit), math.ceil(limits[1] / unit)
+        if (last - first + 1) * states <= most:
+            totals = np.arange(first, last + 1)
             reachable = (totals * increments[0] >= 0) | (totals * increments[-1] >= 0)
             return _complete(totals[reachable] * unit, 0 * totals[reachable], states, limits), True
     if states > 1 and not stages:

@@ -204,7 +204,7 @@ class Resolution:
         """The space for every rule: the lattice, and an even grid unless that is complete."""
         # On atoms three nodes gain no order, and can oscillate, unless a clock evens them out.
         span, walk = self.span, self.span.walk
-        order = 2 if walk.discrete and not walk.clock else 3
+        order = 2 if (walk.discrete or walk.states.lumpy) and not walk.clock else 3
         llr = np.array(span.llr) if self.exact else self.even_nodes()
         return FixedGrid(
             span.walk, self.layers, span.stages, span.lattice, llr, order, self.panels

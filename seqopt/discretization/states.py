@@ -12,7 +12,7 @@ from seqopt.base import tuning
 from seqopt.base.checks import MAX_STATES, Array, Pair
 from seqopt.base.errors import InputError
 from seqopt.discretization.axes import Axis, PlaneAxis
-from seqopt.discretization.charting import Surveyor
+from seqopt.discretization.charting import Surveyor, off_the_bounds
 from seqopt.discretization.quadrature import quadrature
 from seqopt.models.hypotheses import Hypotheses
 from seqopt.models.pairs import is_pair, numbers_of
@@ -36,7 +36,8 @@ class StateRange:
     ignored: bool = False  # no law depends on the state
     folded: bool = False
     scale: Scale = field(default_factory=Scale)
-    scattered: bool = False  # the state is continuous, but the observations are discrete
+    scattered: bool = False  # the state is continuous, but single runs make the errors jump
+    lumpy: bool = False  # and they go on doing so, as where a filter is all but certain
 
     @property
     def continuous(self) -> bool:
@@ -52,6 +53,11 @@ class StateRange:
         """Whether the state has two bounds, as a filter has. Near them it creeps, and so does the
         LLR, while between them both leap together."""
         return math.isfinite(self.scale.most - self.scale.least)
+
+    @property
+    def filtering(self) -> bool:
+        """Whether any number of the state is confined."""
+        return self.confined
 
     @property
     def intricate(self) -> bool:
@@ -82,6 +88,7 @@ class StateRange:
         if self.ends is None:
             return Axis(self.typical, order=1)
         first, last = self._stretched() / tuning.FAR_STATE
+        order = 2 if self.lumpy else order  # lumps make negative shares grow without bound
         places = np.linspace(first, last, count)
         nodes = self.centre + self.width * np.sinh(tuning.FAR_STATE * np.sinh(places))
         # Polynomials in an explosive state would swing wildly between its far nodes.
@@ -127,6 +134,11 @@ class PlaneRange(StateRange):
         return self.u.dimension + self.v.dimension
 
     @property
+    def filtering(self) -> bool:
+        scales = self.chart.first, self.chart.second, self.u.scale, self.v.scale
+        return any(math.isfinite(scale.most - scale.least) for scale in scales)
+
+    @property
     def intricate(self) -> bool:
         return self.dimension > 1 or self.u.confined or self.v.confined or self.scattered
 
@@ -150,6 +162,7 @@ class PlaneRange(StateRange):
 
     def axis(self, count: int, order: int, across: int = 0) -> Axis:
         """`count` nodes along the first continuous coordinate, and `across` along a second."""
+        order = 2 if self.lumpy else order
         if self.dimension > 1:
             order, across = (
                 min(order, tuning.PLANE_ORDER),
@@ -184,9 +197,9 @@ def state_range(
     if carrier.state_count:
         return _finite(np.arange(carrier.state_count, dtype=float))
     found, closed = _closure(sources, carrier)
-    if closed:
+    if closed and not _converge(found):
         return NO_STATE if _ignore(sources, carrier, found) else _finite(found)
-    seen = _pilot(model, sources, carrier, limits)
+    seen, lump = _pilot(model, sources, carrier, limits)
     if _ignore(sources, carrier, np.append(found, seen[:: 1 + len(seen) // tuning.PILOT_RUNS])):
         return NO_STATE
     discrete = sources[0].law(carrier.start).discrete
@@ -197,7 +210,19 @@ def state_range(
             "Round or cap the state in advance(state, x)."
         )
     surveyor = Surveyor(sources, carrier, seen if (seen != seen[0]).any() else found)
-    return replace((_plane if is_pair(seen) else _line)(surveyor), scattered=discrete)
+    states = (_plane if is_pair(seen) else _line)(surveyor)
+    lumpy = closed or (states.filtering and not discrete and lump > tuning.LUMP_SHARE)
+    return replace(states, scattered=discrete or lumpy, lumpy=lumpy)
+
+
+def _converge(states: Array) -> bool:
+    """Whether many states close in on a limit, so that only rounding makes them finitely many.
+
+    A filter's do if one observation reveals the hidden state, and the other lets it settle.
+    """
+    gaps, (least, most) = np.abs(np.diff(states)), tuning.CONVERGING_GAPS
+    gaps /= np.abs(states).max() or 1
+    return len(states) > 2 * tuning.FEW_VALUES and bool(((gaps > least) & (gaps < most)).any())
 
 
 def _line(surveyor: Surveyor) -> StateRange:
@@ -223,7 +248,7 @@ def _plane(surveyor: Surveyor) -> PlaneRange:
         chart, few[1], varying[1] = Chart(matrix=((1, 0), (-line[0], 1))), np.array(line[1:]), False
     if all(varying):
         chart = surveyor.chart()
-        u, v = (_continuous(values, Scale(), tuning.RARE_PAIR) for values in chart.place(seen))
+        u, v = (_continuous(values, Scale(), tuning.RARE_PAIR) for values in surveyor.places(chart))
         u, v = _evened(u), _evened(v)
     else:
         u, v = (
@@ -241,7 +266,7 @@ def _evened(states: StateRange) -> StateRange:
 
 
 def _continuous(seen: Array, scale: Scale, rare: float = tuning.RARE_STATE) -> StateRange:
-    seen = scale.spread(seen)
+    seen = scale.spread(off_the_bounds(seen, scale))
     scores = np.arange(-tuning.TYPICAL_SCORES, tuning.TYPICAL_SCORES + 1) / 2
     quantiles = np.quantile(seen, special.ndtr(scores))
     typical, index = np.unique(scale.restored(quantiles), return_inverse=True)
@@ -280,10 +305,13 @@ def _ignore(sources: Sequence[Source], carrier: Source, states: Array) -> bool:
     return True
 
 
-def _pilot(model: Hypotheses, sources: Sequence[Source], carrier: Source, limits: Pair) -> Array:
-    """The states seen in seeded runs under each process. They place nodes, no more."""
+def _pilot(
+    model: Hypotheses, sources: Sequence[Source], carrier: Source, limits: Pair
+) -> tuple[Array, float]:
+    """The states seen in seeded runs under each process; and the largest share of the runs that
+    had nearly one LLR when the first ones ended."""
     h0, h1 = model.sources
-    seen = []
+    seen, lumps = [], {}
     for source in sources:
         rng = np.random.default_rng(0)
         state: Any = carrier.starts(tuning.PILOT_RUNS)
@@ -298,9 +326,18 @@ def _pilot(model: Hypotheses, sources: Sequence[Source], carrier: Source, limits
             seen.append(after[tame])
             running = np.flatnonzero(tame & (llr > limits[0]) & (llr < limits[1]))
             draws += len(state)
+            if source not in lumps and len(running) < (1 - tuning.LUMP_ENDED) * tuning.PILOT_RUNS:
+                lumps[source] = _lump(llr[np.isfinite(llr)])
             if not len(running) or draws > tuning.PILOT_DRAWS:
                 break
             state, llr = after[running], llr[running]
     if not sum(map(len, seen)):
         raise InputError(f"The state exceeds {tuning.MAX_STATE:g} at once. Rescale the data.")
-    return np.concatenate(seen)
+    return np.concatenate(seen), max(lumps.values(), default=0) / tuning.PILOT_RUNS
+
+
+def _lump(llr: Array) -> int:
+    """By how many the runs in a narrow window outnumber those in one beside it, at most."""
+    llr = np.sort(llr)
+    counts = np.diff(np.searchsorted(llr, llr + tuning.LUMP_WIDTH * np.arange(-1, 3)[:, None]), axis=0)
+    return int((counts[1] - counts[::2].min(axis=0)).max(initial=0))

@@ -107,7 +107,15 @@ class Walk:
 
     @cached_property
     def _groups(self) -> Groups:
-        return Groups(self.observation, self.typical, self.states, self.limits, bool(self.clock))
+        def blurred(step: Step) -> Step:
+            """Atoms that lead to ever new states cannot be paired."""
+            return replace(step, atomic=~step.finite) if self.states.scattered else step
+
+        def observation(state: Any, panels: int) -> Step:
+            return blurred(self.observation(state, panels))
+
+        typical = blurred(self.typical)
+        return Groups(observation, typical, self.states, self.limits, bool(self.clock))
 
     def observation(self, state: Any, panels: int = tuning.ROUGH_PANELS) -> Step:
         """One observation from `state`, by a quadrature with `panels` panels between quantiles."""
@@ -332,8 +340,8 @@ class DesignWalk(Walk):
         if others and self.states.scattered:
             raise InputError(
                 f"A design under {measure} needs a statistic beside the LLR and the state, and no "
-                "grid follows discrete data with a continuous state that far. Use "
-                'under="h0", "h1" or weights.'
+                "grid follows a continuous state that far if the LLR moves in all but discrete "
+                'steps. Use under="h0", "h1" or weights.'
             )
         # The cost is the sum of these, each after its weight.
         self.terms = [(w, Term(float(side))) for side, w in enumerate(measure.weights) if w]
