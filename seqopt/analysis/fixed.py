@@ -13,6 +13,7 @@ from seqopt.base.checks import Array
 from seqopt.base.errors import TooLargeError
 from seqopt.base.threads import one_thread
 from seqopt.discretization.neyman_pearson import best_cut
+from seqopt.discretization.paths import unstopped
 from seqopt.discretization.resolution import Resolution
 from seqopt.discretization.space import StateSpace
 from seqopt.discretization.span import Span, Specification
@@ -24,7 +25,10 @@ from seqopt.runtime.looks import EVERY_OBSERVATION
 
 @dataclass(frozen=True)
 class FixedSample:
-    """`size` is None if more than `searched` observations are needed."""
+    """`size` is None if more than `searched` observations are needed.
+
+    Beside a size, `searched` may say that so many are too few even with a coin.
+    """
 
     size: int | None
     threshold: float = 0.0
@@ -48,6 +52,8 @@ def fixed_sample(
         walk = DesignWalk(walk.model, Measure((1.0, 0.0)), limits)
     if walk.states.ignored:
         return _independent(walk, targets, mixed)
+    if walk.states.scattered and (found := _run_by_run(walk, targets, work)):
+        return found
     fineness = 1 if walk.discrete else tuning.FIXED_FINENESS[not walk.states.continuous]
     try:
         return _step_by_step(Resolution(Span(walk, limits), fineness).grid, targets, mixed, work)
@@ -63,15 +69,30 @@ def _independent(walk: Walk, targets: Array, mixed: bool) -> FixedSample:
     return FixedSample(None) if found is None else FixedSample(*found)
 
 
+def _run_by_run(walk: Walk, targets: Array, work: float) -> FixedSample | None:
+    """For small samples, whose single outcomes a grid would smear. No coin is tossed."""
+    searched = 0
+    for n, runs in enumerate(unstopped(walk), 1):
+        cut = best_cut(runs.llr, runs.mass, targets)
+        if cut.ratio <= 1:
+            return FixedSample(n, cut.threshold, searched)
+        searched = n if cut.mixed_ratio > 1 else searched
+        if (work := work - 2 * tuning.NODE_WORK * len(runs)) < 0:
+            break
+    return None
+
+
 def _step_by_step(space: StateSpace, targets: Array, mixed: bool, work: float) -> FixedSample:
     """Push the LLR's law forward one observation at a time. What reaches an end stays there."""
     llr, per_step = space.positions[3], space.transitions.work + 10 * len(space)
     inner = (llr > llr.min()) & (llr < llr.max())
     most = int(work / (per_step + 10 * tuning.CALL_OVERHEAD))
     mass, n, stride = space.problem.start, 1, 1
+    # Some shares are negative, and cancel only once the layers are added up.
+    values, value = np.unique(llr, return_inverse=True)
     short = None  # the last law that fell short; a stride that passes the answer goes back there
     for _ in range(most):
-        cut = best_cut(llr, mass, targets)
+        cut = best_cut(values, np.bincount(value, mass), targets)
         if cut.mixed_ratio <= 1 + tuning.TARGET_SLACK:
             if stride > 1 and short is not None:
                 (mass, n), short = short, None

@@ -221,13 +221,14 @@ HOPELESS_ERROR = 0.06  # of a rule on the first grid: no affordable one brings t
 SHAPING_WORK = 2.5e10  # after which thresholds that vary with the state give way to constant ones
 PATH_LOOKS, PATH_OUTCOMES = 300, 6000  # for which, and at each, single runs are followed: a second
 LIGHT_PATH, SAME_PATH = 1e-7, 1e-4  # a lighter run is left to the grid; closer runs are one
-# A filter is lumpy if, when this share of the pilot's runs has ended, so many lie within this LLR.
-LUMP_ENDED, LUMP_SHARE, LUMP_WIDTH = 0.05, 0.06, 0.02
+# A filter is lumpy if this share of the runs lies within this LLR; a grid then errs by over 0.1%.
+LUMP_SHARE, LUMP_WIDTH = 0.04, 0.02
+LUMP_STRIDE = 8  # of the pilot's runs, every so many are tried as the start of a lump
 CONVERGING_GAPS = 1e-13, 1e-7  # between states, relative: more than rounding, and less than intent
 NEAREST_BOUND = 1e-7  # of a filter's range; its bounds are known no better
 SAMPLED_RUNS, SAMPLED_DRAWS = (4000, 30_000), 500_000  # at once, and in all: a third of a second
 SAMPLED_STEPS, SAMPLED_REST = 1000, 2e-3  # observations, and weight left, before a grid takes over
-SAMPLED_PANELS, SAMPLED_BANDS = 16, 6  # of the observation's quadrature; of each number of a state
+SAMPLED_PANELS, SAMPLED_BANDS = 8, 6  # of the observation's quadrature; of each number of a state
 JUMP_STEPS, JUMP_MOVE = 5, 0.5  # of Newton's method or a bisection; the longest shift
 JUMP_SLACK, JUMP_EXCESS = 4e-3, 5e-3  # an unspent error, and a run length over the optimum, that do
 JUMP_WORK = 8e9  # of trying other rules than the grid's optimum

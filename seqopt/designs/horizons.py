@@ -33,8 +33,15 @@ def check_horizon(wanted: Specification, attempt: Attempt | None = None) -> None
     found = fixed_sample(wanted, True)
     if (found.size or found.searched + 1) <= horizon:
         return
+    if found.size and 0 < found.searched < horizon:
+        raise InputError(
+            f"No deterministic test was found that reaches {_goal(wanted)}, and with a continuous "
+            f"state seqopt designs no other; {found.size} is a {_end(wanted)} that does."
+        )
     if found.size is None:
         remedy = f"nor does any within {found.searched:,}, so loosen the targets"
+    elif 0 < found.searched < found.size - 1:
+        remedy = f"{found.size} is a {_end(wanted)} that does"
     elif attempt is None or not wanted.walk.discrete:
         remedy = f"{found.size} is the least {_end(wanted)} that does"
     else:

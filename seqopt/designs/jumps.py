@@ -88,6 +88,10 @@ class _Search:
             tried.append((miss.max() > 0, max(miss.max(), 0), length, count, shifts, miss))
             if -tuning.JUMP_SLACK < miss.min() <= miss.max() <= 0:
                 return
+            if count and np.abs(miss).max() > max(np.abs(tried[0][-1]).max(), tuning.JUMP_MOVE):
+                if np.abs(miss).max() > 1:
+                    return  # a threshold runs along the runs, where slopes say nothing
+                break
             move = np.linalg.lstsq(slopes, -tuning.JUMP_SLACK / 3 - miss)[0]
             shifts = shifts + move / max(1, np.abs(move).max() / tuning.JUMP_MOVE)
         *_, shifts, miss = min(tried)

@@ -107,8 +107,10 @@ class _Follower:
         parent = order[_picked(weights[order], (index + offsets[0]) / count)]
         node = _picked(self.chances, (index * _GOLDEN + offsets[1]) % 1)
         drawn = runs[parent]
-        drawn.mass[:] *= weights.sum() / (count * weights[parent] * self.chances[node])
-        return self._moved(drawn, node)
+        drawn.mass[:] /= weights[parent] * self.chances[node]
+        drawn = self._moved(drawn, node)
+        drawn.mass[:] *= runs.mass.sum() / drawn.mass.sum()
+        return drawn
 
     def branched(self, runs: Step) -> Step:
         """Every run with every observation."""

@@ -309,9 +309,9 @@ def _pilot(
     model: Hypotheses, sources: Sequence[Source], carrier: Source, limits: Pair
 ) -> tuple[Array, float]:
     """The states seen in seeded runs under each process; and the largest share of the runs that
-    had nearly one LLR when the first ones ended."""
+    had nearly one LLR at once, over halfway to a limit."""
     h0, h1 = model.sources
-    seen, lumps = [], {}
+    seen, lump = [], 0
     for source in sources:
         rng = np.random.default_rng(0)
         state: Any = carrier.starts(tuning.PILOT_RUNS)
@@ -326,18 +326,20 @@ def _pilot(
             seen.append(after[tame])
             running = np.flatnonzero(tame & (llr > limits[0]) & (llr < limits[1]))
             draws += len(state)
-            if source not in lumps and len(running) < (1 - tuning.LUMP_ENDED) * tuning.PILOT_RUNS:
-                lumps[source] = _lump(llr[np.isfinite(llr)])
+            if len(llr) > max(lump, tuning.LUMP_SHARE * tuning.PILOT_RUNS):
+                lump = max(lump, _lump(llr, limits))
             if not len(running) or draws > tuning.PILOT_DRAWS:
                 break
             state, llr = after[running], llr[running]
     if not sum(map(len, seen)):
         raise InputError(f"The state exceeds {tuning.MAX_STATE:g} at once. Rescale the data.")
-    return np.concatenate(seen), max(lumps.values(), default=0) / tuning.PILOT_RUNS
+    return np.concatenate(seen), lump / tuning.PILOT_RUNS
 
 
-def _lump(llr: Array) -> int:
+def _lump(llr: Array, limits: Pair) -> int:
     """By how many the runs in a narrow window outnumber those in one beside it, at most."""
-    llr = np.sort(llr)
-    counts = np.diff(np.searchsorted(llr, llr + tuning.LUMP_WIDTH * np.arange(-1, 3)[:, None]), axis=0)
+    llr = np.sort(llr[np.isfinite(llr)])
+    starts = llr[(llr < limits[0] / 2) | (llr > limits[1] / 2)][:: tuning.LUMP_STRIDE]
+    edges = starts + tuning.LUMP_WIDTH * np.arange(-1, 3)[:, None]
+    counts = np.diff(np.searchsorted(llr, edges), axis=0)
     return int((counts[1] - counts[::2].min(axis=0)).max(initial=0))
