@@ -165,10 +165,10 @@ class Evaluator:
         change = np.maximum(changes[0], changes[1] / earlier)
         return tuning.ERROR_SAFETY * change / (np.clip(rates[0], least, most) - 1)
 
-    def _blurred(self, rules: Rules) -> Array | float:
+    def _blurred(self, rules: Rules) -> Array:
         """What all coarse grids miss alike of each figure; see `Resonance`."""
         blur = self.resolution.blur
-        return blur and blur * self.value(rules[0][1]).on_nodes()
+        return blur * self.value(rules[0][1]).on_nodes() if blur else np.zeros(3)
 
     def coarsened(self, axis: str) -> "Evaluator":
         if axis not in self.coarser:
@@ -189,7 +189,9 @@ class Evaluator:
         for count in range(tuning.MAX_REFINEMENTS + 1):
             resolution, figures = current.resolution, np.maximum(current.figures(rules), least)
             errors = {axis: self._remainder(axis, changes[axis], figures) for axis in changes}
-            errors["llr"] = np.maximum(errors["llr"], current._blurred(rules))
+            errors["llr"] = np.maximum(errors["llr"], blurred := current._blurred(rules))
+            if _relative(blurred, figures) > tuning.URGENT_ERROR:  # it falls only on costly grids
+                goal = max(goal, tuning.URGENT_ERROR)
             total = np.linalg.norm(list(errors.values()), axis=0)  # they are independent in sign
             error = _relative(total, figures) + resolution.floor
             sizes = {axis: _relative(errors[axis], figures) for axis in open_axes}

@@ -11,7 +11,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 
 from seqopt.base import tuning
-from seqopt.base.errors import AccuracyError, TooLargeError
+from seqopt.base.errors import TooLargeError, TooMuchWorkError
 
 
 @dataclass
@@ -48,7 +48,7 @@ def spend(work: float) -> None:
     current.check_clock()
     current.work -= work
     if current.work < 0:
-        raise AccuracyError(
+        raise TooMuchWorkError(
             "This test takes too much arithmetic to compute. Use hypotheses further apart or "
             "looser targets, or leave out a horizon or a third process; or give design a "
             "time_limit, which lifts this bound."

@@ -102,6 +102,10 @@ class UnsupportedError(SolverError, InputError):
         super().__init__(message, "unsupported")
 
 
+class TooMuchWorkError(AccuracyError):
+    """A computation that passes the bound on arithmetic."""
+
+
 class SeqoptWarning(UserWarning):
     """The answer stands, but something about it needs attention.
 

@@ -238,6 +238,8 @@ MARGINS = {  # of LLR past Wald's thresholds, by what the optimal ones vary with
 }
 MARGIN_STEPS = 3  # a margin of this many steps is enough for constant thresholds
 KIEFER_WEISS_REACH, REACH_GROWTH = 1.3, 0.2  # times Wald's thresholds; more at each widening
+# Where Wald's region is narrower than this, so many times its reach hold the optimal thresholds.
+NARROW_REGION, NARROW_REACH = 2.0, 2
 STAGE_GROWTH = 3  # at each widening
 PRICE_BOUND = 10, 30  # λ·target ≤ 10 + 30 / step², several times Wald's approximation
 
@@ -284,6 +286,7 @@ FEW_LAYERS = 8  # up to which a fine quadrature is affordable
 PANELS = (8, 3), (8, 1.5)  # at fineness 1, for few layers and for many; and the same in groups
 MAX_PANELS = 128
 STATE_FLOOR, LEAST_ERROR = 2e-5, 1e-8  # left by the states beyond the axis; by the quadrature
+TILT_FLOOR = 1e-5  # by a mesh's shares, which are exact for a tilt that is itself computed
 PLANE_FLOOR = 1e-3  # by the thresholds between a plane's nodes, and the states beyond them
 DISCRETE_FLOOR = 1.5e-4  # by light atoms beside a threshold, which every grid misjudges alike
 EASY_FINENESS = 12  # a plain walk that needs more has a rough density, and gets the next goal
@@ -391,6 +394,8 @@ OPENING_LEAK = 1e-8  # ends the first policy on a chain that could go on for eve
 LEAST_OPENING_COST = 0.01  # where stopping costs less than this, the first policy stops
 
 # Design
+FEWER_LOOKS = 2000, 250  # where a look at every n does not fit; and if each has a second axis
+DELAY_COST = 0.25  # of a group, which looking only at its end adds to the run length (Siegmund)
 MAX_CLOCKED_STEPS = 200_000  # of discrete data with a clock; the figures are then far too uncertain
 MAX_WIDENINGS = 3  # of the span; the last reaches 9 further
 EDGE_MASS = 1e-3, 5e-3  # of a target, spent at the grid's ends; a second axis has rare far corners

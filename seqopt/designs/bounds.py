@@ -33,12 +33,14 @@ log = logging.getLogger(__name__)
 @one_thread()
 def lower_bound(wanted: Specification, near: Start, optimum: float, error: float) -> float:
     """The best of the bounds that are affordable. `optimum` is known to a relative `error`."""
-    bound, multipliers = max(wanted.walk.first_cost, _walds_bound(wanted)), near.multipliers
+    # A test that may stop at any n can wait for the next look, and keeps its errors.
+    bound = max(wanted.walk.first_cost - wanted.delay, _walds_bound(wanted))
+    multipliers = near.multipliers
     if multipliers.any() and bound < optimum * (1 - tuning.SHARP_BOUND):
         try:
             with budget(tuning.MAX_WORK):
                 dual = _least_cost(near, error) - float(multipliers @ wanted.targets)
-                bound = max(bound, dual / near.overpricing)
+                bound = max(bound, dual / near.overpricing - wanted.delay)
         except (AccuracyError, InputError) as failure:
             log.info("Only Wald's inequality bounds the run length: %s", failure)
     # Rounding can put a sharp bound a hair above the optimum, and an estimate further.

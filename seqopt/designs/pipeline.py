@@ -4,6 +4,7 @@ import logging
 import math
 import warnings
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from seqopt.analysis.evaluation import figures_under
 from seqopt.base import tuning
 from seqopt.base.budget import budget
 from seqopt.base.checks import Progress, flag, quiet
-from seqopt.base.errors import AccuracyError, SeqoptWarning
+from seqopt.base.errors import AccuracyError, SeqoptWarning, TooLargeError, TooMuchWorkError
 from seqopt.base.threads import one_thread
 from seqopt.designs.beyond import design_beyond, lp_optimum
 from seqopt.designs.calibration import calibrate
@@ -38,7 +39,7 @@ from seqopt.designs.worst import (
     with_its_peak,
 )
 from seqopt.discretization.span import Specification
-from seqopt.discretization.user_grid import as_grid
+from seqopt.discretization.user_grid import Grid, as_grid
 from seqopt.models.family import Family, is_worst
 from seqopt.models.hypotheses import Hypotheses, Measure, as_model, targets_of
 from seqopt.runtime.test import Test
@@ -59,6 +60,26 @@ class _Found:
     near: Start
     notes: list[str] = field(default_factory=list)
     worst: Worst | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class _Settings:
+    """The arguments of `design` that say how to find the test."""
+
+    grid: Grid
+    solver: str
+    request: Request
+    calibrate: bool
+    randomize: bool
+    regularize: float
+
+    @property
+    def own_grid(self) -> bool:
+        return self.grid.llr is not None or self.grid.states is not None
+
+    def budget(self) -> AbstractContextManager[None]:
+        unbounded = self.request.time_limit or self.own_grid
+        return budget(math.inf if unbounded else tuning.MAX_WORK, self.request.remaining)
 
 
 @one_thread()
@@ -147,43 +168,53 @@ def design(
     """
     request = checked_request(method, time_limit, options, progress)
     calibrate, randomize = flag("calibrate", calibrate), flag("randomize", randomize)
-    progress = request.progress
     if solver != "auto":
         backend_for(solver, request)
-    grid = as_grid(grid)
-    given = grid.llr is not None or grid.states is not None
-    with budget(math.inf if time_limit or given else tuning.MAX_WORK, request.remaining):
-        targets = targets_of(as_model(model), alpha, beta, errors)
+    how = _Settings(as_grid(grid), solver, request, calibrate, randomize, regularize)
+    targets = targets_of(as_model(model), alpha, beta, errors)
+    with how.budget():
         if len(targets) > 2:
             many = Wanted.of(model, targets, under, horizon, looks, regularize)
-            return design_selection(many, grid, solver, request, calibrate, randomize)
+            return design_selection(many, how.grid, solver, request, calibrate, randomize)
         wanted = specify(model, targets[0], targets[1], under, horizon, looks, randomize)
         check_horizon(wanted, None if randomize else Rounder(request).verdict)
-        test = one_sample_test(wanted, randomize)
         family = Family.of(model) if is_worst(under) else None
-        trial = (
-            least_favourable(wanted, family, randomize, request) if family and not test else None
-        )
-        wanted = trial.wanted if trial else wanted
-        span, solution = solve_lp(wanted, grid, solver, request, regularize)
-        progress("Calibrating", 0, None)
-        start = start_from(wanted, span, solution)
-        if test:
-            found = _at_once(test, start)
-        elif not calibrate:
-            found = _uncalibrated(wanted, solution, start)
-        elif trial:
-            found = _rounded(wanted, trial.best, randomize, request)
-        else:
-            if given or regularize:  # a user's grid may be too coarse or narrow to start from
-                start = default_start(wanted, request)
-            found = _calibrated(wanted, start, randomize, request)
-        if family:
-            worst = Worst(family, trial.place if trial else first_guess(*wanted.targets))
-            rounded = bool(trial and calibrate and not randomize and wanted.walk.discrete)
-            found = _at_its_peak(wanted, found, worst, request if rounded else None)
-        progress("Verifying", 0, None)
-        return _deliver(wanted, found, solution, calibrate)
+        try:
+            return _design_pair(wanted, family, how)
+        except (TooLargeError, TooMuchWorkError) as error:
+            refusal = error.with_traceback(None)  # whose frames hold large arrays
+    with how.budget():
+        if how.own_grid or (fewer := wanted.with_fewer_looks()) is None:
+            raise refusal
+        log.info("A look at every n does not fit; looking every %d", fewer.delay + 1)
+        return _design_pair(fewer, family, how)
+
+
+def _design_pair(wanted: Specification, family: Family | None, how: _Settings) -> Design:
+    """`family` is the one whose worst case counts, if any."""
+    request, randomize = how.request, how.randomize
+    test = one_sample_test(wanted, randomize)
+    trial = least_favourable(wanted, family, randomize, request) if family and not test else None
+    wanted = trial.wanted if trial else wanted
+    span, solution = solve_lp(wanted, how.grid, how.solver, request, how.regularize)
+    request.progress("Calibrating", 0, None)
+    start = start_from(wanted, span, solution)
+    if test:
+        found = _at_once(test, start)
+    elif not how.calibrate:
+        found = _uncalibrated(wanted, solution, start)
+    elif trial:
+        found = _rounded(wanted, trial.best, randomize, request)
+    else:
+        if how.own_grid or how.regularize:  # it may be too coarse or narrow to start from
+            start = default_start(wanted, request)
+        found = _calibrated(wanted, start, randomize, request)
+    if family:
+        worst = Worst(family, trial.place if trial else first_guess(*wanted.targets))
+        rounded = bool(trial and how.calibrate and not randomize and wanted.walk.discrete)
+        found = _at_its_peak(wanted, found, worst, request if rounded else None)
+    request.progress("Verifying", 0, None)
+    return _deliver(wanted, found, solution, how.calibrate)
 
 
 def _at_once(test: Calibrated, start: Start) -> _Found:
@@ -329,11 +360,16 @@ def _deliver(wanted: Specification, found: _Found, solution: Solution, calibrate
     log.info("Verified %s", verified)
     if test.error > tuning.LARGE_ERROR:
         notes.append(f"The figures are uncertain by about {test.error:.1%}. Confirm by simulate.")
-        warnings.warn(notes[-1], SeqoptWarning, stacklevel=4)
+        warnings.warn(notes[-1], SeqoptWarning, stacklevel=5)
     if len(test.rules) > 1:
         notes.append(
             "The LLR has atoms, so no single pair of thresholds meets the targets exactly. Each "
             f"run draws one of {len(test.rules)} pairs, from the seed."
+        )
+    if wanted.delay:
+        notes.append(
+            f"Thresholds for every n would not fit, so this test looks every {wanted.delay + 1:,} "
+            f"observations. That lengthens it by at most {wanted.delay / run_length:.2%}."
         )
     lam0, lam1 = test.multipliers.tolist()
     figures = {
@@ -355,7 +391,7 @@ def _deliver(wanted: Specification, found: _Found, solution: Solution, calibrate
         run_length,
         (lam0, lam1),
         solution,
-        found.optimum,
+        found.optimum - tuning.DELAY_COST * wanted.delay,
         test.error,
         notes,
         verified,

@@ -34,7 +34,7 @@ def shift_to_targets(
     `priced`, the rule need not be near an optimum of this walk, and its λ may be negative.
     """
     resolution, span = evaluator.resolution, evaluator.resolution.span
-    tolerance, varying = max(resolution.tolerance, near), span.stages or len(resolution.layers) > 1
+    varying = span.stages or len(resolution.layers) > 1
     shapings = tuning.MAX_RESHAPINGS if reshape and varying else 0
     rule = _untied(resolution.within(_opened(rule, span.stages)), evaluator)
     base, shifts, nudge = rule, np.zeros(2), tuning.FIRST_NUDGE
@@ -68,7 +68,9 @@ def shift_to_targets(
             return None
         elasticities = slopes[1:] / (errors * (1 - errors))[:, None]
         multipliers = _multipliers(slopes)
-        if not shapings and distance < tolerance:
+        # Where a horizon is barely enough, a small miss is worth much of the run length.
+        steepness = max(multipliers @ targets / current.figures[0], 1) ** 2 if span.stages else 1
+        if not shapings and distance < max(resolution.tolerance, near / steepness):
             return (rule, multipliers) if (multipliers > 0).all() or not priced else None
         if not np.linalg.cond(elasticities) < tuning.MAX_CONDITION:
             return None
@@ -77,7 +79,7 @@ def shift_to_targets(
             base, change = _improved(current, multipliers, evaluator)
             gains.append(-(change @ [1, *multipliers]) / current.figures[0])
             small = gains[-1] < tuning.SHAPE_GAIN[resolution.few_looks]
-            settled = (small and distance < tuning.SHAPE_MISS[1]) or stalled(gains)
+            settled = (small and distance * steepness < tuning.SHAPE_MISS[1]) or stalled(gains)
             shapings, distances = 0 if settled else shapings - 1, []
             miss = _miss(errors + change[1:], targets, base)
         shifts[:], before = -np.linalg.solve(elasticities, miss / trust), np.where(miss, miss, 1)

@@ -136,7 +136,10 @@ class Resolution:
             return self.atom / 2  # a threshold is uncertain by half a step of a lattice
         if self.span.walk.discrete or self.span.walk.grainy:
             return tuning.DISCRETE_FLOOR if self.span.walk.discrete else self.span.walk.grain
-        return tuning.STATE_FLOOR if self.span.walk.states.continuous else tuning.LEAST_ERROR
+        if self.span.walk.states.continuous:
+            return tuning.STATE_FLOOR
+        tilt_known = self.span.walk.driver in self.span.walk.model.sources
+        return tuning.TILT_FLOOR if self.graded and not tilt_known else tuning.LEAST_ERROR
 
     @property
     def blur(self) -> float:

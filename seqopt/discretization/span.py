@@ -81,11 +81,15 @@ class Span:
 
 @dataclass(frozen=True)
 class Specification:
-    """What a user asks of a design, checked. `horizon` counts looks."""
+    """What a user asks of a design, checked. `horizon` counts looks.
+
+    `delay` is the most that a stop waits for a look, where seqopt has chosen to look less often.
+    """
 
     walk: DesignWalk
     targets: Pair
     horizon: int | None
+    delay: int = 0
 
     @classmethod
     def of(cls, model: Any, alpha: Any, beta: Any, under: Any, horizon: Any) -> "Specification":
@@ -107,6 +111,17 @@ class Specification:
         """The same targets with other looks, whose last one is the horizon."""
         walk = self.walk.with_looks(looks if looks.grouped else EVERY_OBSERVATION)
         return replace(self, walk=walk, horizon=looks.count)
+
+    def with_fewer_looks(self) -> "Specification | None":
+        """Few enough looks for a test that is too long to have thresholds for every n."""
+        walk, stages = self.walk, self.span().stages
+        length = stages or bool(walk.clock) * walk.longest(walk.limits)
+        second_axis = stages > 0 and (walk.states.continuous or bool(walk.clock))
+        every = math.ceil(length / tuning.FEWER_LOOKS[second_axis])
+        three_axes = walk.states.intricate or (walk.states.continuous and walk.clock)
+        if every < 2 or walk.looks.grouped or three_axes:  # groups would cost more than they save
+            return None
+        return replace(self.with_looks(Schedule((every,), every, self.longest)), delay=every - 1)
 
     def under(self, measure: Measure) -> "Specification":
         """The same design, for the run length under another measure."""
@@ -131,9 +146,13 @@ class Specification:
         ceiling += float(np.dot([1 - walk.kappa, walk.kappa], depths)) - math.log(walk.rarest)
         stages = 0
         if self.horizon is not None or walk.pace is not None:
-            enough = walk.longest((-depths[1], depths[0])) * tuning.STAGE_GROWTH**widenings
+            narrow = self._narrow_region()
+            region = narrow or (-depths[1], depths[0])
+            enough = walk.longest(region) * tuning.STAGE_GROWTH**widenings
             if walk.pace and walk.pace > 0:
-                most = walk.longest(llr) * tuning.STAGE_GROWTH ** (1 + widenings)
+                most = (
+                    enough if narrow else walk.longest(llr) * tuning.STAGE_GROWTH ** (1 + widenings)
+                )
                 enough = min(walk.looks.taken(int(min(ceiling / walk.pace, 1e15))) + 2, most)
             stages = int(min(self.horizon or math.inf, enough, 1e9))
         return Span(walk, llr, (walk.clock_floor(), ceiling) if walk.clock else (0.0, 0.0), stages)
@@ -160,4 +179,17 @@ class Specification:
         if walk.measure.third is not None:  # a Kiefer–Weiss region starts out far wider than Wald's
             ends *= tuning.KIEFER_WEISS_REACH
         ends = ends * (1 + tuning.REACH_GROWTH * widenings) + [-margin, margin]
+        if (self.horizon or walk.pace is not None) and (narrow := self._narrow_region()):
+            room = tuning.MARGIN_STEPS * walk.spread * np.array([-1, 1])
+            ends = ends.clip(*(1 + widenings) ** 2 * tuning.NARROW_REACH * (narrow + room))
         return max(float(ends[0]), -tuning.MAX_LLR), min(float(ends[1]), tuning.MAX_LLR)
+
+    def _narrow_region(self) -> Pair | None:
+        """A little more than Wald's region, where the targets so nearly sum to 1 that it is far
+        narrower than their logarithms suggest."""
+        walk, (alpha, beta) = self.walk, self.targets
+        lower, upper = math.log(beta / (1 - alpha)), math.log((1 - beta) / alpha)
+        usual = walk.beyond or walk.states.continuous or walk.clock
+        if usual or not 0 < upper - lower < tuning.NARROW_REGION:
+            return None
+        return tuning.KIEFER_WEISS_REACH * lower, tuning.KIEFER_WEISS_REACH * upper

@@ -296,3 +296,34 @@ def test_atoms_with_a_clock(h0, h1, between):
         assert_confirmed(best, between, runs=100_000)
     else:  # a run goes on only while the data lie in (0.1, 1)
         assert 1 < best.run_length <= (1 + best.error) / (1 - norm.cdf(0.5) + norm.cdf(-0.4))
+
+
+def batches(test, trials, p0, p1):
+    """(α, β, mean run length under H0) of binomial batches, by following the total."""
+    failure, success = np.log([(1 - p1) / (1 - p0), p1 / p0])
+    step, mass, first, figures = (
+        binom.pmf(range(trials + 1), trials, p0),
+        np.ones(1),
+        0,
+        np.zeros(3),
+    )
+    for n in range(1, 4000):
+        figures[2] += mass.sum()
+        mass = np.convolve(mass, step)
+        llr = n * trials * failure + (first + np.arange(len(mass))) * (success - failure)
+        low, high = np.searchsorted(llr, test.thresholds(n=n))
+        figures[:2] += mass[high:].sum(), mass[:low] @ np.exp(llr[:low])
+        mass, first = mass[low:high], first + low
+        if mass.sum() < 1e-12:
+            return figures
+    raise AssertionError("the runs did not end")
+
+
+@pytest.mark.parametrize(("trials", "p1", "beta"), [(250, 0.508, 0.1), (500, 0.504, 0.2)])
+def test_a_walk_that_stays_near_a_lattice_keeps_its_jumps(trials, p1, beta):
+    best = seqopt.design(Hypotheses(binom(trials, 0.5), binom(trials, p1)), alpha=0.05, beta=beta)
+    truth = batches(best.test, trials, 0.5, p1)
+    assert (best.alpha, best.beta, best.run_length) == approx(truth, rel=1e-5)
+    assert truth[0] <= 0.05 and truth[1] <= beta and best.gap < 0.015
+    found = seqopt.evaluate(best.test, binom(trials, 0.5))
+    assert (found.accept_h1, found.pmf @ np.arange(len(found.pmf))) == approx(truth[::2], rel=1e-5)

@@ -108,7 +108,8 @@ def test_what_is_sure_to_be_too_much_work_is_refused_before_the_lp(caplog):
     chains = [MarkovChain([[1 - p, p], [q, 1 - q]]) for p, q in ((5e-4, 0.38), (7e-4, 0.34))]
     between = MarkovChain([[0.9994, 0.0006], [0.36, 0.64]])
     with pytest.raises(seqopt.SeqoptError, match="needs a second axis"):
-        seqopt.design(Hypotheses(*chains), alpha=1e-3, beta=1e-4, under=between)
+        looks = seqopt.Looks(first=2)
+        seqopt.design(Hypotheses(*chains), alpha=1e-3, beta=1e-4, under=between, looks=looks)
     with pytest.raises(seqopt.SeqoptError, match="too much arithmetic"):
         model = Hypotheses(ARCH1(1.06, 0.75), ARCH1(1, 0.24))
         seqopt.design(model, alpha=1e-3, beta=1e-3, under=ARCH1(1.03, 0.49), horizon=440)
@@ -150,3 +151,22 @@ def test_a_shifted_density_with_a_pole(law, loc):
     best = seqopt.design(Hypotheses(law, law.dist(*law.args, loc=loc)), **FIVE)
     assert (best.alpha, best.beta) == approx((0.05, 0.05), rel=1e-4)
     assert_confirmed(best)
+
+
+def test_a_test_too_long_for_every_n_looks_less_often():
+    # Run lengths grow as 1 / shift², but for a constant of a few observations.
+    short, long = (seqopt.design(shift(mu), **FIVE, under=norm(mu / 2)) for mu in (0.25, 0.0025))
+    assert short.test.looks is None and "looks every" in long.notes[-1]
+    assert long.lower_bound < long.optimum < long.run_length < 1.01 * long.lower_bound
+    assert long.lower_bound < 1e4 * short.run_length
+    assert long.optimum == approx(1e4 * (short.run_length - 0.25), rel=3e-3)
+
+
+def test_a_short_test_of_tiny_steps_needs_no_horizon():
+    settings = {"alpha": 0.48, "beta": 0.48, "under": norm(0.01)}
+    free, limited = (seqopt.design(shift(0.02), **settings, horizon=n) for n in (None, 150))
+    assert free.run_length == approx(limited.run_length, rel=1e-4)
+
+
+def test_the_least_horizon_gets_the_optimal_shape():
+    assert seqopt.design(shift(0.1), alpha=0.4, beta=0.4, horizon=26).gap < 5e-4
