@@ -1,28 +1,34 @@
 """Seeded designs of every kind, each checked by code that shares no numerics with seqopt.
 
-`python benchmarks/stress.py` runs 300. `python benchmarks/stress.py 12 57` runs those seeds, and
-prints each problem as Python. The exit code is 1 if any is a FAULT or unsettled.
+`python benchmarks/stress.py` runs 1,000. `python benchmarks/stress.py 12 57` runs those seeds, and
+prints each problem as Python. The exit code is 1 if any is a FAULT or unsettled, or if over 1% of
+the problems that may have a solution are refused.
 """
 
 import argparse
 import collections
+import os
 import re
 import signal
 import sys
-import time
 import traceback
 import warnings
 from typing import NamedTuple
 
 import loky
 import numpy as np
-from stress_checker import Checker, Finding
-from stress_problems import kind_of, problem
+from stress_checker import NO_SOLUTION, Checker, Finding
+from stress_seeds import kind_of, problem
 from threadpoolctl import threadpool_limits
 
 import seqopt
 
-HANG = 300  # seconds, for a design with its report, and again for the check
+HANG = 300  # CPU seconds, for a design with its report, and again for the check
+STALL = 3600  # seconds on the wall, for a wait that uses no CPU or a solver in another process
+MOST_REFUSED = 0.01
+IMPORTS = (
+    "import seqopt, stress_processes as own; from scipy import stats; from seqopt import Looks"
+)
 
 
 class Hang(BaseException):
@@ -31,6 +37,7 @@ class Hang(BaseException):
 
 class Trial(NamedTuple):
     outcome: str
+    refused: bool
     reasons: list[str]
     detail: str
     design_time: float
@@ -41,6 +48,20 @@ def hang(*_):
     raise Hang
 
 
+def set_alarms(on=True):
+    for name, timer, seconds in (
+        (signal.SIGPROF, signal.ITIMER_PROF, HANG),
+        (signal.SIGALRM, signal.ITIMER_REAL, STALL),
+    ):
+        signal.signal(name, hang)
+        signal.setitimer(timer, seconds * on)
+
+
+def cpu_time():
+    """With that of the solvers that ran as programs."""
+    return sum(os.times()[:4])
+
+
 def kind_of_refusal(error):
     """The start of the message, without its numbers."""
     words = re.sub(r"(?<![A-Za-z])-?\d[\d,]*(\.\d+)?(e[-+]?\d+)?", "#", str(error)).split()
@@ -49,13 +70,13 @@ def kind_of_refusal(error):
 
 def attempt(case):
     """The design or the refusal, the CPU time that it took, and the faults met on the way."""
-    began, result, took = time.process_time(), None, None
+    began, result, took = cpu_time(), None, None
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", RuntimeWarning)
             warnings.simplefilter("ignore", seqopt.SeqoptWarning)
             result = case.design()
-            took = time.process_time() - began
+            took = cpu_time() - began
             faults = [] if result.report().strip() else [Finding("FAULT", "the report is empty")]
     except (Exception, Hang) as error:
         if result is None and isinstance(error, seqopt.SeqoptError):
@@ -63,16 +84,15 @@ def attempt(case):
         else:
             reason = f"{type(error).__name__} in {'design' if result is None else 'report'}"
             faults = [Finding("FAULT", reason, traceback.format_exc(-3))]
-    return result, took or time.process_time() - began, faults
+    return result, took or cpu_time() - began, faults
 
 
 def trial(seed):
     case = problem(seed)
-    signal.signal(signal.SIGALRM, hang)
-    signal.alarm(HANG)
+    set_alarms()
     result, took, findings = attempt(case)
-    signal.alarm(HANG)
-    began, found, remark = time.process_time(), [], ""
+    set_alarms()
+    began, found, remark = cpu_time(), [], ""
     refused = isinstance(result, Exception)
     try:
         with threadpool_limits(1):
@@ -81,11 +101,13 @@ def trial(seed):
                 found, remark = checker.refusal(result) if refused else checker.design(result)
     except (Exception, Hang):
         found = [Finding("unsettled", "the check failed", traceback.format_exc(-3))]
-    signal.alarm(0)
+    set_alarms(False)
     findings += found
     if findings:
         outcome = "FAULT" if any(each.outcome == "FAULT" for each in findings) else "unsettled"
         reasons = [each.reason for each in findings]
+    elif remark == NO_SOLUTION:
+        outcome, reasons = "no solution", [kind_of_refusal(result)]
     elif refused:
         outcome, reasons = "refused", [kind_of_refusal(result) + (remark and f" ({remark})")]
     else:
@@ -94,7 +116,13 @@ def trial(seed):
     parts = [str(result) if refused else repr(result), remark]
     parts += [f"{each.reason} {each.detail}" for each in findings]
     detail = " ".join(" | ".join(filter(None, parts)).split())
-    return Trial(outcome, reasons, detail, took, time.process_time() - began)
+    return Trial(outcome, refused, reasons, detail, took, cpu_time() - began)
+
+
+def refusals(trials):
+    """How many were refused, of how many that have a solution or may have one."""
+    solvable = [each for each in trials if each.outcome != "no solution"]
+    return sum(each.refused for each in solvable), len(solvable)
 
 
 def print_tally(trials):
@@ -103,9 +131,13 @@ def print_tally(trials):
         reasons = [reason for each in trials if each.outcome == outcome for reason in each.reasons]
         for reason, times in collections.Counter(reasons).most_common():
             print(f"{times:11} {reason}")
+    refused, solvable = refusals(trials)
+    share = refused / max(solvable, 1)
+    print(f"Refused: {refused} of the {solvable} that have or may have a solution, or {share:.2%}.")
     designs, checks = [each.design_time for each in trials], [each.check_time for each in trials]
     print(
-        f"CPU seconds to design: median {np.median(designs):.1f}, longest {max(designs):.0f}. "
+        f"CPU seconds to design: median {np.median(designs):.1f}, mean {np.mean(designs):.1f}, "
+        f"longest {max(designs):.0f}. "
         f"To check: mean {np.mean(checks):.1f}, longest {max(checks):.0f}."
     )
 
@@ -113,7 +145,7 @@ def print_tally(trials):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("seeds", nargs="*", type=int, help="run just these")
-    parser.add_argument("--count", type=int, default=300)
+    parser.add_argument("--count", type=int, default=1000)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--workers", type=int, default=loky.cpu_count())
     given = parser.parse_args()
@@ -121,7 +153,7 @@ def main():
         parser.error("--count and --workers must be 1 or more, and seeds 0 or more.")
     seeds, trials = given.seeds or range(given.first, given.first + given.count), []
     if given.seeds:
-        print("import seqopt; from scipy import stats")
+        print(IMPORTS)
     with loky.ProcessPoolExecutor(given.workers) as pool:
         for seed, done in zip(seeds, pool.map(trial, seeds), strict=True):
             if given.seeds:
@@ -130,7 +162,9 @@ def main():
             print(seed, kind_of(seed).__name__, done.outcome, f"{times}:", done.detail, flush=True)
             trials.append(done)
     print_tally(trials)
-    sys.exit(any(each.outcome in ("FAULT", "unsettled") for each in trials))
+    refused, solvable = refusals(trials)
+    failed = any(each.outcome in ("FAULT", "unsettled") for each in trials)
+    sys.exit(failed or refused > MOST_REFUSED * solvable)
 
 
 if __name__ == "__main__":

@@ -6,11 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 from stress_exact import exact
-from stress_models import GaussianShift, model_of
-from stress_rules import Figures, Rule, rules_of
+from stress_models import GaussianShift
+from stress_monitor import disagreements, reloaded
+from stress_requests import asked_looks, last_look, sources_of
+from stress_rules import Figures, Likeliest, Rule, file_of, rules_of
 from stress_simulation import TooLongError, simulated
 
-NAMES = "alpha", "beta", "run length"
+import seqopt
+
 ROUNDING = 1e-6  # relative; allowed beside the design's own `error`
 OVERSPEND = 2e-9  # docs/limits.md lets a deterministic test exceed a target by 1e-9 of it
 EQUAL = 2e-5  # an error this near its target equals it: the finest accuracy in docs/limits.md
@@ -18,6 +21,8 @@ NOTHING = 1e-9  # an error below this share of its target is as good as 0
 SECOND_RUN = 20  # how much longer the simulation is that has to confirm a suspicion
 SIDE_EFFORT = 0.25  # for a rival test, whose figures need be less precise
 BISECTIONS = 16  # they part thresholds that are 1e-3 apart
+PRIORS = 10  # tried for a fixed sample among more hypotheses
+NO_SOLUTION = "shown to have no solution"
 
 
 class Finding(NamedTuple):
@@ -31,16 +36,10 @@ class Checker:
 
     def __init__(self, problem, rng, effort=1.0):
         self.problem, self.rng, self.effort = problem, rng, effort
-        self.targets = np.array([problem.alpha, problem.beta])
-        pair = problem.pair
-        if problem.under == "between":
-            sources, weights = [pair.h0, pair.h1, pair.between], (0, 0, 1)
-        else:
-            sources = [pair.h0, pair.h1]
-            weights = {"h0": (1, 0), "h1": (0, 1)}.get(problem.under, problem.under)
-            if problem.horizon:  # errors made at the horizon are rare under both hypotheses
-                sources, weights = [*sources, pair.between], (*weights, 0)
-        self.model, self.weights = model_of(sources), np.divide(weights, sum(weights))
+        self.targets, self.count = np.array(problem.targets), len(problem.targets)
+        errors = ["alpha", "beta"] if self.count == 2 else [f"error {k}" for k in range(self.count)]
+        self.names = [*errors, "run length"]
+        self.model, self.weights = sources_of(problem)
 
     def measure(self, rules, effort=1.0):
         """A test's figures: exact where that can be had, and otherwise simulated."""
@@ -68,19 +67,24 @@ class Checker:
 
     def design(self, best):
         """The findings against a design, and a statement of the precision reached."""
-        claims = np.array([best.alpha, best.beta, best.run_length])
+        claims = np.array([*best.errors, best.run_length])
         if not np.isfinite([*claims, best.optimum, best.error, *best.multipliers]).all():
             return [Finding("FAULT", "a figure is not finite")], "not measured"
-        rules = rules_of(best.test)
-        findings = list(self.broken_promises(best, rules))
+        saved = file_of(best.test)
+        rules = rules_of(saved)
+        self.model, self.weights = sources_of(
+            self.problem, best.least_favourable, saved.get("clock")
+        )
+        findings = [*self.broken_promises(best, rules), *self.wrong_runs(best.test, saved, rules)]
         try:
             wrong, figures = self.confirmed(rules, lambda *found: self.wrong_figures(best, *found))
         except TooLongError:
             return [*findings, Finding("unsettled", "too long to simulate")], "not measured"
-        shares = figures.margins / np.maximum(claims, NOTHING * np.append(self.targets, 1))
-        precision = "{}: α ±{:.0e}, β ±{:.0e}, N ±{:.0e}".format(figures.method, *shares)
+        least = NOTHING * np.append(self.targets, 1)
+        *errors, length = figures.margins[: len(claims)] / np.maximum(claims, least)
+        precision = f"{figures.method}: errors ±{max(errors):.0e}, N ±{length:.0e}"
         try:
-            wrong += self.against_wald(best)
+            wrong += self.against_wald(best, rules[0].looks)
         except TooLongError:
             precision += ", Wald's test too long to simulate"
         return findings + wrong, precision
@@ -88,34 +92,51 @@ class Checker:
     @property
     def spends_targets(self):
         """Whether the errors can equal the targets, where otherwise they move in jumps."""
-        return self.problem.randomize or self.problem.pair.smooth
+        laws = self.problem.laws
+        return laws.smooth or (self.problem.randomize and laws.mixes)
 
     def overspend(self, best):
         return best.error + EQUAL if self.spends_targets else OVERSPEND
 
     def broken_promises(self, best, rules):
         """What is wrong with a design even if its figures are true."""
-        slack, horizon = best.error + ROUNDING, self.problem.horizon
-        for name, claim, target in zip(NAMES, (best.alpha, best.beta), self.targets, strict=False):
+        slack, looks = best.error + ROUNDING, rules[0].looks
+        # Of two targets, one can be slack only if the first look suffices. Any longer test would
+        # gain by sometimes making that error there, so its multiplier cannot be 0.
+        longer = best.run_length > looks.n(1) * (1 + ROUNDING)
+        for k, (claim, target) in enumerate(zip(best.errors, self.targets, strict=True)):
             detail = f"{claim:.9g} for {target:g}"
             if claim > target * (1 + self.overspend(best)):
-                yield Finding("FAULT", f"{name} exceeds its target", detail)
-            # A target can be slack only if one observation suffices. Any longer test would gain
-            # by sometimes making that error at once, so its multiplier cannot be 0.
-            longer = best.run_length > 1 + ROUNDING
-            if self.spends_targets and longer and claim < target * (1 - best.error - EQUAL):
-                yield Finding("FAULT", f"{name} leaves its target unspent", detail)
+                yield Finding("FAULT", f"{self.names[k]} exceeds its target", detail)
+            binds = self.spends_targets and longer and (self.count == 2 or best.multipliers[k] > 0)
+            if binds and claim < target * (1 - best.error - EQUAL):
+                yield Finding("FAULT", f"{self.names[k]} leaves its target unspent", detail)
         if best.optimum > best.run_length * (1 + slack):
             yield Finding("FAULT", "the optimum exceeds the run length", f"{best.optimum:.9g}")
-        if horizon and max(best.test.horizon or np.inf, *(r.horizon for r in rules)) > horizon:
+        inflated = getattr(self.problem.looks, "inflation", None)
+        last = last_look(self.problem, inflated and best.summary()["fixed_sample_size"])
+        longest = max(rule.horizon for rule in rules)
+        if last and max(best.test.horizon or np.inf, longest) > last:
             yield Finding("FAULT", "it runs past the horizon")
+        asked = asked_looks(self.problem, last)
+        taken = looks.n(np.arange(1, len(asked) + 1))
+        if (abs(taken - asked)[np.append(0, taken[:-1]) < longest] >= 1).any():
+            yield Finding("FAULT", "its looks are not those asked for", f"{looks} for {asked[:9]}")
         if len(rules) > 1 and not self.problem.randomize:
             yield Finding("FAULT", "it draws among rules without randomize=True")
 
+    def wrong_runs(self, test, saved, rules):
+        try:
+            loaded = reloaded(saved, self.problem)
+            found = list(disagreements(test, loaded, rules, self.model, self.rng))
+        except seqopt.SeqoptError as error:
+            found = [("it cannot be loaded and run", str(error))]
+        return [Finding("FAULT", *each) for each in dict(found).items()]
+
     def wrong_figures(self, best, values, margins):
-        claims = best.alpha, best.beta, best.run_length
+        claims = *best.errors, best.run_length
         for name, claim, value, margin, target in zip(
-            NAMES, claims, values, margins, (*self.targets, None), strict=True
+            self.names, claims, values, margins, (*self.targets, None), strict=False
         ):
             detail = f"{claim:.9g} with error {best.error:.1e} is {value:.9g} ± {margin:.1e}"
             allowed = (best.error + ROUNDING) * claim + NOTHING * (target or 0)
@@ -123,11 +144,15 @@ class Checker:
                 yield Finding("FAULT", f"{name} is wrong", detail)
             elif target and value - margin > target * (1 + self.overspend(best)):
                 yield Finding("FAULT", f"the true {name} exceeds its target", detail)
+        elsewhere = (values - margins)[len(claims) :].max(initial=0)
+        if elsewhere > best.run_length * (1 + best.error + ROUNDING):
+            yield Finding("FAULT", "a case is worse than the worst", f"{elsewhere:.9g}")
 
-    def against_wald(self, best):
-        alpha, beta = self.targets
-        if self.problem.horizon or alpha + beta >= 1:
+    def against_wald(self, best, looks):
+        ends = self.problem.horizon or looks.last
+        if ends or self.count > 2 or self.problem.under == "worst" or self.targets.sum() >= 1:
             return []
+        alpha, beta = self.targets
 
         def judge(values, margins):
             most = values + margins
@@ -136,7 +161,7 @@ class Checker:
                 detail = "which has α = {:.6g}, β = {:.6g}, N = {:.9g}".format(*values)
                 yield Finding("FAULT", "longer than Wald's test", detail)
 
-        wald = Rule.by_stage(np.log(beta / (1 - alpha)), np.log((1 - beta) / alpha))
+        wald = Rule.by_stage(np.log(beta / (1 - alpha)), np.log((1 - beta) / alpha), looks=looks)
         return self.confirmed([wald], judge, SIDE_EFFORT)[0]
 
     def refusal(self, error):
@@ -144,31 +169,34 @@ class Checker:
         message = str(error)
         if type(error).__name__ == "AccuracyError" and "verif" in message.lower():
             return [Finding("FAULT", "refused by verification")], ""
-        if "identical" in message and self.problem.pair.h0 != self.problem.pair.h1:
+        laws = self.problem.laws.hypotheses
+        if any(laws.count(law) > 1 for law in laws):
+            return [], NO_SOLUTION
+        if "identical" in message:
             return [Finding("FAULT", "hypotheses that differ are called identical")], ""
-        claim = re.search(r"\bno ((?:\w+ )?)test\b(?![^.;]*\bfound)", message, re.IGNORECASE)
-        if not claim:
-            return [], ""
-        exists = self.a_test_exists(may_draw="deterministic" not in claim[1])
-        if exists:
+        claim = re.search(r"\bno ((?:\w+ )?)test\b(?![^.;]*\b(found|calibrated))", message, re.I)
+        exists = self.a_test_exists(may_draw=not claim or "deterministic" not in claim[1])
+        if exists and claim:
             return [Finding("FAULT", "a test exists where none is said to")], ""
-        return [], "could not tell" if exists is None else "shown to be true"
+        return [], {True: "a test exists", False: NO_SOLUTION, None: "could not tell"}[exists]
 
     def a_test_exists(self, may_draw):
         """Whether some test meets the targets, or None if that cannot be told.
 
         By Neyman and Pearson's lemma, none does better than a threshold on the LLR at the horizon.
         """
-        if not self.problem.horizon:
-            return True  # every pair that is drawn can be told apart in the end
+        if not (last := last_look(self.problem)):
+            # All that is drawn can be told apart in the end, and no inflation is below 1.
+            return True if may_draw or not getattr(self.problem.looks, "inflation", None) else None
+        if self.count > 2:
+            return self.a_selection_exists(last)
         if isinstance(self.model, GaussianShift):
-            reach = self.model.shift * self.problem.horizon**0.5
-            return bool(reach >= -special.ndtri(self.targets).sum())
-        ends = [np.log(self.problem.beta), -np.log(self.problem.alpha)]
+            return bool(self.model.shift * last**0.5 >= -special.ndtri(self.targets).sum())
+        ends = [np.log(self.targets[1]), -np.log(self.targets[0])]
         sides = {}  # the errors of the nearest test that misses α alone, and β alone
         for _ in range(BISECTIONS):
             threshold = np.mean(ends)
-            values, margins = self.fixed_sample(threshold)[:2]
+            values, margins = self.surely(self.fixed_sample(threshold, last))[:2]
             most, least = (values[:2] + margins[:2]), (values[:2] - margins[:2])
             if (most <= self.targets).all():
                 return True
@@ -184,11 +212,27 @@ class Checker:
                 return True
         return None
 
-    def fixed_sample(self, threshold):
-        """The figures of the test that compares the LLR with `threshold` at the horizon."""
+    def a_selection_exists(self, last):
+        """No test has a lower mean error under a prior than Bayes's rule for the whole sample."""
+        prior = 1 / self.targets
+        for _ in range(PRIORS):
+            figures = self.surely(Likeliest(prior, last))
+            errors, margins = figures.values[: self.count], figures.margins[: self.count]
+            if (errors + margins <= self.targets).all():
+                return True
+            if prior @ (errors - margins) > prior @ self.targets:
+                return False
+            prior = prior * (errors / self.targets).clip(1 / np.e, np.e)
+        return None
+
+    def fixed_sample(self, threshold, last):
+        """The rule that compares the LLR with `threshold` after `last` observations."""
         # It stops sooner only so far out that its errors change by 1e-8 of the targets.
-        far, waits = np.log(1e-8 * self.targets), self.problem.horizon - 1
-        rule = Rule.by_stage([far[1]] * waits + [threshold], [-far[0]] * waits + [threshold])
+        far, waits = np.log(1e-8 * self.targets), last - 1
+        return Rule.by_stage([far[1]] * waits + [threshold], [-far[0]] * waits + [threshold])
+
+    def surely(self, rule):
+        """A rival's figures, with margins that allow for outcomes too rare to have been seen."""
         figures = self.measure([rule], SIDE_EFFORT)
         if figures.unseen is None:
             return figures

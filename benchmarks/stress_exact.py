@@ -1,14 +1,14 @@
 """Exact figures of a rule, for the models that have them. It imports no seqopt.
 
 Each method gives None if it does not apply or would take too long. Otherwise it gives a row
-(P(decide H0), P(decide H1), mean run length) for each source, and a bound on their error.
+(P(decide H0), P(decide H1), …, mean run length) for each source, and a bound on their error.
 """
 
 import numpy as np
 from scipy import signal, sparse, special
 from scipy.sparse.linalg import spsolve
 from stress_models import GaussianShift, Tabular, gauss_legendre
-from stress_rules import TIE, Figures
+from stress_rules import CERTAIN, GO_ON, TIE, Figures, Intervals, Rule
 
 ROUNDING = 1e-8  # relative; the solves lose about the run length times the machine's epsilon
 LEFT = 1e-10  # a recursion ends when what still runs could change no figure by more
@@ -22,6 +22,7 @@ ROUND = 700  # what a round costs however few its points
 MAX_KERNEL = 1e8  # evaluations of the normal density
 
 PANEL, ORDER = 4, 14  # nodes on each panel of 4 deviations: they integrate a normal to 1e-13
+REACH = 11  # deviations of a total, past which lies 1e-28 of its mass
 MAX_WIDTH = 400  # deviations between the thresholds; Siegmund's correction takes over from here
 OVERSHOOT = 0.5825971579390107  # −ζ(1/2)/√(2π), a normal walk's mean overshoot in deviations
 
@@ -124,7 +125,7 @@ def forward_recursion(model, rule, targets):
         for_h0, for_h1 = rule.decide(llr, n, state)
         rows[:, 0] += mass @ for_h0
         rows[:, 1] += mass @ for_h1
-        going = np.flatnonzero(~for_h0 & ~for_h1 & np.isfinite(llr))
+        going = np.flatnonzero(~for_h0 & ~for_h1 & ~np.isnan(llr))
         if not len(going):
             break
         going = going[np.lexsort((llr[going], state[going]))]
@@ -145,13 +146,82 @@ def forward_recursion(model, rule, targets):
     return rows, lost + ROUNDING * rows
 
 
+def likelihood_recursion(model, rule, targets):
+    """The same for more hypotheses and i.i.d. data, where a point is all their log-likelihoods."""
+    logs, mass = np.zeros((rule.count, 1)), np.ones((model.count, 1))
+    rows, lost = np.zeros((2, model.count, rule.count + 1))
+    work, mixer = 0, np.sqrt(np.arange(rule.count) + np.pi)  # sorting by it brings like together
+    for n in range(1, int(MAX_VISITS / ROUND)):
+        size = logs.size * len(model.following)
+        work += size + ROUND
+        if work + size * min(rule.horizon - n, 2 * n) > MAX_VISITS:
+            return None
+        rows[:, -1] += mass.sum(axis=1)
+        mass = (mass[..., None] * model.chances).reshape(model.count, -1)
+        logs = (logs[..., None] + model.logs[: rule.count]).reshape(rule.count, -1)
+        kept = mass.max(axis=0) > NEGLIGIBLE * targets.min()
+        lost += np.outer(mass @ ~kept, [1] * rule.count + [n])
+        mass, logs = mass[:, kept], logs[:, kept] - logs[:, kept].max(axis=0)
+        order = np.argsort(mixer @ np.where(np.isfinite(logs), logs, 1))
+        mass, logs = mass[:, order], logs[:, order]
+        heads = np.flatnonzero(np.append(True, (abs(np.diff(logs)) > SAME).any(axis=0)))
+        mass, logs = np.add.reduceat(mass, heads, axis=1), logs[:, heads]
+        decisions = rule.decisions(rule.steps(logs), n)
+        rows[:, :-1] += mass @ (decisions[:, None] == np.arange(rule.count))
+        mass, logs = mass[:, decisions == GO_ON], logs[:, decisions == GO_ON]
+        if mass.sum() <= LEFT * targets.min():
+            return rows, lost + np.outer(mass.sum(axis=1), [1] * rule.count + [n]) + ROUNDING * rows
+    return None
+
+
+def normal_totals(model, rule, targets):
+    """Carries the density of a normal total from look to look, on nodes where the rule goes on."""
+    means, rows = model.means[:, None], np.zeros((model.count, rule.count + 1))
+    low, high = model.means[[rule.low, rule.high]]
+    nodes, mass, work = np.zeros(1), np.ones((model.count, 1)), 0
+    for look in range(1, int(MAX_VISITS / ROUND)):
+        earlier, n, later = rule.looks.n(np.arange(look - 1, look + 2))
+        centres, unit = (nodes + (n - earlier) * means)[:, None], (n - earlier) ** 0.5
+        ends = n * means.min() - REACH * n**0.5, n * means.max() + REACH * n**0.5
+        cuts = rule.cuts(look).clip(-CERTAIN, CERTAIN) / (high - low) + n * (high + low) / 2
+        edges = np.unique([*ends, *cuts.clip(*ends)])
+        middles = (edges[:-1] + edges[1:]) / 2
+        decisions = rule.decisions(rule.steps(means * middles - n * means**2 / 2), n)
+        firsts = np.flatnonzero(np.diff(decisions, prepend=np.inf))
+        edges, decisions = np.append(edges[firsts], edges[-1]), decisions[firsts]
+        z = (edges[:, None] - centres) / unit
+        # Each cell is measured from its nearer tail, so that a small chance keeps its digits.
+        cells = np.where(
+            z[:, :-1] > 0, -np.diff(special.ndtr(-z), axis=1), np.diff(special.ndtr(z), axis=1)
+        )
+        flows = np.einsum("sci,si->sc", cells, mass)
+        rows[:, :-1] += flows @ (decisions[:, None] == np.arange(rule.count))
+        rows[:, -1] += (n - earlier) * mass.sum(axis=1)
+        left = flows @ (decisions == GO_ON)
+        if left.sum() <= LEFT * targets.min():
+            return rows, np.outer(left, [1] * rule.count + [n]) + ROUNDING * rows
+        panel = PANEL * min(n - earlier, max(later - n, 1)) ** 0.5
+        pieces = [
+            gauss_legendre(np.linspace(a, b, int((b - a) / panel) + 2), ORDER)
+            for a, b in zip(
+                edges[:-1][decisions == GO_ON], edges[1:][decisions == GO_ON], strict=True
+            )
+        ]
+        nodes, weights = np.concatenate(pieces, axis=1)
+        if (work := work + len(nodes) * mass.size + 10 * ROUND) > MAX_KERNEL:
+            return None
+        kernel = np.exp(-(((nodes[:, None] - centres) / unit) ** 2) / 2) / (2 * np.pi) ** 0.5
+        mass = weights / unit * np.einsum("sji,si->sj", kernel, mass)
+    return None
+
+
 def nystrom(model, rule):
     """Carries the density of a normal LLR on quadrature nodes, and solves for the last stage."""
     lower, upper = rule.lower.ravel() / model.shift, rule.upper.ravel() / model.shift
+    if (upper - lower).max() > MAX_WIDTH:
+        return None
     panels = np.ceil((upper - lower) / PANEL).astype(int)
-    if (upper - lower).max() > MAX_WIDTH or model.count * np.sum(
-        (ORDER * panels) ** 2
-    ) > MAX_KERNEL:
+    if model.count * np.sum((ORDER * panels) ** 2) > MAX_KERNEL:
         return None
     unit_nodes, unit_weights = gauss_legendre(np.array([0.0, 1.0]), ORDER)
 
@@ -208,25 +278,37 @@ def solve(model, rule, targets):
     """The name of the first method that applies, and its answer; or None."""
     if len(rule.clocks) > 1:
         return None
+    plain = isinstance(rule, Rule) and not rule.looks.grouped
     if isinstance(model, GaussianShift):
-        if found := nystrom(model, rule):
+        if plain and (found := nystrom(model, rule)):
             return "Nyström", *found
-        if found := siegmund(model, rule):
+        if plain and (found := siegmund(model, rule)):
             return "Siegmund", *found
+        if (
+            not plain
+            and isinstance(rule, Rule | Intervals)
+            and (found := normal_totals(model, rule, targets))
+        ):
+            return "Nyström", *found
     if isinstance(model, Tabular):
-        if found := lattice_solve(model, rule):
+        if plain and (found := lattice_solve(model, rule)):
             return "lattice solve", *found
-        if found := two_counts(model, rule) or forward_recursion(model, rule, targets):
+        recursion = forward_recursion if isinstance(rule, Rule) else likelihood_recursion
+        if found := (plain and two_counts(model, rule)) or recursion(model, rule, targets):
             return "recursion", *found
     return None
 
 
 def exact(model, rules, weights, targets):
-    """The `Figures` of a test, with the sources' run lengths mixed by `weights`; or None."""
-    totals = np.zeros((2, 3))
+    """A test's `Figures`, with the sources' run lengths mixed by each row of `weights`; or None."""
+    count, totals = rules[0].count, 0
     for rule in rules:
-        if not (found := solve(model, rule, targets)):
+        with np.errstate(invalid="ignore"):  # an infinite LLR less another
+            found = solve(model, rule, targets)
+        if not found:
             return None
         method, *tables = found
-        totals += rule.weight * np.array([[t[0, 1], t[1, 0], weights @ t[:, 2]] for t in tables])
+        wrong = [(table[:count, :count] * (1 - np.eye(count))).sum(axis=1) for table in tables]
+        lengths = [np.atleast_1d(weights @ table[:, -1]) for table in tables]
+        totals += rule.weight * np.hstack([wrong, lengths])
     return Figures(*totals, method)

@@ -1,10 +1,12 @@
-"""The problems of the stress run, one for each seed: random numbers, and what people type."""
+"""How a stress problem is written, and the scalar ones: random numbers, and what people type."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
-from stress_models import model_of
+from stress_models import model_of, starts
+from stress_processes import OWN
 
 import seqopt
 
@@ -17,7 +19,7 @@ LONGEST_HORIZON = 3000
 
 
 class Call(NamedTuple):
-    """A process by its name in SciPy or seqopt, or a "table" or "histogram". Its repr is Python."""
+    """A name in SciPy, seqopt or `OWN`, or a "table" or "histogram". Its repr is Python."""
 
     name: str
     args: tuple
@@ -29,10 +31,8 @@ class Call(NamedTuple):
         if self.name == "table":
             table = stats.rv_discrete(values=self.args)
             return table(loc=self.loc) if self.loc else table
-        if self.name == "MarkovSwitching":
-            return seqopt.MarkovSwitching(self.args[0], [law.build() for law in self.args[1]])
-        maker = getattr(stats if self.name.islower() else seqopt, self.name)
-        return maker(*self.args, loc=self.loc) if self.loc else maker(*self.args)
+        maker = OWN.get(self.name) or getattr(stats if self.name.islower() else seqopt, self.name)
+        return maker(*self.args, loc=self.loc) if self.loc else maker(*built(self.args))
 
     def __repr__(self):
         shift = [f"loc={self.loc}"] if self.loc else []
@@ -40,8 +40,15 @@ class Call(NamedTuple):
             return f"stats.rv_histogram({self.args}, density=False)"
         if self.name == "table":
             return f"stats.rv_discrete(values={self.args})" + "".join(f"({s})" for s in shift)
-        module = "stats" if self.name.islower() else "seqopt"
+        module = "own" if self.name in OWN else "stats" if self.name.islower() else "seqopt"
         return f"{module}.{self.name}({', '.join([*map(repr, self.args), *shift])})"
+
+
+def built(value):
+    """`value` with each `Call` in it made."""
+    if isinstance(value, Call):
+        return value.build()
+    return type(value)(map(built, value)) if isinstance(value, list | tuple) else value
 
 
 def call(name, *args, loc=0):
@@ -50,6 +57,8 @@ def call(name, *args, loc=0):
     def plain(value):
         if isinstance(value, Call):
             return value
+        if isinstance(value, dict):
+            return {label: plain(item) for label, item in value.items()}
         if isinstance(value, list | tuple | range | np.ndarray):
             return [plain(item) for item in value]
         return int(value) if isinstance(value, int | np.integer) else float(f"{value:.15g}")
@@ -62,34 +71,56 @@ class Pair(NamedTuple):
     h1: Call
     between: Call  # allows every observation that a hypothesis allows, and no other
     smooth: bool = False  # whether the finite part of the LLR is free of atoms
+    mixes: bool = True  # whether randomize=True fills the jumps that atoms leave in the errors
+    member: Callable | None = None  # gives the process with a parameter
+    ends: tuple = ()  # the parameters of the hypotheses, in either order
+
+    @property
+    def hypotheses(self):
+        return self.h0, self.h1
+
+
+class Several(NamedTuple):
+    """Three or more hypotheses."""
+
+    hypotheses: tuple
+    smooth: bool = False
+
+    mixes = True
 
 
 class Problem(NamedTuple):
-    pair: Pair
-    alpha: float
-    beta: float
-    under: object = "h0"  # "h0", "h1", two weights, or "between"
+    """`under` is a name, a tuple of weights, a list of (weight, name or `Call`), or "between"."""
+
+    laws: Pair | Several
+    targets: tuple
+    under: object = "h0"
     horizon: int | None = None
     randomize: bool = False
+    looks: list | seqopt.Looks | None = None
+    options: tuple = ()  # (name, value) for any other argument of `design`
+    as_errors: bool = False  # whether two targets are given as `errors`
+
+    def arguments(self):
+        given = {"errors": self.targets[0] if len(set(self.targets)) == 1 else self.targets}
+        if len(self.targets) == 2 and not self.as_errors:
+            given = dict(zip(("alpha", "beta"), self.targets, strict=True))
+        given["under"] = self.laws.between if self.under == "between" else self.under
+        given |= {"horizon": self.horizon, "randomize": self.randomize}
+        return given | ({"looks": self.looks} if self.looks else {}) | dict(self.options)
+
+    def built(self):
+        """The model, and the other arguments of `design`."""
+        arguments = {name: built(value) for name, value in self.arguments().items()}
+        return seqopt.Hypotheses(*built(self.laws.hypotheses)), arguments
 
     def design(self):
-        pair = self.pair
-        return seqopt.design(
-            seqopt.Hypotheses(pair.h0.build(), pair.h1.build()),
-            alpha=self.alpha,
-            beta=self.beta,
-            under=pair.between.build() if self.under == "between" else self.under,
-            horizon=self.horizon,
-            randomize=self.randomize,
-        )
+        model, arguments = self.built()
+        return seqopt.design(model, **arguments)
 
     def __str__(self):
-        under = self.pair.between if self.under == "between" else self.under
-        return (
-            f"seqopt.design(seqopt.Hypotheses({self.pair.h0!r}, {self.pair.h1!r}), "
-            f"alpha={self.alpha}, beta={self.beta}, under={under!r}, horizon={self.horizon}, "
-            f"randomize={self.randomize})"
-        )
+        arguments = ", ".join(f"{name}={value!r}" for name, value in self.arguments().items())
+        return f"seqopt.design(seqopt.Hypotheses{self.laws.hypotheses!r}, {arguments})"
 
 
 def spread(rng, least, most):
@@ -103,7 +134,8 @@ def pick(rng, *choices):
 def line(make, first, last, smooth=False):
     """The pair whose parameter is `first` and `last`, with the process halfway between."""
     first, last = np.array(first), np.array(last)
-    return Pair(*(make((1 - share) * first + share * last) for share in SHARES), smooth)
+    laws = [make((1 - share) * first + share * last) for share in SHARES]
+    return Pair(*laws, smooth, member=make, ends=(first, last))
 
 
 def coins(p0, p1):
@@ -332,15 +364,11 @@ TYPED = [symmetric, rates, mirrored, certain, games, histograms, lattice, shifte
 KINDS = RANDOM + TYPED
 
 
-def kind_of(seed):
-    return KINDS[seed % len(KINDS)]
-
-
-def rough_sample_size(pair, alpha, beta, rng):
+def rough_sample_size(laws, alpha, beta, rng):
     """The fixed sample of a Gaussian shift whose hypotheses are as far apart, by Bhattacharyya."""
-    model, runs, length = model_of([pair.h0, pair.h1]), 500, 200
+    model, runs, length = model_of(laws), 500, 200
     with np.errstate(all="ignore"):
-        logs = [model.draw(k, np.full(runs, model.start), length, rng).logs for k in (0, 1)]
+        logs = [model.draw(k, starts(model, runs), length, rng).logs for k in (0, 1)]
         # ∫√(f0·f1) is the mean of sech(step / 2) when either hypothesis is equally likely.
         overlaps = np.mean([1 / np.cosh((each[1] - each[0]) / 2) for each in logs], axis=(0, 2))
     distances = np.cumsum(-np.log(overlaps.clip(1e-300, 1 - 1e-15)))
@@ -350,8 +378,7 @@ def rough_sample_size(pair, alpha, beta, rng):
     return np.searchsorted(distances, needed) + 1
 
 
-def problem(seed):
-    rng, kind = np.random.default_rng(seed), kind_of(seed)
+def scalar_problem(kind, rng):
     pair = kind(rng)
     if rng.random() < 0.5:
         pair = pair._replace(h0=pair.h1, h1=pair.h0)
@@ -366,6 +393,6 @@ def problem(seed):
     if rng.random() < 0.3:
         ample, near_the_least, too_short = (1.3, 4), (1, 1.15), (0.4, 0.9)
         multiple = spread(rng, *pick(rng, *[ample] * 7, *[near_the_least] * 2, too_short))
-        size = int(np.ceil(multiple * rough_sample_size(pair, alpha, beta, rng)))
+        size = int(np.ceil(multiple * rough_sample_size(pair.hypotheses, alpha, beta, rng)))
         horizon = size if size <= LONGEST_HORIZON else None
-    return Problem(pair, alpha, beta, under, horizon, randomize)
+    return Problem(pair, (alpha, beta), under, horizon, randomize)

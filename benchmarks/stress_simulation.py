@@ -3,7 +3,7 @@
 Equally many runs come from each source, so together they sample the mixture Q of the sources.
 With w_k = dP_k/dQ at the end of a run,
 
-    α = E[w_0; decide H1],    β = E[w_1; decide H0],    E_k[N] = E[w_k·N].
+    the error under H_k = E[w_k; another decision],    E_k[N] = E[w_k·N].
 
 This joins the plain estimate and the weighted one. No weight exceeds the number of sources, and
 runs under H1 measure an α of 1e-10 as well as one of 0.1.
@@ -15,8 +15,8 @@ long test. Each half of the runs takes its coefficients from the other, which ke
 
 import numpy as np
 from scipy import special
-from stress_models import finite_part
-from stress_rules import Figures
+from stress_models import finite_part, starts
+from stress_rules import CERTAIN, GO_ON, Figures
 
 # The margin has Bernstein's form, Z·(standard error) + RANGE·(range)/runs, at a level of 1e-5.
 Z = 4.8
@@ -33,38 +33,51 @@ class TooLongError(Exception):
     """The runs did not end within the work allowed."""
 
 
-def clock_path(rule, clock, logs):
+def clock_path(rule, clock, logs, n):
     ticks = logs[2] - (1 - rule.kappa) * logs[0] - rule.kappa * logs[1]
-    path = np.nan_to_num(ticks)  # NaN goes with an infinite LLR, which stops the run
-    for n, tick in enumerate(path):
-        path[n] = clock = np.minimum(np.maximum(clock + tick, rule.clocks[0]), rule.clocks[-1])
+    path = np.nan_to_num(ticks).clip(-CERTAIN, CERTAIN)  # NaN goes with an LLR that decides
+    for row, look in enumerate(rule.looks.look(n).flat):
+        clock = clock + path[row]
+        if look:
+            clock = np.minimum(np.maximum(clock, rule.clocks[0]), rule.clocks[-1])
+        path[row] = clock
     return path
 
 
+def follow(rule, stretch, done, sums, clock):
+    """The decisions along a stretch after `done` observations; and its last sums and clock."""
+    logs, states = stretch.logs, stretch.states
+    n = done + 1 + np.arange(len(states))[:, None]
+    path = sums + rule.steps(logs).cumsum(axis=1)
+    clocks = (
+        clock_path(rule, clock, logs, n) if len(rule.clocks) > 1 else np.zeros(states.shape[:2])
+    )
+    if states.ndim == 3:  # a test keeps the first number, or the first two
+        states = states[..., :2] @ np.array([1, 1j])[: states.shape[2]]
+    return rule.decisions(path, n, states, clocks), path[:, -1:], clocks[-1]
+
+
 def walk(model, rule, source, runs, rng, limit):
-    """A column for each run: decided H1, N, each source's log-likelihood, each one's martingale."""
+    """A column for each run: its decision, N, each source's log-likelihood and its martingale."""
     ends = np.zeros((2 + 2 * model.count, runs))
-    alive, state = np.arange(runs), np.full(runs, model.start)
-    llr, clock, n = np.zeros(runs), np.zeros(runs), 0
+    alive, state, sums, clock, n = np.arange(runs), starts(model, runs), 0.0, 0.0, 0
     while len(alive):
         length = max(min(n // 3, BLOCK // len(alive)), 1)
         if (limit := limit - length * len(alive)) < 0:
             raise TooLongError
-        logs, drifts, states = model.draw(source, state, length, rng)
-        steps, times = logs[1] - logs[0], np.arange(length)[:, None]
-        path = llr + steps.cumsum(axis=0)
-        clocks = clock_path(rule, clock, logs) if len(rule.clocks) > 1 else None
-        for_h0, for_h1 = rule.decide(path, n + 1 + times, states, clocks)
-        stops = for_h0 | for_h1
+        stretch = model.draw(source, state, length, rng)
+        decisions, sums, clock = follow(rule, stretch, n, sums, clock)
+        stops, logs = decisions != GO_ON, stretch.logs
         going = ~stops.any(axis=0)
         last = np.where(going, length - 1, stops.argmax(axis=0))
-        used = times <= last
-        ends[0, alive], ends[1, alive] = for_h1[last, np.arange(len(alive))], n + 1 + last
-        sums = [terms.sum(axis=1, where=used) for terms in (logs, finite_part(steps) - drifts)]
-        ends[2:, alive] += np.concatenate(sums)
-        alive, state, llr, n = alive[going], states[-1, going], path[-1, going], n + length
-        if clocks is not None:
-            clock = clocks[-1, going]
+        used = np.arange(length)[:, None] <= last
+        ends[0, alive], ends[1, alive] = decisions[last, np.arange(len(alive))], n + 1 + last
+        ends[2 : 2 + model.count, alive] += logs.sum(axis=1, where=used)
+        if stretch.drifts is not None:
+            surprises = finite_part(logs[1] - logs[0]) - stretch.drifts
+            ends[2 + model.count :, alive] += surprises.sum(axis=1, where=used)
+        alive, state, n = alive[going], stretch.states[-1, going], n + length
+        sums, clock = sums[..., going], clock[going]
     return ends
 
 
@@ -94,18 +107,19 @@ def controlled(values, controls):
 
 
 def simulated(model, rules, weights, rng, effort):
-    """The `Figures` of a test, with the sources' run lengths mixed by `weights`."""
+    """The `Figures` of a test, with the sources' run lengths mixed by each row of `weights`."""
     cost = sample(model, rules, PILOT, rng, PATIENCE * WORK * PILOT / LEAST_RUNS)[1].sum() / PILOT
     runs = max(int(effort * np.clip(WORK / cost, LEAST_RUNS, MOST_RUNS)), LEAST_RUNS)
     ends = sample(model, rules, runs, rng, PATIENCE * WORK * max(effort, 1))
-    for_h1, n, (logs, martingales) = ends[0], ends[1], np.split(ends[2:], 2)
+    decisions, n, (logs, martingales) = ends[0], ends[1], np.split(ends[2:], 2)
     w = model.count * special.softmax(logs, axis=0)
-    values = np.column_stack([w[0] * for_h1, w[1] * (1 - for_h1), weights @ w * n])
+    wrong = [w[k] * (decisions != k) for k in range(rules[0].count)]
+    values = np.vstack([*wrong, weights @ w * n]).T
     rest = controlled(values, np.concatenate([w[1:] - 1, w * martingales]).T)
     margins = Z * rest.std(axis=0) / len(n) ** 0.5 + RANGE * np.ptp(rest, axis=0) / len(n)
     # If an error never occurred, only the thresholds bound the weight that it would have had.
-    reach = np.max([[-rule.upper.min(), rule.lower.max()] for rule in rules], axis=0)
-    bounds = np.append(model.count * special.expit(reach), 0)
+    bounds = np.zeros(values.shape[1])
+    bounds[: len(wrong)] = model.count * np.max([rule.doubts for rule in rules], axis=0)
     largest = values.max(axis=0)
     unseen = UNSEEN * np.where(largest > 0, largest, bounds) / len(n)
     return Figures(rest.mean(axis=0), margins, f"{len(n):,} runs", unseen)
