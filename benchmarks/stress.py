@@ -18,7 +18,7 @@ from typing import NamedTuple
 import loky
 import numpy as np
 from stress_checker import NO_SOLUTION, Checker, Finding
-from stress_seeds import kind_of, problem
+from stress_seeds import effort_of, kind_of, problem
 from threadpoolctl import threadpool_limits
 
 import seqopt
@@ -96,7 +96,7 @@ def trial(seed):
     refused = isinstance(result, Exception)
     try:
         with threadpool_limits(1):
-            checker = Checker(case, np.random.default_rng([seed, 1]))
+            checker = Checker(case, np.random.default_rng([seed, 1]), effort_of(seed))
             if result is not None:
                 found, remark = checker.refusal(result) if refused else checker.design(result)
     except (Exception, Hang):

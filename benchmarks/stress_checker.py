@@ -200,7 +200,7 @@ class Checker:
             most, least = (values[:2] + margins[:2]), (values[:2] - margins[:2])
             if (most <= self.targets).all():
                 return True
-            if (least > self.targets).all():
+            if (least - self.targets) @ [np.exp(threshold), 1] > 0:  # this rule minimises that sum
                 return False
             if not (least > self.targets).any():
                 return None

@@ -121,7 +121,7 @@ def spoiled(rule):
             ]
         }
     lower, upper = np.array(rule["lower"], float), np.array(rule["upper"], float)
-    lower, upper = (lower - 1, upper + 1) if "low" in rule else (lower / 2, upper / 2)
+    lower, upper = (lower - 3, upper + 3) if "low" in rule else (lower / 2, upper / 2)
     spelled = [
         np.where(np.isinf(side), side.astype(str), side.astype(object)) for side in (lower, upper)
     ]
