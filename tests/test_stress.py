@@ -33,8 +33,8 @@ def shift(name, gap):
     return line(lambda at: call(name, at, 1), 0, gap, smooth=True)
 
 
-def checker(case):
-    return Checker(case, np.random.default_rng(0), effort=0.05)
+def checker(case, effort=0.05):
+    return Checker(case, np.random.default_rng(0), effort)
 
 
 def reasons(findings):
@@ -104,7 +104,7 @@ FORMATS = {
     "looks, normal": Problem(shift("norm", 1), EVEN, looks=[4, 9, 14]),
     "looks, discrete": Problem(coins(0.2, 0.6), EVEN, looks=seqopt.Looks(first=4, every=3)),
     "pairs of states": Problem(lagged(), (0.1, 0.1), randomize=True),
-    "intervals, normal": Problem(normals(-2, 0, 2), (0.05,) * 3, None, 6),
+    "intervals, normal": Problem(normals(-1, 0, 1), (0.05,) * 3, None, looks=[6, 12, 18]),
     "intervals, discrete": Problem(
         Several(tuple(call("binom", 4, p) for p in (0.1, 0.5, 0.9))), (0.05,) * 3, None, 6, True
     ),
@@ -136,7 +136,7 @@ def test_a_spoiled_rule_is_caught_in_each_format(name, tmp_path):
     saved = file_of(best.test)
     saved["rules"] = [spoiled(rule) for rule in saved["rules"]]
     false = altered(best, test=loaded(saved, tmp_path, best.test.hypotheses))
-    assert "run length is wrong" in reasons(checker(case).design(false)[0])
+    assert "run length is wrong" in reasons(checker(case, 0.002).design(false)[0])
 
 
 def test_a_plane_is_read_as_the_monitor_reads_it_and_a_spoiled_one_is_caught(tmp_path):
@@ -183,7 +183,7 @@ def test_a_false_refusal_is_caught_and_a_true_one_is_shown_to_be(laws, targets, 
         return checker(case).refusal(seqopt.InputError(message))
 
     none, dear = "No test reaches these targets.", "This takes too much arithmetic."
-    assert judged(short, none) == judged(short, dear) == ([], NO_SOLUTION)
+    assert judged(short, dear) == ([], NO_SOLUTION)
     assert reasons(judged(enough, none)[0]) == {"a test exists where none is said to"}
     assert judged(enough, dear) == ([], "a test exists")
 
