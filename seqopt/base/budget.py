@@ -5,13 +5,18 @@ the outcome the same on every machine.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from typing import TypeVar
 
 from seqopt.base import tuning
+from seqopt.base.checks import Progress
 from seqopt.base.errors import AccuracyError, TooLargeError
+
+Item = TypeVar("Item")
+_BETWEEN_REPORTS = 256  # rows or columns of an LP, which take a few milliseconds
 
 
 @dataclass
@@ -64,6 +69,16 @@ def foresee(work: float) -> None:
 def check_clock() -> None:
     """Raise if the time limit has passed. For loops whose work is bounded by their input."""
     spend(0)
+
+
+def reported(items: Iterable[Item], task: str, total: int, progress: Progress) -> Iterator[Item]:
+    """The items of a long loop, with a look at the clock and a report of progress now and then."""
+    for count, item in enumerate(items):
+        if count % _BETWEEN_REPORTS == 0:
+            check_clock()
+            progress(task, count, total)
+        yield item
+    progress(task, total, total)
 
 
 def check_size(count: float, limit: int = tuning.MAX_POINTS, what: str = "points") -> None:

@@ -44,12 +44,7 @@ def read_actions(
     terms.data *= signs.repeat(lengths)
     bounds = np.where(signs > 0, lp.row_upper, -lp.row_lower)
     payments = np.column_stack([bounds, -signs[:, None] * priced.toarray()])
-    positive = np.flatnonzero(terms.data > 0)
-    positive = positive[np.argsort(terms.data[positive], kind="stable")]  # the largest is set last
-    holders = np.searchsorted(terms.indptr, positive, side="right") - 1
-    points, own = np.zeros(len(signs), int), np.ones(len(signs))
-    points[holders], own[holders] = terms.indices[positive], terms.data[positive]
-    counts = np.bincount(holders, minlength=len(signs))
+    points, own, counts = _own_points(terms)
     for row in np.flatnonzero(counts > 1).tolist():  # high-order interpolation has negative weights
         if program.constraints[row].parent_component() is block.component("proceed"):
             counts[row] = 1
@@ -60,22 +55,14 @@ def read_actions(
         & (payments >= 0).all(axis=1)
     )
     moves, loses = lengths > 1, payments[:, 1 : 1 + len(lam)].sum(axis=1) > 0
-    families = defaultdict(list)
-    for row in np.flatnonzero(regular).tolist():
-        families[id(program.constraints[row].parent_component())].append(row)
-
-    keys, found = list(block.rho), {}
-    for members in map(np.array, families.values()):
+    usable, keys, found = np.flatnonzero(regular), list(block.rho), {}
+    families = [id(program.constraints[row].parent_component()) for row in usable.tolist()]
+    for members in _grouped(usable, families).values():
         family = program.constraints[members[0]].parent_component()
         name = family.local_name
         if family.parent_block() is not block and not (moves | loses)[members].any():
             continue  # a cap on ρ from outside the block
-        if name == "proceed":
-            goes_on: Array = np.ones(len(members), bool)
-        elif name in _DECISIONS or not moves[members].any():
-            goes_on = moves[members]
-        else:  # a step may lead off the grid, and then shows only by its cost
-            goes_on = moves[members] | (payments[members].any(axis=1) & ~loses[members])
+        goes_on = _going_on(name, moves[members], payments[members].any(axis=1) & ~loses[members])
         for kind in True, False:
             rows = members[goes_on == kind]
             indices = [program.constraints[row].index() for row in rows]
@@ -84,17 +71,39 @@ def read_actions(
                 labels = _by_content(name, points[rows], payments[rows] / own[rows, None], kind)
             elif name not in ("proceed", "stop"):
                 labels = [name if _is_empty(label) else f"{name}[{label}]" for label in labels]
-            parts = defaultdict(list)
-            for row, label in zip(rows.tolist(), labels, strict=True):
-                parts[name if _is_empty(label) else label].append(row)
-            for label, part in parts.items():
+            for label, at in _grouped(rows, [name if _is_empty(x) else x for x in labels]).items():
                 if label in found:
                     label = f"{family.name}[{label}]"
-                at = np.array(part)
                 found[label] = Action(
                     label, kind, at, points[at], signs[at], own[at], terms[at], payments[at]
                 )
     return list(found.values())
+
+
+def _own_points(terms: sparse.csr_array) -> tuple[Array, Array, Array]:
+    """Each row's ρ with the largest positive coefficient, that coefficient, and how many are."""
+    size, positive = terms.shape[0], np.flatnonzero(terms.data > 0)
+    positive = positive[np.argsort(terms.data[positive], kind="stable")]  # the largest is set last
+    holders = np.searchsorted(terms.indptr, positive, side="right") - 1
+    points, own = np.zeros(size, int), np.ones(size)
+    points[holders], own[holders] = terms.indices[positive], terms.data[positive]
+    return points, own, np.bincount(holders, minlength=size)
+
+
+def _going_on(family: str, moves: Array, only_costs: Array) -> Array:
+    """Which rows of a family go on, given which hold other ρ and which have a cost but no loss."""
+    if family == "proceed":
+        return np.ones(len(moves), bool)
+    if family in _DECISIONS or not moves.any():
+        return moves
+    return moves | only_costs  # a step may lead off the grid, and then shows only by its cost
+
+
+def _grouped(rows: Array, labels: list[Any]) -> dict[Any, Array]:
+    groups = defaultdict(list)
+    for row, label in zip(rows.tolist(), labels, strict=True):
+        groups[label].append(row)
+    return {label: np.array(group) for label, group in groups.items()}
 
 
 def _sides(lp: Matrices, terms: sparse.csr_array, priced: sparse.csr_array) -> Array:
@@ -103,7 +112,7 @@ def _sides(lp: Matrices, terms: sparse.csr_array, priced: sparse.csr_array) -> A
     A row with both is read by the side that has an action's form; if both have, by the tighter.
     """
     signs = np.where(np.isfinite(lp.row_upper), 1.0, -1.0)
-    ranged = np.flatnonzero(np.isfinite(lp.row_lower) & np.isfinite(lp.row_upper))
+    ranged = np.flatnonzero(lp.ranged)
     costs = []
     for sign, cost in (1, lp.row_upper[ranged]), (-1, -lp.row_lower[ranged]):
         own, gains = ((sign * part[ranged] > 0).sum(axis=1) for part in (terms, priced))

@@ -18,7 +18,7 @@ from seqopt.discretization.kernel import Kernel
 from seqopt.lp.actions import Action, read_actions
 from seqopt.lp.matching import Match, match_kernel
 from seqopt.lp.posed import Posed
-from seqopt.lp.program import Program
+from seqopt.lp.program import Program, block_variables
 from seqopt.lp.steps import step_sizes
 from seqopt.stopping import Matrix, NamedProblem
 
@@ -26,6 +26,7 @@ CONTRACT = (
     "A block is read as a stopping problem if it has the variables rho and lam, a linear `value`, "
     "rows like rho[i] <= loss·lam, and rows like rho[i] <= cost + H·rho."
 )
+_NAMED_CHANGES = 3  # rows, and bounds, that a message names
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +63,7 @@ def _view(program: Program, block: Any) -> BlockView | None:
     sides = _two_hypotheses(decisions, constraints)
     decisions = _leading(decisions, [decision for decision, _ in sides])
     ranks = _leading(list(range(len(lam))), [constraint for _, constraint in sides])
-    z = np.full((2, len(keys)), np.nan)
-    for ratios, (decision, constraint) in zip(z, sides, strict=False):
-        ratios[decision.points] = decision.payments[:, 1 + constraint] / decision.own
+    z = _likelihood_ratios(sides, len(keys))
 
     # The points go in the order of the block's kernel, and the way that moves like it goes first.
     match, warnings = match_kernel(block, ways, z, gains[rho])
@@ -76,11 +75,7 @@ def _view(program: Program, block: Any) -> BlockView | None:
     if sides:
         known = np.where(np.isnan(z), 1 if source is None else [source.z0, source.z1], z)
         kernel = Kernel.spelled(table.matrices[0], known, start, table.rows[0] < 0, source)
-    if start.sum() > 1 + tuning.ROW_SUM_SLACK + targets.min().clip(0):  # `regularize` adds less
-        warnings.append(
-            f"The coefficients of rho in `value` sum to {start.sum():.6g}, and the figures are as "
-            "many times too large. Put a block's weight in the objective, not in its value."
-        )
+
     problem = NamedProblem(
         tuple(way.name for way in ways) or ("proceed",),
         tuple(decision.name for decision in decisions) or ("stop",),
@@ -101,7 +96,7 @@ def _view(program: Program, block: Any) -> BlockView | None:
         source,
         match.way is not None or (source is not None and not ways),
         _changes(program, rho, table.rows, defining),
-        warnings + table.warnings,
+        warnings + _overweight(start, targets) + table.warnings,
     )
     name = "model" if block is program.model else block.name
     return BlockView(name, posed, rho, lam, weight, table.rows, table.factors)
@@ -140,11 +135,7 @@ class _Table:
 
 
 def _columns(program: Program, block: Any, name: str) -> Array:
-    part = block.component(name)
-    variables = (
-        part.values() if isinstance(part, pyo.Var) and block.component("rho") is not None else []
-    )
-    return np.array([program.columns[id(variable)] for variable in variables], int)
+    return np.array([program.columns[id(each)] for each in block_variables(block, name)], int)
 
 
 def _value(program: Program, block: Any, rho: Array) -> tuple[Array, float, int] | None:
@@ -199,6 +190,24 @@ def _two_hypotheses(decisions: list[Action], constraints: list[Any]) -> list[tup
     return sides if sides[0][0] is not sides[1][0] and sides[0][1] != sides[1][1] else []
 
 
+def _likelihood_ratios(sides: list[tuple[Action, int]], size: int) -> Array:
+    """z0 and z1, as the losses of a test's two decisions give them; NaN where they do not."""
+    z = np.full((2, size), np.nan)
+    for ratios, (decision, constraint) in zip(z, sides, strict=False):
+        ratios[decision.points] = decision.payments[:, 1 + constraint] / decision.own
+    return z
+
+
+def _overweight(start: Array, targets: Array) -> list[str]:
+    """A warning if `start` is more than a law, and than `regularize` can have added to one."""
+    if not start.sum() > 1 + tuning.ROW_SUM_SLACK + targets.min().clip(0):
+        return []
+    return [
+        f"The coefficients of rho in `value` sum to {start.sum():.6g}, and the figures are as "
+        "many times too large. Put a block's weight in the objective, not in its value."
+    ]
+
+
 def _leading(items: list[Any], first: list[Any]) -> list[Any]:
     return first + [item for item in items if item not in first]
 
@@ -238,11 +247,10 @@ def _doubts(way: Action, H: sparse.csr_array, certain: bool, checked: bool) -> l
 def _changes(program: Program, rho: Array, actions: Array, defining: int) -> list[str]:
     """A few of the rows and bounds that hold ρ and are no action, or an action and more."""
     lp = program.lp
-    ranged = np.isfinite(lp.row_lower) & np.isfinite(lp.row_upper)
-    known = np.append(actions[~ranged[actions]], defining)
+    known = np.append(actions[~lp.ranged[actions]], defining)
     others = np.setdiff1d(np.arange(len(program.constraints)), known)
     touching = others[np.diff(lp.A[others][:, rho].indptr) > 0] if len(others) else others
     bounded = rho[(lp.lower[rho] > 0) | np.isfinite(lp.upper[rho])]
-    return [program.constraints[row].name for row in touching[:3]] + [
-        f"the bound on {program.variables[column].name}" for column in bounded[:3]
+    return [program.constraints[row].name for row in touching[:_NAMED_CHANGES]] + [
+        f"the bound on {program.variables[column].name}" for column in bounded[:_NAMED_CHANGES]
     ]

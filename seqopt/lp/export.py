@@ -25,6 +25,7 @@ _RESERVED = re.compile(
     r"|indicators|sets|delayedrows|modelcuts|scenarios|refrow)[a-z]*$",
     re.IGNORECASE,
 )
+_LONGEST_NAME = 80  # with a prefix and a number, still under the 100 characters that CBC allows
 
 
 def export(lp: Any, path: PathLike, *, progress: Progress = quiet) -> None:
@@ -60,13 +61,13 @@ def export(lp: Any, path: PathLike, *, progress: Progress = quiet) -> None:
     rows = [names[row] + (".low" if low else "") for row, low in zip(origins, second, strict=True)]
     matrices = _below_huge(matrices, rows, columns)
     header = _header(program, find_blocks(program), columns, suffix)
+    if suffix == ".lp":
+        comment, text = "\\", lp_text(matrices, program.sense, rows, columns, progress)
+    else:
+        comment, text = "*", mps_text(matrices, rows, columns, progress)
     with atomic(path) as file:
-        if suffix == ".lp":
-            file.writelines(f"\\ {line}\n" for line in header)
-            file.writelines(lp_text(matrices, program.sense, rows, columns, progress))
-        else:
-            file.writelines(f"* {line}\n" for line in header)
-            file.writelines(mps_text(matrices, rows, columns, progress))
+        file.writelines(f"{comment} {line}\n" for line in header)
+        file.writelines(text)
 
 
 def export_path(path: PathLike) -> Path:
@@ -113,10 +114,10 @@ def _below_huge(lp: Matrices, rows: list[str], columns: list[str]) -> Matrices:
 
 
 def _names(components: list[Any], taken: set[str]) -> Iterator[str]:
-    """`test.rho[7]` becomes `test_rho(7)`. CBC needs names under 100 characters."""
+    """`test.rho[7]` becomes `test_rho(7)`."""
     for number, component in enumerate(components):
         name = component.name.replace("[", "(").replace("]", ")")
-        name = re.sub(r"[^A-Za-z0-9_()]", "_", name)[:80]
+        name = re.sub(r"[^A-Za-z0-9_()]", "_", name)[:_LONGEST_NAME]
         if _RESERVED.match(name):
             name = "x_" + name
         if name in taken:

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from seqopt.base.budget import check_clock
+from seqopt.base.budget import reported
 from seqopt.base.checks import Progress, quiet
 from seqopt.lp.matrices import Matrices
 
@@ -29,12 +29,8 @@ def lp_text(
     yield " objective:\n" + terms(listed.tolist(), (sense * lp.cost[listed] + 0.0).tolist())
     yield "subject to\n"
     ends = lp.A.indptr.tolist()
-    for i, (lower, upper) in enumerate(
-        zip(lp.row_lower.tolist(), lp.row_upper.tolist(), strict=True)
-    ):
-        if i % 1024 == 0:
-            check_clock()
-            progress("Writing", i, len(rows))
+    sides = zip(lp.row_lower.tolist(), lp.row_upper.tolist(), strict=True)
+    for i, (lower, upper) in enumerate(reported(sides, "Writing", len(rows), progress)):
         part = slice(ends[i], ends[i + 1])
         body = terms(lp.A.indices[part].tolist(), lp.A.data[part].tolist())
         relation = "=" if lower == upper else "<=" if upper < math.inf else ">="
@@ -45,7 +41,6 @@ def lp_text(
         if (lower, upper) != (0, math.inf):
             yield f" {lower} <= {name} <= {upper:+}\n"
     yield "end\n"
-    progress("Writing", len(rows), len(rows))
 
 
 def mps_text(
@@ -59,10 +54,8 @@ def mps_text(
     yield "COLUMNS\n"
     A = lp.A.tocsc()
     ends = A.indptr.tolist()
-    for j, (name, cost) in enumerate(zip(columns, lp.cost.tolist(), strict=True)):
-        if j % 256 == 0:
-            check_clock()
-            progress("Writing", j, len(columns))
+    costs = zip(columns, lp.cost.tolist(), strict=True)
+    for j, (name, cost) in enumerate(reported(costs, "Writing", len(columns), progress)):
         part = slice(ends[j], ends[j + 1])
         if cost or part.start == part.stop:
             yield f" {name} objective {0.0 - cost}\n"
@@ -84,4 +77,3 @@ def mps_text(
             if upper < math.inf:
                 yield f" UP bound {name} {upper}\n"
     yield "ENDATA\n"
-    progress("Writing", len(columns), len(columns))

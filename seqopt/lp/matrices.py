@@ -21,6 +21,11 @@ class Matrices:
     lower: Array
     upper: Array
 
+    @property
+    def ranged(self) -> Array:
+        """Which rows have two bounds."""
+        return np.isfinite(self.row_lower) & np.isfinite(self.row_upper)
+
     def largest_entries(self) -> Array:
         """Each row's largest absolute coefficient, or 1 if it has none."""
         A = self.A

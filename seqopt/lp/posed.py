@@ -38,9 +38,19 @@ class Posed:
         return self.kernel is not None and (len(self.problem.actions), len(self.targets)) == (3, 2)
 
     @property
+    def own_actions(self) -> list[int]:
+        """Which of a test's actions go on, decide H1 and decide H0."""
+        ways = len(self.problem.ways)
+        return [0, ways, ways + 1]
+
+    @property
+    def any_kernel(self) -> Kernel | None:
+        """A kernel that tells where the points lie."""
+        return self.kernel or self.source
+
+    @property
     def coordinates(self) -> dict[str, Array]:
-        kernel = self.kernel or self.source
-        return {} if kernel is None else kernel.coordinates
+        return {} if self.any_kernel is None else self.any_kernel.coordinates
 
     @cached_property
     def loss_factors(self) -> Array:
@@ -52,7 +62,7 @@ class Posed:
         if kernel is None or source is None or kernel is source:
             return factors
         for side, (loss, z) in enumerate([(kernel.z0, source.z0), (kernel.z1, source.z1)]):
-            known = self.problem.allowed[len(self.problem.ways) + side] & (loss > 0) & (z > 0)
+            known = self.problem.allowed[self.own_actions[1 + side]] & (loss > 0) & (z > 0)
             if len(ratios := loss[known] / z[known]):
                 factors[side] = ratios[np.abs(np.log(ratios)).argmin()]
         return factors
@@ -75,6 +85,11 @@ class Posed:
         orders = np.log(np.where(sizes > 0, sizes, 1)) / np.log(tuning.LOSS_SIZE_STEP)
         return float(tuning.LOSS_SIZE_STEP) ** orders.round()
 
+    @property
+    def target_sizes(self) -> Array:
+        """What each loss is measured against: its target, unless that is 0."""
+        return np.where(self.targets > 0, self.targets, self.loss_sizes)
+
     @cached_property
     def units(self) -> Array:
         """The order of magnitude of ρ at each point, in steps, for multipliers near 1."""
@@ -86,8 +101,19 @@ class Posed:
         return dict(zip(self.problem.constraints, values.tolist(), strict=True))
 
     def meets_targets(self, losses: Array) -> bool:
-        slack = tuning.LEAST_SHARE * np.where(self.targets > 0, self.targets, self.loss_sizes)
+        slack = tuning.LEAST_SHARE * self.target_sizes
         return bool((losses <= self.targets + slack).all())
+
+    def reached(self, visits: Array) -> Array:
+        """The points at which `visits` [action, point] are more than a solver's noise."""
+        return visits.sum(axis=0) * self.units > tuning.SURPLUS_VISITS
+
+    def surplus(self, visits: Array) -> Array:
+        """How far the visits to each point exceed the mass that arrives there."""
+        return visits.sum(axis=0) - self.problem.arrivals(visits)
+
+    def losses(self, visits: Array) -> Array:
+        return self.problem.figures(visits)[self.problem.losses]
 
     def observations(self, going_on: Array) -> float:
         """The run length, from the expected visits that go on by a step of the source."""

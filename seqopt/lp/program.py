@@ -13,13 +13,13 @@ from pyomo.core.expr import LinearExpression, MonomialTermExpression, identify_v
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
-from seqopt.base.budget import check_clock
+from seqopt.base.budget import reported
 from seqopt.base.checks import Array, Progress, quiet, shown
 from seqopt.base.errors import InputError
 from seqopt.lp.matrices import Matrices
 from seqopt.lp.memory import collection_paused
 
-BLOCK_VARIABLES = "lam", "weight", "rho"
+_BLOCK_VARIABLES = "lam", "weight", "rho"
 _WALKING = threading.Lock()  # all threads share the one visitor of `identify_variables`
 _LINEAR_PARTS = {
     pyo.Block, pyo.Var, pyo.Param, pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Expression, pyo.Suffix,
@@ -74,33 +74,16 @@ def compile_model(model: Any, progress: Progress = quiet) -> Program:
     ]
     columns = _Columns()
     for block in model.block_data_objects(active=True):
-        # In order, and even where no row uses them.
-        for name in BLOCK_VARIABLES if block.component("rho") is not None else ():
-            if isinstance(part := block.component(name), pyo.Var):
-                columns.of(list(part.values()))
-    data, indices, pointers, bounds = array("d"), array("i"), [0], []
-    with collection_paused():
-        for count, row in enumerate(constraints):
-            if count % 1024 == 0:
-                check_clock()
-                progress("Reading the model", count, len(constraints))
-            lower, body, upper = row.to_bounded_expression(evaluate_bounds=True)
-            variables, values, constant = _terms(body, row)
-            data.fromlist(values)
-            indices.fromlist(columns.of(variables))
-            pointers.append(len(data))
-            bounds.append([bound - constant for bound in _bounds(lower, upper)])
-    progress("Reading the model", len(constraints), len(constraints))
+        for name in _BLOCK_VARIABLES:  # in order, and even where no row uses them
+            columns.of(block_variables(block, name))
+    entries, bounds = _read_rows(constraints, columns, progress)
     variables, values, constant = _terms(objective.expr, objective)
     used = columns.of(variables)
     if not columns or not constraints:
         raise InputError("The model has no variables or no constraints. Add a StoppingBlock.")
     sense = 1 if objective.sense == pyo.maximize else -1
     cost = sense * np.bincount(np.array(used, int), values, len(columns))
-    A = sparse.csr_array(
-        (np.frombuffer(data), np.frombuffer(indices, np.intc), np.array(pointers, np.intc)),
-        shape=(len(constraints), len(columns)),
-    )
+    A = sparse.csr_array(entries, shape=(len(constraints), len(columns)))
     A.sum_duplicates()
     A.eliminate_zeros()
     limits = np.array([_limits(variable) for variable in columns.variables], float)
@@ -110,6 +93,30 @@ def compile_model(model: Any, progress: Progress = quiet) -> Program:
     return Program(
         model, lp, sense * constant, sense, objective, constraints, columns.variables, columns
     )
+
+
+def block_variables(block: Any, name: str) -> list[Any]:
+    """The variables of that name, if the block has a `rho` and so may be a stopping problem."""
+    part = block.component(name)
+    usable = isinstance(part, pyo.Var) and block.component("rho") is not None
+    return list(part.values()) if usable else []
+
+
+def _read_rows(
+    constraints: list[Any], columns: _Columns, progress: Progress
+) -> tuple[tuple[Array, Array, Array], list[list[float]]]:
+    """The coefficients as compressed rows, and each row's bounds. New variables join `columns`."""
+    data, indices, pointers, bounds = array("d"), array("i"), [0], []
+    with collection_paused():
+        for row in reported(constraints, "Reading the model", len(constraints), progress):
+            lower, body, upper = row.to_bounded_expression(evaluate_bounds=True)
+            variables, values, constant = _terms(body, row)
+            data.fromlist(values)
+            indices.fromlist(columns.of(variables))
+            pointers.append(len(data))
+            bounds.append([bound - constant for bound in _bounds(lower, upper)])
+    entries = np.frombuffer(data), np.frombuffer(indices, np.intc), np.array(pointers, np.intc)
+    return entries, bounds
 
 
 def _objective(model: Any) -> Any:
@@ -143,7 +150,7 @@ def _terms(expression: Any, owner: Any) -> tuple[list[Any], list[float], float]:
             fixed = [
                 variable
                 for variable in identify_variables(expression)
-                if variable.fixed and variable.parent_component().local_name in BLOCK_VARIABLES
+                if variable.fixed and variable.parent_component().local_name in _BLOCK_VARIABLES
             ]
         for variable in fixed:
             variable.fixed = False

@@ -8,6 +8,8 @@ from seqopt.lp.contract import BlockView
 from seqopt.lp.posed import Posed
 from seqopt.lp.program import Program
 
+_NEAR_THRESHOLD = 0.5  # of LLR
+
 
 def column_sizes(program: Program, views: list[BlockView], power: float) -> Array:
     """At `power` 0 each ρ is of the order of a step's cost, but the duals span as many orders as
@@ -46,14 +48,11 @@ def _price_sizes(posed: Posed, units: Array, power: float) -> Array:
     sizes = np.where(targets > 0, targets, 1) ** -power
     if kernel is not None and (posed.source is not None or (posed.loss_sizes == 1).all()):
         for side, (loss, sign) in enumerate([(kernel.z0, -1), (kernel.z1, 1)]):
-            z = (
-                loss
-                / posed.loss_sizes[side]
-                * posed.problem.allowed[len(posed.problem.ways) + side]
-            )
+            allowed = posed.problem.allowed[posed.own_actions[1 + side]]
+            z = loss / posed.loss_sizes[side] * allowed
             if (target := targets[side]) > 0 and (z > 0).any():
                 # λ·z is as large as ρ near the threshold.
                 distance = np.where(z > 0, np.abs(kernel.llr - sign * np.log(target)), np.inf)
-                near = (distance <= distance.min() + 0.5) & (z > 0)
+                near = (distance <= distance.min() + _NEAR_THRESHOLD) & (z > 0)
                 sizes[side] = np.clip(np.median(units[near] / z[near]), 1, max(1 / target, 1))
     return sizes / posed.loss_sizes

@@ -19,6 +19,7 @@ from seqopt.lp.posed import Posed
 METHODS = ("primal", "dual", "barrier")
 # "no_optimum" is infeasible or unbounded, from a solver that does not know which.
 Verdict = Status | Literal["no_optimum"]
+_LONGEST_WAIT = 1e6  # seconds; a far longer timeout overflows the system call
 
 
 @dataclass(frozen=True)
@@ -136,7 +137,7 @@ def execute(command: list[str], folder: Path | None, request: Request) -> tuple[
             errors="replace",
         ) as process:
             try:
-                log = process.communicate(timeout=left if left < 1e6 else None)[0]
+                log = process.communicate(timeout=left if left < _LONGEST_WAIT else None)[0]
             except subprocess.TimeoutExpired:
                 raise request.timeout() from None
             finally:

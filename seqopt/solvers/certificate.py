@@ -16,6 +16,7 @@ TOLERANCE = 2e-7
 # A bound this many times a value's size away counts as none: an answer that is optimal without it
 # is optimal with it, while rounding in a dual, times such a distance, would feign a gap.
 _OUT_OF_REACH = 1e6
+_AT_BOUND = 1e-6  # a variable this near to a bound, for its size, has reached it
 
 
 @dataclass(frozen=True)
@@ -127,8 +128,7 @@ def check_posed(posed: Posed, lam: Array, rho: Array, visits: Array) -> Certific
     own, allowed = sizes[: len(rho)], problem.allowed
     rows, upper = rho - problem.costs(lam, rho), problem.payments[..., 0]
     row_sizes = own + problem.costs(lam, own) - upper
-    reduced = problem.arrivals(visits) - visits.sum(axis=0)
-    excess = problem.figures(visits)[problem.losses] - posed.targets
+    reduced, excess = -posed.surplus(visits), posed.losses(visits) - posed.targets
     scale = max(abs(posed.value(lam, rho)), problem.unit_cost)
     return _certificate(
         (rows[allowed], -np.inf, 0.0, visits[allowed] / scale, row_sizes[allowed], None),
@@ -142,21 +142,22 @@ def _sizes(posed: Posed) -> tuple[Array, Array]:
     The duals' losses must match small targets in relative terms.
     """
     rho, unit = np.sqrt(np.maximum(posed.units, 1)), posed.problem.unit_cost
-    prices = 1 / np.where(posed.targets > 0, posed.targets, posed.loss_sizes)
+    prices = 1 / posed.target_sizes
     return unit * np.append(rho, 1 / posed.loss_sizes), unit * np.append(rho, prices)
 
 
 def _certificate(*groups: tuple[Any, ...]) -> Certificate:
     """Rows and columns obey one law: a dual may push only against a bound that is reached.
 
-    The duals come as shares of the objective.
+    A group is the values, their two bounds, their duals as shares of the objective, and their
+    sizes; then None for rows, and for columns the sizes by which reduced costs are judged.
     """
     primal, dual, gap = [0.0], [0.0], 0.0
     for values, lower, upper, duals, sizes, priced in groups:
         primal.append(np.max(np.maximum(lower - values, values - upper) / sizes))
         distance = np.abs(np.where(duals > 0, upper, lower) - values)
         open_ended = distance > _OUT_OF_REACH * sizes
-        wrong = open_ended if priced is None else distance > 1e-6 * sizes
+        wrong = open_ended if priced is None else distance > _AT_BOUND * sizes
         dual.append(np.max(np.abs(duals) * wrong * (sizes if priced is None else priced)))
         gap += np.abs(duals) @ np.where(open_ended, 0, distance)
     return Certificate(float(np.max(primal)), float(np.max(dual)), float(gap))

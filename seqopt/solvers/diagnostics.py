@@ -18,11 +18,12 @@ from seqopt.lp.posed import Posed
 from seqopt.stopping.policy import cheapest
 
 EDGE_TOLERANCE = 5e-3
-COARSE_GRID = 0.03  # the added variance from which a grid is worth a warning
+_COARSE_GRID = 0.03  # the added variance from which a grid is worth a warning
 EDGE_WARNING = (
     "The continuation region touches the edge of the grid, so the LP's figures are not those of "
     "its test. Widen the grid (discretize with smaller targets), or let design choose it."
 )
+_NAMED_POINTS = 4  # of the randomised ones, in a report
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -125,7 +126,7 @@ class Diagnostics:
     @property
     def kernel(self) -> Kernel:
         """The block's `Kernel`. A block without one raises `InputError`."""
-        if (kernel := self.posed.kernel or self.posed.source) is None:
+        if (kernel := self.posed.any_kernel) is None:
             raise InputError("This block has no kernel. Its points are diagnostics.points.")
         return kernel
 
@@ -142,12 +143,12 @@ class Diagnostics:
     @property
     def accept_h1(self) -> Array:
         """The expected visits to each point that decide H1, for a block of two hypotheses."""
-        return self._of_two("accept_h1", self.duals, len(self.posed.problem.ways))
+        return self._of_two("accept_h1", self.duals, self.posed.own_actions[1])
 
     @property
     def accept_h0(self) -> Array:
         """The expected visits to each point that decide H0, for a block of two hypotheses."""
-        return self._of_two("accept_h0", self.duals, len(self.posed.problem.ways) + 1)
+        return self._of_two("accept_h0", self.duals, self.posed.own_actions[2])
 
     def _of_two(self, name: str, values: Any, index: int) -> Any:
         if self.posed.kernel is None:
@@ -160,7 +161,7 @@ class Diagnostics:
 
     def table(self) -> Table:
         """Return a `Table` of each point's position, its visits by action, and its action."""
-        kernel = self.posed.kernel or self.posed.source
+        kernel = self.posed.any_kernel
         places: Any = [{}] * len(self.choice) if kernel is None else kernel.points()
         columns = {"point": self.points}
         if self.posed.is_papers:
@@ -182,9 +183,9 @@ class Diagnostics:
                 figures[f"cost under {name}"] = f"{cost:.6g} (weight {self.weights[name]:.4g})"
         randomized, llr = self.randomized, self.posed.coordinates.get("llr")
         if llr is None:
-            places = ", ".join(str(self.posed.keys[point]) for point in randomized[:4])
+            places = ", ".join(str(self.posed.keys[point]) for point in randomized[:_NAMED_POINTS])
         else:
-            places = "LLR " + ", ".join(f"{value:.3f}" for value in llr[randomized[:4]])
+            places = "LLR " + ", ".join(f"{value:.3f}" for value in llr[randomized[:_NAMED_POINTS]])
         figures["stops off the grid"] = round(self.off_grid, 9) + 0.0
         figures["randomised points"] = f"{len(randomized)}" + f" ({places})" * bool(len(randomized))
         if self.posed.kernel is not None:
@@ -247,7 +248,7 @@ def diagnose(
             f"ρ is held by {', '.join(posed.changes)}, which is no action that a test can take. "
             "The figures count the block's actions alone."
         )
-        surplus = visits.sum(axis=0) - problem.arrivals(visits)
+        surplus = posed.surplus(visits)
         if surplus.clip(0) @ (rho > 0) > tuning.HELD:  # runs pass through rows that were not read
             steps = run_length = math.nan
         if math.isnan(steps) or -surplus.clip(max=0).sum() > tuning.HELD:  # or end in them
@@ -258,8 +259,8 @@ def diagnose(
         warnings += _grid_warnings(kernel, edge, visits[0] * posed.moves_as_source)
     if posed.is_papers and not lam.any() and not going_on.any():
         warnings.append(_why_no_price(posed, visits, run_length))
-    reached = visits.sum(axis=0) * posed.units > tuning.SURPLUS_VISITS
-    choice = np.where(reached, likeliest(visits), cheapest(problem.costs(prices, rho), ways))
+    by_cost = cheapest(problem.costs(prices, rho), ways)
+    choice = np.where(posed.reached(visits), likeliest(visits), by_cost)
     return Diagnostics(
         cost,
         steps,
@@ -279,7 +280,7 @@ def diagnose(
 
 
 def _why_no_price(posed: Posed, visits: Array, run_length: float) -> str:
-    if not posed.meets_targets(posed.problem.figures(visits)[posed.problem.losses]):
+    if not posed.meets_targets(posed.losses(visits)):
         return (
             "λ is held at 0, so errors cost nothing: the test stops at once, and misses a target."
         )
@@ -295,7 +296,7 @@ def likeliest(visits: Array) -> Array:
 
 def _grid_warnings(kernel: Kernel, edge: float, going_on: Array) -> list[str]:
     warnings = [EDGE_WARNING] if edge > EDGE_TOLERANCE else []
-    if (added := added_variance(kernel, going_on)) > COARSE_GRID:
+    if (added := added_variance(kernel, going_on)) > _COARSE_GRID:
         warnings.append(
             "The grid is coarse beside one observation's LLR, so the LP's run length is "
             f"roughly {added / (1 + added):.0%} too low. Use more LLR points."

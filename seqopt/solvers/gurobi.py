@@ -16,6 +16,7 @@ _VERDICTS: dict[int, Verdict] = {
     9: "time_limit",
 }
 _INTERRUPTED, _NO_LICENCE, _TOO_LARGE = 11, 10009, 10010
+_FREE_SIZE = 2000  # the rows, and the columns, that the free licence allows
 
 
 class Gurobi(Backend):
@@ -34,7 +35,7 @@ class Gurobi(Backend):
 
         try:
             with gurobipy.Env(params={"OutputFlag": 0}) as env, gurobipy.Model(env=env) as model:
-                model.addMVar(2001)
+                model.addMVar(_FREE_SIZE + 1)
                 model.optimize()
         except gurobipy.GurobiError as error:
             return "2,000 rows (666 points)" if error.errno == _TOO_LARGE else "no valid licence"

@@ -24,6 +24,7 @@ _VERDICTS: dict[str, Verdict] = {
     "kUnboundedOrInfeasible": "no_optimum",
     "kTimeLimit": "time_limit",
 }
+_SIMPLEX_COLUMNS = 1500  # on larger kernels it stalls, long before the interior-point method does
 
 
 class Highs(Backend):
@@ -40,19 +41,7 @@ class Highs(Backend):
     def run(self, lp: Matrices, request: Request) -> Answer:
         import highspy
 
-        # Simplex stalls on large kernels long before the interior-point method does.
-        method = request.method or ("barrier" if lp.A.shape[1] > 1500 else None)
-        settings = {
-            "primal_feasibility_tolerance": 1e-10,
-            "dual_feasibility_tolerance": 1e-10,
-            "small_matrix_value": 1e-12,
-            # The LP comes scaled. Scaling it again leaves residuals at the certificate's tolerance.
-            **({} if request.careful else {"simplex_scale_strategy": 0}),
-            "presolve": "off" if request.careful else "choose",
-            **_METHODS[method],
-            **request.options,
-        }
-        solver = configured(settings)
+        solver = configured(_settings(lp, request))
         model = highspy.HighsLp()
         model.num_row_, model.num_col_ = lp.A.shape
         model.col_cost_, model.col_lower_, model.col_upper_ = -lp.cost, lp.lower, lp.upper
@@ -77,6 +66,20 @@ class Highs(Backend):
             seconds,
             solver.modelStatusToString(outcome),
         )
+
+
+def _settings(lp: Matrices, request: Request) -> dict[str, Any]:
+    method = request.method or ("barrier" if lp.A.shape[1] > _SIMPLEX_COLUMNS else None)
+    return {
+        "primal_feasibility_tolerance": 1e-10,
+        "dual_feasibility_tolerance": 1e-10,
+        "small_matrix_value": 1e-12,
+        # The LP comes scaled. Scaling it again leaves residuals at the certificate's tolerance.
+        **({} if request.careful else {"simplex_scale_strategy": 0}),
+        "presolve": "off" if request.careful else "choose",
+        **_METHODS[method],
+        **request.options,
+    }
 
 
 def configured(options: Mapping[str, Any]) -> Any:

@@ -12,7 +12,7 @@ from seqopt.discretization.grid import FixedGrid
 from seqopt.discretization.lattice import lattice_of
 from seqopt.runtime.rule import Rule
 from seqopt.solvers.diagnostics import Diagnostics, smears_atoms
-from seqopt.solvers.rules import own_actions, policy_of
+from seqopt.solvers.rules import policy_of
 from seqopt.stopping import PolicyValue
 
 
@@ -53,7 +53,7 @@ def _check_losses(found: Diagnostics, z: Array) -> None:
     posed, losses = found.posed, (found.kernel.z0, found.kernel.z1)
     errors = _errors(found, found.duals)
     for side, (name, claimed) in enumerate([("alpha", found.alpha), ("beta", found.beta)]):
-        allowed = posed.problem.allowed[own_actions(posed)[1 + side]]
+        allowed = posed.problem.allowed[posed.own_actions[1 + side]]
         scaled = posed.loss_factors[side] * z[side, allowed]
         in_units = np.allclose(losses[side][allowed], scaled, rtol=tuning.SAME_FIGURES, atol=0)
         if not in_units and abs(claimed - errors[side]) > tuning.SAME_FIGURES * claimed:
@@ -99,4 +99,4 @@ def _errors(found: Diagnostics, visits: Array) -> Array:
     """α and β by the likelihood ratios of the block's kernel, whatever its losses are."""
     source = found.posed.source
     assert source is not None
-    return (visits[own_actions(found.posed)[1:]] * [source.z0, source.z1]).sum(axis=1)
+    return (visits[found.posed.own_actions[1:]] * [source.z0, source.z1]).sum(axis=1)

@@ -111,9 +111,8 @@ class Other(Backend):
             condition = str(results.solver.termination_condition)
             verdict = _VERDICTS.get(condition, "failed")
             # Xpress's older plug-ins report a time limit as an error.
-            if verdict == "failed" and time.perf_counter() - began >= _limit_in(
-                settings["options"]
-            ):
+            spent = time.perf_counter() - began
+            if verdict == "failed" and spent >= _limit_in(settings["options"]):
                 verdict = "time_limit"
             if verdict != "optimal":
                 return Answer(verdict, log=condition)

@@ -15,6 +15,8 @@ from seqopt.lp.posed import Posed
 from seqopt.lp.program import Program
 from seqopt.solvers.backend import Answer, Request, unbounded
 
+_WORST_CASE = "the worst case over several costs"
+
 
 def solve_by_policies(
     posed: Posed, request: Request, bounds: Array | None = None
@@ -23,7 +25,7 @@ def solve_by_policies(
     request.remaining()
     problem, targets = posed.problem, posed.targets / posed.loss_sizes
     if problem.candidates:
-        raise _refusal("the worst case over several costs")
+        raise _refusal(_WORST_CASE)
     guess, unit_price = _guess(posed, targets), problem.unit_cost / posed.loss_sizes
     try:
         found = stopping.solve(
@@ -83,7 +85,7 @@ def beyond_policy(program: Program, views: list[BlockView]) -> str | None:
     if view.posed.changes:
         return view.posed.changes[0]
     if view.posed.problem.candidates:
-        return "the worst case over several costs"
+        return _WORST_CASE
     if len(stuck := np.flatnonzero(~view.posed.problem.allowed.any(axis=0))):
         return f"{program.variables[view.rho[stuck[0]]].name}, which has no action"
     void = (np.diff(lp.A.indptr) == 0) & (lp.row_lower <= 0) & (lp.row_upper >= 0)

@@ -24,7 +24,7 @@ from seqopt.stopping.policy import cheapest
 
 def read_rule(found: Diagnostics, costs: Array) -> Rule:
     """The thresholds at which the `costs` [action, point] cross."""
-    kernel, costs = found.kernel, costs[own_actions(found.posed)]
+    kernel, costs = found.kernel, costs[found.posed.own_actions]
     multipliers, reader = np.array(found.multipliers[:2]), kernel.reader
     if not multipliers.any():
         cut = best_cut(kernel.llr, kernel.start * kernel.z0, found.posed.targets[:2].clip(1e-300))
@@ -106,12 +106,6 @@ def _exact(kernel: Kernel) -> Array:
     return exact
 
 
-def own_actions(posed: Posed) -> list[int]:
-    """Which of the problem's actions go on, decide H1 and decide H0."""
-    ways = len(posed.problem.ways)
-    return [0, ways, ways + 1]
-
-
 def _refusal(reason: str) -> InputError:
     return InputError(
         f"This solution is not a pair of LLR thresholds, so it has no Test: {reason} Its policy is "
@@ -152,7 +146,7 @@ def _check_expressible(found: Diagnostics) -> None:
 def _check_ratios(posed: Posed, kernel: Kernel) -> None:
     """With no kernel to go by, the losses must be z0 and z1 themselves, and so tell the LLR."""
     remedy = "Give the block a Kernel as its attribute `kernel`."
-    if len(unknown := np.flatnonzero(~posed.problem.allowed[own_actions(posed)[1:]].all(axis=0))):
+    if len(unknown := np.flatnonzero(~posed.problem.allowed[posed.own_actions[1:]].all(axis=0))):
         raise _refusal(
             f"point {posed.keys[unknown[0]]!r} lacks a decision, so its LLR is unknown. {remedy}"
         )
@@ -170,7 +164,7 @@ def _check_ratios(posed: Posed, kernel: Kernel) -> None:
 
 def _rule_for(found: Diagnostics, costs: Array, visits: Array) -> Rule:
     """The rule that, where costs are tied, takes the action with the most `visits`."""
-    reached = visits.sum(axis=0) * found.posed.units > tuning.SURPLUS_VISITS
+    reached = found.posed.reached(visits)
     choice, least = np.where(reached, likeliest(visits), found.choice), costs.min(axis=0)
     size = np.nan_to_num(least, posinf=0) + found.posed.problem.unit_cost
     tied = costs <= least + tuning.TIED_COSTS * size
@@ -188,7 +182,7 @@ def _rule_for(found: Diagnostics, costs: Array, visits: Array) -> Rule:
 
 def _single_threshold(found: Diagnostics, visits: Array) -> Rule:
     """For λ = 0, where both decisions are free: the LLR that parts their `visits`."""
-    kernel, (_, h1, h0) = found.kernel, own_actions(found.posed)
+    kernel, (_, h1, h0) = found.kernel, found.posed.own_actions
     stops = np.flatnonzero((visits[h1] + visits[h0] > 0) & np.isfinite(kernel.llr))
     llr, under = kernel.llr[stops], visits[h0, stops] / (visits[h1] + visits[h0])[stops]
     under = np.where(_exact(kernel)[stops], likeliest(visits)[stops] == h0, under)
@@ -207,7 +201,7 @@ def _single_threshold(found: Diagnostics, visits: Array) -> Rule:
 
 def _sided(found: Diagnostics, rule: Rule, points: Array, choice: Array) -> Rule:
     """The nearest thresholds that leave each of these points on the side of its `choice`."""
-    kernel, (_, h1, h0) = found.kernel, own_actions(found.posed)
+    kernel, (_, h1, h0) = found.kernel, found.posed.own_actions
     if rule.lower.shape != kernel.reader.shape or kernel.clock is not None:
         return rule
     points = points[np.isfinite(kernel.llr[points])]
@@ -224,7 +218,7 @@ def _sided(found: Diagnostics, rule: Rule, points: Array, choice: Array) -> Rule
 def _with_bans(found: Diagnostics, rule: Rule) -> Rule:
     """At a stage that forbids a decision everywhere, no LLR may lead to it."""
     kernel, problem, tables = found.kernel, found.posed.problem, []
-    reader, (_, h1, h0) = kernel.reader, own_actions(found.posed)
+    reader, (_, h1, h0) = kernel.reader, found.posed.own_actions
     for table, decision, never in (rule.lower, h0, -np.inf), (rule.upper, h1, np.inf):
         allowed = problem.allowed[decision]
         banned = np.bincount(kernel.stage, allowed)[1:] == 0
@@ -240,7 +234,7 @@ def policy_of(found: Diagnostics, rule: Rule) -> Array:
     kernel = found.kernel
     lower, upper = rule.at(kernel.stage, kernel.held, kernel.clock)
     actions = np.where(kernel.llr >= upper - TIE, H1, np.where(kernel.llr <= lower + TIE, H0, GO))
-    policy = deterministic(np.array(own_actions(found.posed))[actions], len(found.duals))
+    policy = deterministic(np.array(found.posed.own_actions)[actions], len(found.duals))
     with np.errstate(invalid="ignore"):
         met = np.minimum(abs(kernel.llr - lower), abs(kernel.llr - upper)) < tuning.ON_THRESHOLD
     if not any(found.multipliers[:2]):  # the one threshold then lies within the node's cell

@@ -43,6 +43,8 @@ _INFEASIBLE = (
     "The LP is infeasible. A block alone never is, so check the constraints, bounds and fixed "
     "values that were added to it."
 )
+# Points and nonzeros: up to which "auto" takes a general solver, and past which one is slow.
+_SMALL, _LARGE = (800, 250_000), (3000, 1_000_000)
 
 
 @one_thread()
@@ -136,11 +138,11 @@ def solve_posed(posed: Posed, block: Callable[[], Any], solver: str, request: Re
 
 
 def _small(points: int, nonzeros: int) -> bool:
-    return points <= 800 and nonzeros <= 250_000
+    return points <= _SMALL[0] and nonzeros <= _SMALL[1]
 
 
 def _warn_of_size(backend: Backend, points: int, nonzeros: int) -> None:
-    if nonzeros > 1_000_000 and points > 3000:
+    if points > _LARGE[0] and nonzeros > _LARGE[1]:
         warnings.warn(
             f"This LP has {nonzeros:,} nonzeros, and {backend.name} may need minutes to hours for "
             'it. solver="policy" takes seconds; or set a time_limit.',
@@ -154,6 +156,7 @@ def _solve_model(model: Any, solver: str, request: Request, warned: bool = False
     backend, version = backend_for("highs" if solver == "auto" else solver, request)
     program = compile_model(model, request.progress)
     views = find_blocks(program)
+    # The points and the nonzeros of H, were this the paper's LP.
     size = len(program.variables) - 2, program.lp.A.nnz - 5 * len(program.variables)
     may_switch = solver == "auto" and not (
         request.method or request.options or beyond_policy(program, views)
@@ -177,10 +180,7 @@ def _solve_model(model: Any, solver: str, request: Request, warned: bool = False
     x, y = np.asarray(answer.x), np.asarray(answer.y)
     solved = time.perf_counter()
     _load(program, x, y)
-    noise = tuning.LEAST_BLOCK_WEIGHT * max(
-        [objective_size(program, views), *step_worths(program, views)]
-    )
-    blocks = {view.name: _read(program, view, x, y, noise) for view in views}
+    blocks = _read_blocks(program, views, x, y)
     timings = {
         "handover": solved - began - answer.seconds - checking,
         "solve": answer.seconds,
@@ -206,20 +206,8 @@ def _certified(
     """The first answer that passes, with all attempts' solver time, and the time for checks."""
     seconds, checking = 0.0, 0.0
     outcomes: list[Verdict] = []
-    for power, gain, careful in _ATTEMPTS[: 1 if isinstance(backend, Policy) else None]:
-        request.remaining()
-        if isinstance(backend, Policy):
-            answer = run_policy(program, views, request)
-        else:
-            request.progress(f"Solving with {backend.name}", 0, None)
-            sizes = column_sizes(program, views, power)
-            answer = _run_scaled(
-                backend,
-                program.lp,
-                sizes,
-                gain / objective_size(program, views),
-                replace(request, careful=careful),
-            )
+    for attempt in _ATTEMPTS[: 1 if isinstance(backend, Policy) else None]:
+        answer = _attempted(backend, program, views, request, *attempt)
         seconds += answer.seconds
         if answer.status == "time_limit":
             raise request.timeout(answer.log)
@@ -247,12 +235,23 @@ def _certified(
     )
 
 
-def _run_scaled(
-    backend: Backend, lp: Matrices, sizes: Array, gain: float, request: Request
+def _attempted(
+    backend: Backend,
+    program: Program,
+    views: list[BlockView],
+    request: Request,
+    power: float,
+    gain: float,
+    careful: bool,
 ) -> Answer:
-    """One attempt on the scaled LP, with its answer in the units of `lp`."""
-    scaled, factors = lp.without_huge_bounds().scaled(sizes, gain)
-    answer = backend.run(scaled, request)
+    """One of the `_ATTEMPTS` on the scaled LP, with its answer in the model's own units."""
+    request.remaining()
+    if isinstance(backend, Policy):
+        return run_policy(program, views, request)
+    request.progress(f"Solving with {backend.name}", 0, None)
+    lp, sizes = program.lp, column_sizes(program, views, power)
+    scaled, factors = lp.without_huge_bounds().scaled(sizes, gain / objective_size(program, views))
+    answer = backend.run(scaled, request := replace(request, careful=careful))
     if answer.status in ("unbounded", "no_optimum"):
         return replace(answer, status=_why_no_optimum(backend, scaled, request))
     if answer.status != "optimal":
@@ -287,8 +286,7 @@ def _solve_directly(posed: Posed, version: str, request: Request) -> Solution:
         )
     block = block_solution(posed, lam, found.rho, found.visits, tight=True)
     objective = posed.value(lam, found.rho)
-    timings = {"build": 0.0, "handover": 0.0, "solve": solved - began}
-    timings["check"] = time.perf_counter() - solved
+    timings = {"handover": 0.0, "solve": solved - began, "check": time.perf_counter() - solved}
     return Solution(
         objective, "policy", version, None, rounds, timings, certificate, {"test": block}
     )
@@ -303,6 +301,14 @@ def _load(program: Program, x: Array, y: Array) -> None:
         suffix.clear_all_values()
         for row, value in zip(program.constraints, (program.sense * y).tolist(), strict=True):
             suffix[row] = value
+
+
+def _read_blocks(
+    program: Program, views: list[BlockView], x: Array, y: Array
+) -> dict[str, BlockSolution]:
+    largest = max([objective_size(program, views), *step_worths(program, views)])
+    noise = tuning.LEAST_BLOCK_WEIGHT * largest
+    return {view.name: _read(program, view, x, y, noise) for view in views}
 
 
 def _read(program: Program, view: BlockView, x: Array, y: Array, noise: float) -> BlockSolution:

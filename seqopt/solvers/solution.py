@@ -33,7 +33,7 @@ class BlockSolution:
 
     rho: Array
     diagnostics: Diagnostics
-    _cured: Array  # the ρ that the actions' costs come from
+    _tight_rho: Array  # the ρ that the actions' costs come from
     may_draw: bool = True
 
     @property
@@ -86,7 +86,7 @@ class BlockSolution:
         """The cost [action, point] of each way on and each decision; infinite where forbidden."""
         found = self.diagnostics
         prices = np.array([*found.multipliers, *found.weights.values()])
-        return found.posed.problem.costs(prices, self._cured)
+        return found.posed.problem.costs(prices, self._tight_rho)
 
     def rule(self) -> Rule:
         """The thresholds at which the costs cross, unchecked: where a calibration starts."""
@@ -214,23 +214,17 @@ def block_solution(
 
     `tight` says that these are a policy's own figures, which need no repair.
     """
-    problem, count = posed.problem, len(posed.targets)
-    prices, visits, unit = prices.clip(0), visits.clip(0), problem.unit_cost
-    # A price is 0 if it adds nothing that could be told from rounding, to ρ or to the objective.
-    largest = np.maximum(problem.payments[..., problem.losses].max(axis=(0, 1)), posed.targets)
-    prices[:count] *= prices[:count] * largest > tuning.NO_PRICE * unit
-    worth = prices[:count] @ np.where(posed.targets > 0, posed.targets, posed.loss_sizes)
-    if max(worth, rho.max()) < tuning.NO_RHO * unit:
-        prices[:count] = 0
-    cured, held = rho, False
+    problem, count, unit = posed.problem, len(posed.targets), posed.problem.unit_cost
+    prices, visits = _without_noise(posed, prices, rho), visits.clip(0)
+    tight_rho, held = rho, False
     if not tight:
         policy = _policy(problem, prices, visits)
-        cured = _bellman(problem, prices, policy, rho)
-        moved = problem.start @ np.abs(cured - rho) / (unit + problem.start @ rho)
+        tight_rho = _bellman(problem, prices, policy, rho)
+        moved = problem.start @ np.abs(tight_rho - rho) / (unit + problem.start @ rho)
         held = bool(posed.changes) and moved > tuning.HELD
-        surplus = visits.sum(axis=0) - problem.arrivals(visits)
+        surplus = posed.surplus(visits)
         if held or (posed.changes and np.abs(surplus) @ (rho > 0) > tuning.HELD):
-            cured, held = rho, True
+            tight_rho, held = rho, True
         elif surplus.max() > tuning.SURPLUS_VISITS:
             # Where ρ = 0 its bound holds too, and lets the duals count visits that no run makes.
             with suppress(EndlessError):
@@ -238,9 +232,20 @@ def block_solution(
     visits = without_copies(posed, visits)
     if not (held or prices[:count].any()):
         visits = by_likelihood_ratio(posed, visits)
-    slack = float(np.max((cured - rho) / (unit + np.abs(cured)), initial=0))
-    diagnostics = diagnose(posed, prices, visits, cured, slack, held)
-    return BlockSolution(rho if posed.changes else cured, diagnostics, cured)
+    slack = float(np.max((tight_rho - rho) / (unit + np.abs(tight_rho)), initial=0))
+    diagnostics = diagnose(posed, prices, visits, tight_rho, slack, held)
+    return BlockSolution(rho if posed.changes else tight_rho, diagnostics, tight_rho)
+
+
+def _without_noise(posed: Posed, prices: Array, rho: Array) -> Array:
+    """A λ is 0 if it adds nothing that could be told from rounding, to ρ or to the objective."""
+    problem, prices = posed.problem, prices.clip(0)
+    lam = prices[: len(posed.targets)]
+    largest = np.maximum(problem.payments[..., problem.losses].max(axis=(0, 1)), posed.targets)
+    lam *= lam * largest > tuning.NO_PRICE * problem.unit_cost
+    if max(lam @ posed.target_sizes, rho.max()) < tuning.NO_RHO * problem.unit_cost:
+        lam[:] = 0
+    return prices
 
 
 def _policy(problem: NamedProblem, prices: Array, visits: Array) -> Array:

@@ -34,7 +34,7 @@ def by_likelihood_ratio(posed: Posed, visits: Array) -> Array:
     problem, kernel, ways = posed.problem, posed.kernel, len(posed.problem.ways)
     if kernel is None or len(posed.targets) != 2:
         return visits
-    losses, slack = problem.figures(visits)[problem.losses], 1 + tuning.LEAST_SHARE
+    losses, slack = posed.losses(visits), 1 + tuning.LEAST_SHARE
     budgets = posed.targets if posed.meets_targets(losses) else losses
     budgets = budgets.clip(tuning.TINY * posed.loss_sizes)
     stops = visits[ways : ways + 2].sum(axis=0)
@@ -47,5 +47,5 @@ def by_likelihood_ratio(posed: Posed, visits: Array) -> Array:
         for_h1 = np.where(llr >= cut.above, 1, (1 - cut.share) * (llr >= cut.below))
     chosen = visits.copy()
     chosen[ways : ways + 2] = stops * for_h1, stops * (1 - for_h1)
-    as_good = (problem.figures(chosen)[problem.losses] <= budgets * slack).all()
+    as_good = (posed.losses(chosen) <= budgets * slack).all()
     return chosen if as_good and not chosen[~problem.allowed].any() else visits
