@@ -193,7 +193,7 @@ def test_bad_totals_change_nothing(n, total, cause):
 
 def test_totals_need_a_linear_llr():
     for test in Test(Hypotheses(laplace(), laplace(1)), -2, 2), designed("clock").test:
-        with pytest.raises(InputError, match="more than the total"):
+        with pytest.raises(InputError, match="cannot go by the total"):
             test.start().update_total(1, 0.5)
 
 

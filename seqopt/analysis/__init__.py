@@ -1,1 +1,1 @@
-"""Evaluation, simulation and calibration of tests. Knows no solver."""
+"""Evaluation, simulation, fixed samples and a plan's table. Knows no solver."""

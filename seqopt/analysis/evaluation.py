@@ -10,7 +10,7 @@ import numpy as np
 
 from seqopt.analysis.performance import Performance
 from seqopt.analysis.selection import selected
-from seqopt.analysis.stops import Stops, padded
+from seqopt.analysis.stops import Stops, padded, summed
 from seqopt.base import tuning
 from seqopt.base.budget import budget
 from seqopt.base.checks import Array, shown
@@ -55,23 +55,19 @@ class Evaluation(Performance):
     _parts: list[tuple[float, Source]] = field(repr=False)
 
     @cached_property
+    @one_thread()
     def _by_look(self) -> Array:
-        if isinstance(self._procedure, Selection):
-            with one_thread():
-                curves = [
-                    share * selected(self._procedure, source).by_look().sum(axis=(1, 2))
-                    for share, source in self._parts
-                ]
-            longest = max(map(len, curves))
-            return np.trim_zeros(
-                np.sum([np.pad(c, (0, longest - len(c))) for c in curves], axis=0), "b"
-            )
-        procedure: Any = self._procedure
-        with one_thread():
-            parts = [share * Stops(procedure, source).by_look() for share, source in self._parts]
-        survival = np.minimum.accumulate(np.append(1, padded(parts).sum(axis=0)[:, GO]).clip(0, 1))
-        survival[-1] = self.undecided if self._procedure.count is None else 0
-        return np.trim_zeros(-np.diff(survival).clip(max=0), "b")
+        drawn: Any = self._procedure
+        if isinstance(drawn, Selection):
+            tables = ((share, selected(drawn, source).by_look()) for share, source in self._parts)
+            ends = summed([share * table.sum(axis=(1, 2)) for share, table in tables])
+        else:
+            parts = [share * Stops(drawn, source).by_look() for share, source in self._parts]
+            going = np.append(1, padded(parts).sum(axis=0)[:, GO])
+            survival = np.minimum.accumulate(going.clip(0, 1))
+            survival[-1] = self.undecided if drawn.count is None else 0
+            ends = -np.diff(survival).clip(max=0)
+        return np.trim_zeros(ends, "b")
 
 
 def evaluate(test: Test, under: Any = "h0") -> Evaluation:

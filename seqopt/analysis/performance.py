@@ -12,6 +12,9 @@ from seqopt.base.errors import InputError
 from seqopt.base.table import listing
 from seqopt.runtime.procedure import Drawn
 
+_HIGHEST_QUANTILE = 1 - 1e-8  # the distribution is followed a little further
+SUM_ROUNDING = 1e-12  # of a running sum of probabilities, which must not miss a level that it meets
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Performance:
@@ -61,16 +64,16 @@ class Performance:
             The probability, above 0 and at most 1 − 1e-8.
         """
         levels = checks.floats("q", q)
-        if ((levels <= 0) | (levels > 1 - 1e-8)).any():
+        if ((levels <= 0) | (levels > _HIGHEST_QUANTILE)).any():
             raise InputError(f"q must be above 0 and at most 1 − 1e-8, not {checks.shown(q)}.")
         n, chances = self.ends()
-        look = np.searchsorted(chances.cumsum(), levels * (1 - 1e-12))
+        look = np.searchsorted(chances.cumsum(), levels * (1 - SUM_ROUNDING))
         found = n[look] if (look < len(n)).all() else np.append(n, math.inf)[look]
         return found if levels.ndim else found.item()
 
     def ends(self) -> tuple[Array, Array]:
         """Internal: the n of each look, and the probability that a run ends there."""
-        return self._procedure.looks.n(np.arange(1, len(self._by_look) + 1)), self._by_look
+        return self._procedure.looks.n_until(len(self._by_look)), self._by_look
 
     @property
     def _by_look(self) -> Array:

@@ -2,7 +2,8 @@
 
 import html
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 from textwrap import fill
 from typing import Any
 
@@ -14,11 +15,12 @@ from seqopt.base import checks, tuning
 from seqopt.base.budget import budget
 from seqopt.base.checks import Array
 from seqopt.base.errors import InputError
-from seqopt.base.table import Table
+from seqopt.base.table import Table, rows_of
 from seqopt.base.threads import one_thread
 from seqopt.discretization.thresholds import GO, H0, H1
 from seqopt.models.pairs import named_numbers
 from seqopt.models.totals import Total
+from seqopt.runtime.looks import MAX_N
 from seqopt.runtime.plans import deciding_totals
 from seqopt.runtime.procedure import Procedure
 from seqopt.runtime.rule import Rule
@@ -32,6 +34,9 @@ _PAGE = 79
 _PLACE = "n", "rule", "weight", "state"
 _CHANCES = "h0_under_h0", "h1_under_h0", "h0_under_h1", "h1_under_h1", "alpha_spent", "beta_spent"
 _SCORES = "z_accept", "z_reject", "p_accept", "p_reject"
+STOPPING_NOTE = (
+    "h1_under_h0 is the probability of stopping at that n for H1, if H0 holds, and so on."
+)
 
 
 class Plan(Table):
@@ -83,8 +88,14 @@ def looks_listed(drawn: Procedure | Selection, last: Any) -> int | None:
     """How many looks a table up to the user's `last` holds; None if nothing ends it."""
     if last is None:
         return drawn.count
-    asked = int(drawn.looks.taken(checks.whole("last", last, drawn.looks.after(0), 2**62)))
+    asked = int(drawn.looks.taken(checks.whole("last", last, drawn.looks.after(0), MAX_N)))
     return min(asked, drawn.count or asked)
+
+
+def interleaved(blocks: list[dict[str, Any]], looks: int) -> Iterator[dict[str, Any]]:
+    """For each look, a row from each block. A column has one value, or one for each look."""
+    columns = ({name: np.broadcast_to(v, looks) for name, v in block.items()} for block in blocks)
+    return chain.from_iterable(zip(*map(rows_of, columns), strict=True))
 
 
 @one_thread()
@@ -100,16 +111,12 @@ def plan_of(procedure: Procedure, last: Any = None, strict: bool = True) -> Plan
         left = chances[..., GO] - chances[:, -1:, GO] * procedure.open_ended
         most = min(int((left.max(axis=0) > RARE).sum()) + 1, chances.shape[1])
     under_h0, under_h1 = padded([*chances, np.zeros((most, 3))])[:2, :most]
-    n = looks.n(np.arange(1, most + 1))
+    n = looks.n_until(most)
     stopping = under_h0[:, H0], under_h0[:, H1], under_h1[:, H0], under_h1[:, H1]
     spent = under_h0[:, H1].cumsum(), under_h1[:, H0].cumsum()
     figures = dict(zip(_CHANCES, (*stopping, *spent), strict=True))
-    blocks = [
-        {"n": n} | {name: np.full(most, value) for name, value in place.items()} | bounds | figures
-        for place, bounds in _bounds(procedure, n)
-    ]
-    lists = [{name: values.tolist() for name, values in block.items()} for block in blocks]
-    rows = ({name: values[k] for name, values in b.items()} for k in range(most) for b in lists)
+    blocks = [{"n": n} | place | bounds | figures for place, bounds in _bounds(procedure, n)]
+    rows = interleaved(blocks, most)
     notes = _notes(procedure, list(blocks[0]), int(n[-1]), error)
     if procedure.open_ended and most == procedure.count:
         notes.append(
@@ -132,21 +139,15 @@ def _bounds(procedure: Procedure, n: Array) -> list[tuple[dict[str, Any], dict[s
             place = {"rule": number, "weight": weight} if len(rules) > 1 else {}
             place |= named_numbers(state) if len(rule.states) > 1 else {}
             lower, upper = (np.broadcast_to(side, len(n)) for side in rule.at(look, state, 0.0))
-            found.append(
-                (
-                    place,
-                    {"lower": lower, "upper": upper} | _totals(procedure.total, n, lower, upper),
-                )
-            )
+            totals = _totals(procedure.total, n, lower, upper)
+            found.append((place, {"lower": lower, "upper": upper} | totals))
     return found
 
 
 def _is_listable(procedure: Procedure) -> bool:
     """Whether the thresholds vary with nothing but n and a few states."""
     states, carrier = procedure.rules[0].states, procedure.carrier
-    finite = (carrier is not None and carrier.law(carrier.start).discrete) or bool(
-        carrier and carrier.state_count
-    )
+    finite = carrier is not None and (carrier.state_count or carrier.law(carrier.start).discrete)
     return procedure.clock is None and len(states) <= (_LISTED_STATES if finite else 1)
 
 
@@ -200,11 +201,9 @@ def _notes(procedure: Procedure, columns: list[str], last: int, error: float) ->
     notes.append(
         "The bounds for H0 are binding: going on past one can raise alpha above what is stated."
     )
+    doubt = f" They are uncertain by about {error:.1%}." if error > tuning.LARGE_ERROR else ""
     notes.append(
-        "h1_under_h0 is the probability of stopping at that n for H1, if H0 holds, and so on. "
-        "alpha_spent and beta_spent add up the wrong decisions so far."
-        + f" They are uncertain by about {error:.1%}."
-        * (error > tuning.LARGE_ERROR)
+        f"{STOPPING_NOTE} alpha_spent and beta_spent add up the wrong decisions so far.{doubt}"
     )
     if procedure.count is None and "lower" in columns:
         notes.append(f"After n = {last} {_continuation(procedure)}")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from seqopt.analysis.stops import TOO_LONG, summed
 from seqopt.base import tuning
 from seqopt.base.checks import Array
 from seqopt.base.errors import AccuracyError, InputError
@@ -62,8 +63,7 @@ class Selected:
     def by_look(self, most: int | None = None) -> Array:
         """[look, driver, decision]. Looks that never end are followed until few runs are left."""
         tables = [weight * _by_look(space, flow, most) for weight, space, flow in self.parts]
-        longest = max(map(len, tables))
-        return sum(np.pad(t, ((0, longest - len(t)), (0, 0), (0, 0))) for t in tables).clip(0, 1)  # type: ignore[union-attr]
+        return summed(tables).clip(0, 1)
 
 
 def selected(selection: Selection, source: Source | None = None) -> Selected:
@@ -125,4 +125,4 @@ def _by_look(space: Space, flow: Flow, most: int | None) -> Array:
         arrivals = space.moves.adjoint(mass)
         rows.append((arrivals * flow.policy[1:] @ weights).T)
         mass = arrivals * flow.policy[0]
-    raise AccuracyError("The test runs too long for its distribution to be computed. Simulate it.")
+    raise AccuracyError(TOO_LONG)

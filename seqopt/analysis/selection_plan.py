@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from seqopt.analysis.plan import RARE, Plan, looks_listed
+from seqopt.analysis.plan import RARE, STOPPING_NOTE, Plan, interleaved, looks_listed
 from seqopt.analysis.selection import selected
 from seqopt.base import tuning
 from seqopt.base.budget import budget
@@ -31,13 +31,9 @@ class SelectionPlan(Plan):
     def cell(self, column: str, value: Any) -> str:
         if "_under_" in column:
             return f"{value:.4g}"
-        return (
-            Table.cell(self, column, value)
-            if column in _PLACE
-            else "-"
-            if value is None
-            else f"{value:.10g}"
-        )
+        if column in _PLACE:
+            return Table.cell(self, column, value)
+        return "-" if value is None else f"{value:.10g}"
 
 
 @one_thread()
@@ -59,15 +55,10 @@ def selection_plan(selection: Selection, last: Any = None) -> Plan:
     blocks = []
     listed = selection.rules if selection.hypotheses.line else selection.rules[:1]
     for number, (weight, rule) in enumerate(zip(selection.weights, listed, strict=False), 1):
-        place = (
-            {"rule": np.full(most, number), "weight": np.full(most, weight)}
-            if len(listed) > 1
-            else {}
-        )
-        block = {"n": looks.n(look)} | place | bounds_of(selection, rule, look, True) | figures
-        blocks.append({name: values.tolist() for name, values in block.items()})
-    rows = ({name: values[k] for name, values in b.items()} for k in range(most) for b in blocks)
-    return SelectionPlan(rows, _notes(selection))
+        place = {"rule": number, "weight": weight} if len(listed) > 1 else {}
+        bounds = bounds_of(selection, rule, look, scores=True)
+        blocks.append({"n": looks.n(look)} | place | bounds | figures)
+    return SelectionPlan(interleaved(blocks, most), _notes(selection))
 
 
 def bounds_of(
@@ -86,10 +77,8 @@ def bounds_of(
         low, high = lower[:, d], upper[:, d]
         if total is not None and total.unit:
             least, most = (n * end for end in total.support)
-            low, high = (
-                total.beyond(n, low - TIE, 1).clip(least),
-                total.beyond(n, high + TIE, -1).clip(max=most),
-            )
+            low = total.beyond(n, low - TIE, 1).clip(least)
+            high = total.beyond(n, high + TIE, -1).clip(max=most)
         elif total is not None:
             low, high = total.at(n, low), total.at(n, high)
         never = (lower[:, d] == np.inf) | (low > high)
@@ -121,8 +110,5 @@ def _notes(selection: Selection) -> list[str]:
         notes.append("Before a run, draw one rule at random, by the weights.")
     if selection.total and selection.total.normal:
         notes.append("z is the total's standard score under H0.")
-    notes.append(
-        "h1_under_h0 is the probability of stopping at that n for H1, if H0 holds, and so on. "
-        "spent_under_h0 adds up the wrong decisions so far."
-    )
+    notes.append(f"{STOPPING_NOTE} spent_under_h0 adds up the wrong decisions so far.")
     return notes

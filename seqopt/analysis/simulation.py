@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from seqopt.analysis.performance import Performance
+from seqopt.analysis.stops import summed
 from seqopt.base import checks
 from seqopt.base.checks import Array, Progress, quiet
 from seqopt.base.errors import AccuracyError, InputError
@@ -15,7 +16,7 @@ from seqopt.models.observations import Observations
 from seqopt.models.records import describe
 from seqopt.models.sources import Source
 from seqopt.models.totals import group_sampler
-from seqopt.runtime.procedure import Procedure, scramble
+from seqopt.runtime.procedure import Drawn, Procedure, scramble
 from seqopt.runtime.rule import TIE
 from seqopt.runtime.selection import Selection
 from seqopt.runtime.test import Test, as_test
@@ -25,7 +26,7 @@ _BATCH = 65_536  # runs at a time: the arrays stay in cache
 _LONG = 256  # looks after which the few runs that are left take many at a time
 _MAX_VALUES = 1_000_000  # in one observation of each of them, if those are long vectors
 _STRIDE_SHARE = 8  # but only an eighth of those so far, as draws past a run's end are wasted
-_MAX_STEPS = 5_000_000
+_MAX_RUNS, _MAX_STEPS = 10**10, 5_000_000
 _MAX_IDLE_DRAWS = 1e9
 # A run of a one-sided test is given up once its chance of coming back is e^−16, about 1e-7.
 _HOPELESS = 16
@@ -45,7 +46,7 @@ class Simulation(Performance):
     run_length : float
         The mean number of observations. It is infinite if a run was given up.
     accept_se, undecided_se, run_length_se
-        The standard errors of those three.
+        The standard errors of those three. They are NaN for a single run.
     runs : int
         The number of runs.
 
@@ -116,24 +117,25 @@ def simulate(
     """
     procedure = as_test(test).drawn
     parts = as_measure(under, procedure.hypotheses).parts(procedure.hypotheses)
-    runs, rng = checks.whole("runs", runs, 1, 10**10), checks.generator(seed)
+    runs, rng = checks.whole("runs", runs, 1, _MAX_RUNS), checks.generator(seed)
     progress = checks.reporter(progress)
-    counts, decided, done = (
-        np.zeros(0, np.int64),
-        np.zeros(len(test.hypotheses.sources), np.int64),
-        0,
-    )
+    counts, done = np.zeros(0, np.int64), 0
+    decided = np.zeros(len(test.hypotheses.sources), np.int64)
     shares = rng.multinomial(runs, [share for share, _ in parts])
     batch = min(_BATCH, _MAX_VALUES // len(procedure.hypotheses.columns))
     for total, (_, source) in zip(shares, parts, strict=True):
         for begun in range(0, total, batch):
             done += (size := min(batch, total - begun))
             ends, decisions = _runs(procedure, source, size, rng)
-            counts = np.pad(counts, (0, max(len(ends) - len(counts), 0)))
-            counts[: len(ends)] += ends
+            counts = summed([counts, np.array(ends, np.int64)])
             decided += decisions
             progress("Simulating", done, runs)
-    lengths = procedure.looks.n(np.arange(1, len(counts) + 1)).astype(float)
+    return _estimated(procedure, runs, counts, decided)
+
+
+def _estimated(procedure: Drawn[Any], runs: int, counts: Array, decided: Array) -> Simulation:
+    """From how many runs ended at each look, and how many with each decision."""
+    lengths = procedure.looks.n_until(len(counts)).astype(float)
     mean = float(counts @ lengths / runs)
     mean_se = math.sqrt(counts @ (lengths - mean) ** 2 / max(runs - 1, 1) / runs)
     if counts.sum() < runs:
@@ -141,6 +143,8 @@ def simulate(
     chances = np.append(decided, runs - decided.sum()) / runs
     *accept, undecided = chances.tolist()
     *accept_se, undecided_se = np.sqrt(chances * (1 - chances) / runs).tolist()
+    if runs == 1:  # which shows no spread
+        accept_se, undecided_se, mean_se = [math.nan] * len(accept), math.nan, math.nan
     errors = tuple(accept_se), mean_se, runs, undecided_se
     return Simulation(
         tuple(accept), mean, *errors, counts, undecided=undecided, _procedure=procedure
@@ -174,7 +178,7 @@ class _Batch:
         self.sampler = group_sampler(procedure.hypotheses, source) if direct else None
         tracked = self.truth, self.state, self.ticks
         plain = not (procedure.looks.grouped or procedure.open_ended)
-        self.leaps = plain and all(each is None for each in tracked)
+        self.may_stride = plain and all(each is None for each in tracked)
         self.moments = np.zeros(2)  # the sum, and the sum of squares, of a one-sided test's steps
 
     def run(self) -> list[int]:
@@ -184,7 +188,7 @@ class _Batch:
         while (look := len(ends) + 1) <= _MAX_STEPS:
             count, stride = len(self.llr), self._stride(look)
             if stride > 1:
-                step, going, ended = self._leap(look, stride)
+                step, going, ended = self._several_looks(look, stride)
                 ends += ended
             else:
                 step = self._group(int(looks.size(look)) if looks.grouped else 1)
@@ -213,12 +217,12 @@ class _Batch:
 
     def _stride(self, look: int) -> int:
         """How many looks to take at once. A last look is taken alone."""
-        if look < _LONG or not self.leaps:
+        if look < _LONG or not self.may_stride:
             return 1
         left = (self.procedure.count or _MAX_STEPS) - look
         return max(min(_BATCH // len(self.llr), look // _STRIDE_SHARE, left), 1)
 
-    def _leap(self, look: int, stride: int) -> tuple[Array, Array, list[int]]:
+    def _several_looks(self, look: int, stride: int) -> tuple[Array, Array, list[int]]:
         """The steps of several looks, which runs go on after them, and how many end at each."""
         steps = self._observation(stride * len(self.llr)).reshape(stride, -1)
         with np.errstate(invalid="ignore"):  # what follows the end of a run is not read
@@ -281,11 +285,7 @@ class _Batch:
 
     def _stops(self, llr: Array, n: Any) -> tuple[Array, Array]:
         """Where the test decides for H1, and where it decides at all."""
-        procedure, rules, place = self.procedure, self.procedure.rules, (n, self.state, self.ticks)
-        lower, upper = procedure.barriers(rules[0], *place)
-        for index, rule in enumerate(rules[1:], 1):
-            pairs = zip(procedure.barriers(rule, *place), (lower, upper), strict=True)
-            lower, upper = (np.where(self.drawn == index, *pair) for pair in pairs)
+        lower, upper = self.procedure.drawn_barriers(self.drawn, n, self.state, self.ticks)
         for_h1 = llr >= upper - TIE
         return for_h1, for_h1 | (llr <= lower + TIE)
 

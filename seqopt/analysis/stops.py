@@ -30,7 +30,8 @@ from seqopt.runtime.rule import Rule
 from seqopt.stopping import EndlessError
 from seqopt.verification import verify_evaluation
 
-_TOO_LONG = "The test runs too long for its distribution to be computed. Simulate it."
+TOO_LONG = "The test runs too long for its distribution to be computed. Simulate it."
+_SETTLING = 32  # looks between checks that the survivors' law has settled, and so is geometric
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,26 +63,20 @@ class Stops:
         finite = tables[np.isfinite(tables)]
         self.missing = np.isinf(tables).any(axis=1)  # whether a lower, and an upper, threshold is
         self.distance, farthest = distance, np.abs(finite).max(initial=0)
-        off_centre = max(tables[0].max(), -tables[1].min()) > tuning.OFF_CENTRE
-        moving = procedure.looks.grouped or tables.shape[1] > len(procedure.rules)
-        far = farthest > (tuning.MAX_LLR if moving else tuning.MAX_THRESHOLD)
-        if (off_centre or far) and procedure.looks.last is not None and not procedure.clock:
-            plain = self._walk(-tuning.OFF_CENTRE, tuning.OFF_CENTRE)
-            if plain.states.ignored and plain.typical.finite.any():
-                self.walk: Walk = StandardWalk(plain, procedure.rules)
-                return
-        if farthest > tuning.MAX_THRESHOLD:
+        if standard := self._standard_walk(tables, farthest):
+            self.walk: Walk = standard
+        elif farthest > tuning.MAX_THRESHOLD:
             raise InputError(
                 f"Thresholds beyond an LLR of ±{tuning.MAX_THRESHOLD} can be evaluated only for "
                 "i.i.d. data and a last look. Give inf for one that is never met, or simulate."
             )
-        if not self.missing.any():
+        elif self.missing.any():
+            ends = np.array([finite.min(initial=0), finite.max(initial=0)])
+            outward = self.missing * [-1, 1]
+            self.distance = distance or _far(self._walk(*ends + outward * tuning.STAND_IN[0]))
+            self.walk = self._walk(*ends + outward * self.distance)
+        else:
             self.walk = self._walk(finite.min(), finite.max())
-            return
-        ends = np.array([finite.min(initial=0), finite.max(initial=0)])
-        if not distance:
-            self.distance = _far(self._walk(*ends + self.missing * [-1, 1] * tuning.STAND_IN[0]))
-        self.walk = self._walk(*ends + self.missing * [-1, 1] * self.distance)
 
     def ending(self) -> Ending:
         """The figures in all, verified."""
@@ -129,7 +124,7 @@ class Stops:
         """
         evaluator, count, parts = self._refined[0], self.procedure.count, []
         if count is None and self.missing.any() and self._returns() > tuning.MAX_EVALUATION_ERROR:
-            raise AccuracyError(_TOO_LONG)
+            raise AccuracyError(TOO_LONG)
         for (weight, rule), given in zip(self._rules, self.procedure.rules, strict=True):
             value = evaluator.value(rule)
             stops = _staged(value) if value.space.stages else _followed(value, most)
@@ -145,6 +140,18 @@ class Stops:
         if given.clock is None:
             model, source = model.beside(source)
         return Walk(model, source, limits, given.clock, self.strict, given.looks)
+
+    def _standard_walk(self, tables: Array, farthest: float) -> StandardWalk | None:
+        """The walk in standard units, if the thresholds [side, place] need it and it can be had."""
+        procedure = self.procedure
+        off_centre = max(tables[0].max(), -tables[1].min()) > tuning.OFF_CENTRE
+        moving = procedure.looks.grouped or tables.shape[1] > len(procedure.rules)
+        far = farthest > (tuning.MAX_LLR if moving else tuning.MAX_THRESHOLD)
+        if not (off_centre or far) or procedure.looks.last is None or procedure.clock:
+            return None
+        plain = self._walk(-tuning.OFF_CENTRE, tuning.OFF_CENTRE)
+        usable = plain.states.ignored and plain.typical.finite.any()
+        return StandardWalk(plain, procedure.rules) if usable else None
 
     @cached_property
     def _rules(self) -> Rules:
@@ -171,8 +178,8 @@ class Stops:
 
     @cached_property
     def _refined(self) -> tuple[Evaluator, float]:
-        summed = self.walk.looks.grouped or isinstance(self.walk, StandardWalk)
-        least, rule = tuning.LEAST_GROUPED_FIGURE * summed, self._rules[0][1]
+        in_sums = self.walk.looks.grouped or isinstance(self.walk, StandardWalk)
+        least, rule = tuning.LEAST_GROUPED_FIGURE * in_sums, self._rules[0][1]
         try:
             evaluator, error = self._first.refined(self._rules, least=least)
         except EndlessError:
@@ -279,6 +286,14 @@ def padded(tables: list[Array]) -> Array:
     return longer
 
 
+def summed(tables: list[Array]) -> Array:
+    """The sum of tables by look, of which the shorter ones go on with zeros."""
+    total = np.zeros((max(map(len, tables)), *tables[0].shape[1:]), tables[0].dtype)
+    for table in tables:
+        total[: len(table)] += table
+    return total
+
+
 def _far(walk: Walk) -> float:
     """How far out a stand-in lies: against the drift, or beyond the reach of the last look."""
     depth, most = tuning.STAND_IN
@@ -324,7 +339,7 @@ def _followed(current: RuleValue, most: int | None) -> Array:
         chances, entering = next(early, (0, 0))
         mass = arrivals * value.policy[GO] + entering
         rows.append(value.policy @ arrivals + chances)
-        if look % 32 == 0 and most is None:  # once the survivors' law has settled, it is geometric
+        if look % _SETTLING == 0 and most is None:
             rate = rows[-1][GO] / rows[-2][GO]
             change = np.abs(mass - rate * before).sum()
             if 0 < rate < 1 and change < tuning.SETTLED * (1 - rate) * rows[-2][GO]:
@@ -332,4 +347,4 @@ def _followed(current: RuleValue, most: int | None) -> Array:
                 if count < tuning.MAX_SURVIVAL:
                     return np.vstack([rows, np.outer(rate ** np.arange(1, count + 1), rows[-1])])
                 break
-    raise AccuracyError(_TOO_LONG)
+    raise AccuracyError(TOO_LONG)

@@ -16,8 +16,6 @@ Pair = tuple[float, float]
 # Called with the name of a task, the work done, and the total if it is known.
 Progress = Callable[[str, float, float | None], None]
 
-MAX_POINTS = 5_000_000
-MAX_NONZEROS = 150_000_000
 MAX_HORIZON = 1_000_000
 MAX_STATES = 256
 MIN_TARGET = 1e-12

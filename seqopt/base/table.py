@@ -129,6 +129,12 @@ def listing(figures: Mapping[str, Any]) -> Table:
     return Table({"figure": name, "value": value} for name, value in figures.items())
 
 
+def rows_of(columns: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    """The rows of named arrays."""
+    rows = zip(*(values.tolist() for values in columns.values()), strict=True)
+    return (dict(zip(columns, row, strict=True)) for row in rows)
+
+
 def _plain(value: Any) -> Any:
     value = value.tolist() if hasattr(value, "tolist") else value
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,29 +1,45 @@
-"""One BLAS thread for our many small products. More only wait for each other on a busy machine."""
+"""Settings of the whole process, which several threads may need at once."""
 
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+
+class Shared:
+    """The first thread to need the `setting` enters it, and the last to leave restores it.
+
+    If each did both, one would lift another's setting, and the last would leave it for good.
+    """
+
+    def __init__(self, setting: Callable[[], AbstractContextManager[Any]]) -> None:
+        self._setting, self._lock, self._entered = setting, threading.Lock(), ExitStack()
+        self._holders = 0
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            if not self._holders:
+                self._entered.enter_context(self._setting())
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    self._entered.close()
+
+
 _controller = cache(ThreadpoolController)
-_lock, _limit = threading.Lock(), ExitStack()
-_users = 0
+_one_blas_thread = Shared(lambda: _controller().limit(limits=1, user_api="blas"))
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """The setting is the whole process's, so the last user to leave restores it."""
-    global _users
-    with _lock:
-        if not _users:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _users += 1
-    try:
+    """For our many small products. More BLAS threads only wait for each other on a busy machine."""
+    with _one_blas_thread.held():
         yield
-    finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                _limit.close()

@@ -9,14 +9,41 @@ from seqopt.base.errors import InputError
 from seqopt.cli.data.labels import Labels, ones_and_zeros
 from seqopt.cli.data.request import Request
 from seqopt.models.hypotheses import Hypotheses, rehearsal
+from seqopt.runtime.plans import NO_TOTAL
+from seqopt.runtime.test import Test
 
 
-def for_totals(columns: Sequence[str], n_column: str | None) -> Request:
+def request_for(
+    test: Test,
+    columns: Sequence[str],
+    state_column: str | None,
+    totals: bool,
+    n_column: str | None,
+    ones: Sequence[str],
+    zeros: Sequence[str],
+) -> Request:
+    """Refuses options that do not go with the test, or with each other."""
+    if state_column and not test.hypotheses.sources[0].paired:
+        raise InputError(
+            "Only a MarkovSwitching model has a column of states. Drop --state-column."
+        )
+    if not totals:
+        if n_column:
+            raise InputError("--n-column goes with --totals. Add that, or drop --n-column.")
+        return _for_observations(test.hypotheses, columns, state_column, ones, zeros)
+    if test.drawn.total is None:
+        raise InputError(f"{NO_TOTAL} Drop --totals, and give the observations one by one.")
+    if ones or zeros:
+        raise InputError("Totals are numbers, not labels. Drop --totals, or --one and --zero.")
+    return _for_totals(columns, n_column)
+
+
+def _for_totals(columns: Sequence[str], n_column: str | None) -> Request:
     names = [n_column or "n", *(columns[-1:] or ["total"])] if columns or n_column else []
     return Request((None, None), names, "them with --n-column and --column", totals=True)
 
 
-def for_observations(
+def _for_observations(
     model: Hypotheses,
     columns: Sequence[str],
     state_column: str | None,

@@ -119,6 +119,7 @@ def sweep(
     targets += [] if errors is None else [o.errors_in(errors)]
     chosen = o.models_of(models, h0, h1, h2, hypothesis)
     with ExitStack() as stack:
+        client: Any = stack.enter_context(_dask(scheduler)) if scheduler else None
         table = seqopt.sweep(
             chosen,
             targets=targets or [0.1, 0.05, 0.01],
@@ -128,9 +129,7 @@ def sweep(
             looks=o.looks_of(looks, every, first, count, inflation),
             randomize=randomize,
             time_limit=time_limit,
-            executor=stack.enter_context(_dask(scheduler)).get_executor(pure=False)
-            if scheduler
-            else None,
+            executor=client.get_executor(pure=False) if scheduler else None,
             workers=workers,
             out=out,
             progress=stack.enter_context(progress_bar()),

@@ -88,9 +88,8 @@ def check_outputs(*paths: Path | None, plot: Path | None = None, inputs: Any = (
     if plot is not None and plot.suffix.lower() not in _PICTURES:
         raise InputError(f"Cannot tell the format of {plot}. End it in {', '.join(_PICTURES)}.")
     targets = [writable(path) for path in (*paths, plot) if path is not None]
-    if len({*targets, *(Path(path).resolve() for path in inputs)}) < len(targets) + len(
-        set(inputs)
-    ):
+    sources = {Path(path).resolve() for path in inputs}
+    if len({*targets, *sources}) < len(targets) + len(set(inputs)):
         raise InputError("One file is named twice, and would be overwritten. Use different names.")
 
 

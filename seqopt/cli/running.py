@@ -18,7 +18,9 @@ from seqopt.cli import options as o
 from seqopt.cli.output import check_outputs, figure, print_json, print_table, progress_bar, tell
 
 TestFile = Annotated[Path, Argument(help="A test that `seqopt design --save` wrote.")]
-_BATCH = 4096
+_BATCH = 4096  # observations of a file that are run at once
+_QUANTILES = {"median": 0.5, "q90": 0.9, "q99": 0.99}
+_MAX_THETAS = 10_000
 
 
 def run(
@@ -55,10 +57,10 @@ def run(
     verbose: o.Verbose = 0,
 ) -> None:
     """Run a test on data. Exits with 0 on a decision, and with 3 if there is none."""
-    from seqopt.cli.columns import for_observations, for_totals
+    from seqopt.cli.columns import request_for
     from seqopt.cli.data.files import opened
     from seqopt.cli.data.reader import read_observations
-    from seqopt.runtime.plans import NO_TOTAL, total_for
+    from seqopt.runtime.plans import total_for
     from seqopt.runtime.trace import Trace
 
     check_outputs(plot=plot, inputs=[test, data])
@@ -66,20 +68,7 @@ def run(
         raise InputError(f'--decimal takes "." or ",", not {decimal!r}.')
     loaded = seqopt.load(test)
     monitor, named = loaded.start(seed), [name for name in column or [] if name]
-    if state_column and not loaded.hypotheses.sources[0].paired:
-        raise InputError(
-            "Only a MarkovSwitching model has a column of states. Drop --state-column."
-        )
-    if n_column and not totals:
-        raise InputError("--n-column goes with --totals. Add that, or drop --n-column.")
-    if totals and loaded.drawn.total is None:
-        raise InputError(f"{NO_TOTAL} Drop --totals, and give the observations one by one.")
-    if totals and (one or zero):
-        raise InputError("Totals are numbers, not labels. Drop --totals, or --one and --zero.")
-    if totals:
-        request = for_totals(named, n_column)
-    else:
-        request = for_observations(loaded.hypotheses, named, state_column, one or [], zero or [])
+    request = request_for(loaded, named, state_column, totals, n_column, one or [], zero or [])
     request = replace(request, decimal=decimal, sheet=sheet, units=units)
     total_for(scale, loaded.drawn.total if scale != "llr" else None)
     trace = Trace(loaded, monitor) if plot else None
@@ -156,17 +145,12 @@ def _report(monitor: Any, line: int | None, as_json: bool) -> None:
     if decision:
         print(f"Decision: {decision.upper()} after {count} (line {line}).")
     else:
-        print(
-            f"No decision yet after {count}."
-            if ahead
-            else f"Undecided at the last look, after {count}."
-        )
+        standing = "No decision yet" if ahead else "Undecided at the last look,"
+        print(f"{standing} after {count}.")
     looked = math.isfinite(lower) or math.isfinite(upper)
     if many:
-        print(
-            "LLRs against the likeliest:",
-            ", ".join(f"H{i} {x:.6g}" for i, x in enumerate(llr)) + ".",
-        )
+        llrs = ", ".join(f"H{i} {x:.6g}" for i, x in enumerate(llr))
+        print(f"LLRs against the likeliest: {llrs}.")
     else:
         print(f"LLR {llr:.6g}" + f", thresholds {lower:.6g} and {upper:.6g}" * looked + ".")
     if ahead and (ahead > n + 1 or not looked):
@@ -240,12 +224,10 @@ def simulate(
                 results.append(seqopt.evaluate(loaded, measure))
             else:
                 results.append(seqopt.simulate(loaded, measure, runs, rng, progress=progress))
-            quantiles = results[-1].quantile([0.5, 0.9, 0.99])
-            rows.append(
-                head
-                | results[-1].as_dict()
-                | dict(zip(("median", "q90", "q99"), quantiles, strict=True))
+            quantiles = zip(
+                _QUANTILES, results[-1].quantile(list(_QUANTILES.values())), strict=True
             )
+            rows.append(head | results[-1].as_dict() | dict(quantiles))
     table = seqopt.Table(rows)
     print_table(table, json, csv)
     if None in table["run_length"]:
@@ -275,7 +257,6 @@ def _cases(unders: list[str], theta: str | None) -> list[tuple[dict[str, Any], A
     if ":" in theta:
         if len(values) != 3 or not np.isfinite(values).all():
             raise InputError(f"A range of --theta is FIRST:LAST:COUNT, not {theta!r}.")
-        values = np.linspace(
-            values[0], values[1], whole("COUNT", int(values[2]), 1, 10_000)
-        ).tolist()
+        count = whole("COUNT", int(values[2]), 1, _MAX_THETAS)
+        values = np.linspace(values[0], values[1], count).tolist()
     return [({"parameter": value}, parse_process(unders[0], {"theta": value})) for value in values]

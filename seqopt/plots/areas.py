@@ -14,16 +14,9 @@ from seqopt.runtime.selection import Selection
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_COLOURS = (
-    "tab:blue",
-    "tab:red",
-    "tab:orange",
-    "tab:purple",
-    "tab:brown",
-    "tab:pink",
-    "tab:olive",
-    "tab:cyan",
-)
+_COLOURS = [
+    f"tab:{name}" for name in ("blue", "red", "orange", "purple", "brown", "pink", "olive", "cyan")
+]
 _SHADE = 0.35
 _PLANE, _PIXELS = 9.0, 400  # the LLRs shown on either side of 0, and the points along an axis
 _MARGIN = 0.15  # of the height, above and below the outermost edges
@@ -33,24 +26,19 @@ def draw_intervals(
     ax: "Axes", selection: Selection, rule: Intervals, last: int, total: Total | None, scale: str
 ) -> None:
     """Each decision's interval by n, up to the look `last`. Groups get a bar at each look."""
-    n = selection.looks.n(np.arange(1, last + 1))
+    n = selection.looks.n_until(last)
     lower, upper = (
         on_scale(total, scale, n[:, None], side[:last]) for side in (rule.lower, rule.upper)
     )
     edges = np.append(lower, upper)[np.isfinite(np.append(lower, upper))]
     room = _MARGIN * (np.ptp(edges) or 1) if len(edges) else 1
     bottom, top = (edges.min() - room, edges.max() + room) if len(edges) else (-room, room)
-    for d, colour in enumerate(_COLOURS[: lower.shape[1]]):
+    for d in range(lower.shape[1]):
         low, high = (
             np.where(lower[:, d] < np.inf, side[:, d].clip(bottom, top), np.nan)
             for side in (lower, upper)
         )
-        style: dict[str, Any] = {
-            "color": colour,
-            "alpha": _SHADE,
-            "label": f"decide H{d}",
-            "linewidth": 0,
-        }
+        style = _shade(d)
         if selection.looks.grouped or last == 1:
             ax.bar(n, high - low, np.diff(n).min(initial=n[0]) / 3, low, **style)
         else:
@@ -78,11 +66,15 @@ def draw_plane(ax: "Axes", selection: Selection, look: int) -> None:
         extent=extent,
         interpolation="nearest",
     )
-    for d, colour in enumerate(_COLOURS[:3]):
-        ax.fill_between([], [], color=colour, alpha=_SHADE, linewidth=0, label=f"decide H{d}")
+    for d in range(3):  # an image has no entry in the legend
+        ax.fill_between([], [], **_shade(d))
 
 
 def in_plane(logs: Array) -> Array:
     """Logs [point, hypothesis] as the two LLRs, moved along their arm if they lie far out."""
     held = topped(logs).clip(-_PLANE)
     return (held[:, 1:] - held[:, :1]).T
+
+
+def _shade(d: int) -> dict[str, Any]:
+    return {"color": _COLOURS[d], "alpha": _SHADE, "label": f"decide H{d}", "linewidth": 0}

@@ -8,17 +8,12 @@ import numpy as np
 from seqopt.base.checks import Array, real, shown
 from seqopt.base.errors import InputError
 from seqopt.models.pairs import as_pairs, state_of
-from seqopt.plots.frame import (
-    GO_COLOUR,
-    H0_COLOUR,
-    H1_COLOUR,
-    LLR,
-    finish,
-    labelled_axes,
-)
+from seqopt.plots.frame import GO_COLOUR, H0_COLOUR, H1_COLOUR, LLR, finish, labelled_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_MOST_BARS, _BINS = 1000, 120  # one bar for each LLR; or if those are more, even bins
 
 
 def costs(solution: Any, *, state: Any = None, n: int = 1, ax: "Axes | None" = None) -> "Axes":
@@ -89,7 +84,7 @@ def visits(solution: Any, *, ax: "Axes | None" = None) -> "Axes":
     middles = (nodes[1:] + nodes[:-1]) / 2
     half = np.diff(nodes)[[0, -1]] / 2 if len(nodes) > 1 else [0.5, 0.5]
     edges = np.concatenate([nodes[:1] - half[0], middles, nodes[-1:] + half[1]])
-    edges = edges if len(nodes) <= 1000 else np.linspace(edges[0], edges[-1], 121)
+    edges = edges if len(nodes) <= _MOST_BARS else np.linspace(edges[0], edges[-1], _BINS + 1)
     ax = labelled_axes(
         ax, label, f"expected visits per {'unit of LLR' if label == LLR else 'point'}"
     )

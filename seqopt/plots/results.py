@@ -4,18 +4,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from seqopt.analysis.performance import Performance
+from seqopt.analysis.performance import SUM_ROUNDING, Performance
 from seqopt.base.checks import shown
 from seqopt.base.errors import InputError
 from seqopt.base.table import Table
 from seqopt.models.hypotheses import MAX_HYPOTHESES
-from seqopt.plots.frame import (
-    finish,
-    labelled_axes,
-)
+from seqopt.plots.frame import finish, labelled_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_SHOWN_RUNS = 0.999
 
 
 def operating_characteristic(
@@ -75,7 +74,8 @@ def run_lengths(
     if not isinstance(result, Performance):
         raise InputError(f"Expected the result of evaluate or simulate, not {shown(result)}.")
     n, chances = result.ends()
-    shown_looks = np.searchsorted(chances.cumsum(), 0.999 * chances.sum() * (1 - 1e-12)) + 1
+    level = _SHOWN_RUNS * chances.sum() * (1 - SUM_ROUNDING)
+    shown_looks = np.searchsorted(chances.cumsum(), level) + 1
     n, chances = n[:shown_looks], chances[:shown_looks]
     ax = labelled_axes(ax, "run length", "probability")
     name = f"{label + ', ' if label else ''}mean {result.run_length:.3g}"

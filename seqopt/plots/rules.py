@@ -7,6 +7,7 @@ import numpy as np
 from seqopt.base.checks import Array, whole
 from seqopt.models.laws import ROUNDING
 from seqopt.models.pairs import is_pair, numbers_of, shown_state, state_of
+from seqopt.models.totals import Total
 from seqopt.plots.areas import draw_intervals, draw_plane
 from seqopt.plots.frame import (
     FEW_MARKS,
@@ -18,11 +19,12 @@ from seqopt.plots.frame import (
     labelled_axes,
     total_on,
 )
+from seqopt.runtime.looks import MAX_N
 from seqopt.runtime.plans import on_scale
 from seqopt.runtime.regions import Intervals
 from seqopt.runtime.rule import Rule
 from seqopt.runtime.selection import Selection
-from seqopt.runtime.test import wald
+from seqopt.runtime.test import Test, wald
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,6 +33,7 @@ _LOOKS, _MAX_LOOKS = 20, 5000  # drawn of constant thresholds: if they never end
 _USUAL_RUNS = 4  # mean run lengths, by which few runs are left
 # Quantiles of a table's states: of one that is often symmetric, and of a pair's second number.
 _FEW_PLACES, _SECONDS = (0.5, 0.7, 0.85), (0.2, 0.5, 0.8)
+_FEW_STATES = 12  # are drawn as dots
 
 
 def thresholds(test: Any, *, scale: str = "llr", ax: "Axes | None" = None) -> "Axes":
@@ -56,11 +59,7 @@ def thresholds(test: Any, *, scale: str = "llr", ax: "Axes | None" = None) -> "A
         return regions(test, scale=scale, ax=ax)
     rule, looks, total = test.procedure.rules[0], test.procedure.looks, total_on(test, scale)
     count = rule.stages if rule.stages > 1 else min(test.procedure.count or _LOOKS, _MAX_LOOKS)
-    axes: dict[str, Array] = {
-        "n": looks.n(np.arange(1, count + 1)),
-        "clock": rule.clocks,
-        "state": rule.states,
-    }
+    axes = {"n": looks.n_until(count), "clock": rule.clocks, "state": rule.states}
     sizes = zip(axes, (rule.stages, len(rule.clocks), len(rule.states)), strict=True)
     varying = [name for name, size in sizes if size > 1] or ["n"]
     along = varying[0]
@@ -72,22 +71,27 @@ def thresholds(test: Any, *, scale: str = "llr", ax: "Axes | None" = None) -> "A
         places = [rest | {"state": s} for s in _few_states(rule)] if "state" in rest else [rest]
         curves = [(_where(place), x, place | {along: x}) for place in places]
     ax = labelled_axes(ax, name, SCALES[scale])
-    dots = along == "state" and rule.plane is None and (len(x) <= 12 or is_pair(x))
+    dots = along == "state" and rule.plane is None and (len(x) <= _FEW_STATES or is_pair(x))
     mark = "o" * (along == "n" and looks.grouped and len(x) < FEW_MARKS)
     for (where, x, place), style, dot in zip(curves, ("-", "-.", ":"), "os^", strict=False):
         sides = test.thresholds(**{key: shown_state(value) for key, value in place.items()})
         draw_bounds(ax, x, bounds_on(total, scale, x, *sides), dot if dots else mark + style, where)
-    alpha, beta = (test.figures.get(key) for key in ("target_alpha", "target_beta"))
-    if isinstance(alpha, float) and isinstance(beta, float) and alpha + beta < 1:
-        sides = wald(test.hypotheses, alpha=alpha, beta=beta).thresholds()
-        for side, label in zip(sides, ("Wald", None), strict=True):
-            if total is None:
-                ax.axhline(side, color="grey", linestyle="--", label=label)
-            else:
-                ax.plot(x, on_scale(total, scale, x, side), "--", color="grey", label=label)
+    _draw_walds(ax, test, x, total, scale)
     if dots or along == "n":
         ax.locator_params(axis="x", integer=True)
     return finish(ax)
+
+
+def _draw_walds(ax: "Axes", test: Test, x: Array, total: Total | None, scale: str) -> None:
+    alpha, beta = (test.figures.get(key) for key in ("target_alpha", "target_beta"))
+    if not (isinstance(alpha, float) and isinstance(beta, float) and alpha + beta < 1):
+        return
+    sides = wald(test.hypotheses, alpha=alpha, beta=beta).thresholds()
+    for side, label in zip(sides, ("Wald", None), strict=True):
+        if total is None:
+            ax.axhline(side, color="grey", linestyle="--", label=label)
+        else:
+            ax.plot(x, on_scale(total, scale, x, side), "--", color="grey", label=label)
 
 
 def _few_states(rule: Rule) -> list[Any]:
@@ -107,13 +111,8 @@ def _across_pairs(rule: Rule) -> list[tuple[str, Array, dict[str, Any]]]:
     """
     plane, curves = rule.plane, []
     if plane is not None and 1 in plane.shape:  # one number is idle, or follows from the other
-        return [
-            (
-                "",
-                (plane.nodes.real if len(plane.u) > 1 else plane.nodes.imag),
-                {"state": plane.nodes},
-            )
-        ]
+        x = plane.nodes.real if len(plane.u) > 1 else plane.nodes.imag
+        return [("", x, {"state": plane.nodes})]
     seconds = np.unique(np.quantile(rule.states.imag, _SECONDS, method="nearest"))
     for second in seconds * (np.abs(seconds) > ROUNDING * np.abs(seconds).max()):
         states = rule.states[np.isclose(rule.states.imag, second, 0, ROUNDING * np.ptp(seconds))]
@@ -160,7 +159,7 @@ def regions(
     if n is None:
         usual = test.figures.get("run_length", 1)
         n = int(usual * (_USUAL_RUNS if isinstance(rule, Intervals) else 1)) + 1
-    look = min(max(int(looks.taken(whole("n", n, 1, 2**62))), 1), rule.stages)
+    look = min(max(int(looks.taken(whole("n", n, 1, MAX_N))), 1), rule.stages)
     if isinstance(rule, Intervals):
         llr = f"LLR of H{rule.line.high} against H{rule.line.low}"
         ax = labelled_axes(ax, "observation n", llr if total is None else SCALES[scale])

@@ -63,9 +63,8 @@ def path(
 
 def draw_trace(trace: Trace, ax: "Axes | None", scale: str = "llr") -> "Axes":
     outcome = trace.monitor.outcome
-    ax = (_trace_in_regions if isinstance(trace.test.drawn, Selection) else _trace)(
-        trace, ax, scale
-    )
+    draw = _trace_in_regions if isinstance(trace.test.drawn, Selection) else _trace
+    ax = draw(trace, ax, scale)
     verdict = outcome.decision.upper() if outcome.decision else "No decision"
     ax.set_title(f"{verdict} after {outcome.n:,} observation{'s' * (outcome.n != 1)}")
     return finish(ax)

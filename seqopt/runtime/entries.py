@@ -12,6 +12,8 @@ from seqopt.base.errors import InputError
 from seqopt.base.files import PathLike
 from seqopt.runtime.looks import MAX_OBSERVATIONS, Schedule
 
+_WEIGHT_ROUNDING = 1e-9
+
 
 @contextmanager
 def intact(path: PathLike) -> Iterator[None]:
@@ -32,6 +34,11 @@ def spelled(values: Array) -> Any:
     return np.where(np.isinf(values), values.astype(str), values.astype(object)).tolist()
 
 
+def as_recorded(values: Array, recorded: Array) -> bool:
+    """Whether a model's answers at a file's probes are the file's, but for a machine's rounding."""
+    return np.allclose(values, recorded, rtol=1e-7, atol=1e-9)
+
+
 def schedule_of(record: Mapping[str, Any]) -> Schedule:
     listed, last = Schedule.of(list(record["listed"])).listed, record["last"]
     every = checks.whole("every", record["every"], 1, MAX_OBSERVATIONS)
@@ -42,6 +49,6 @@ def schedule_of(record: Mapping[str, Any]) -> Schedule:
 
 def weights_of(document: Mapping[str, Any]) -> tuple[float, ...]:
     weights = tuple(checks.positive("weight", rule["weight"]) for rule in document["rules"])
-    if abs(sum(weights) - 1) > 1e-9:
+    if abs(sum(weights) - 1) > _WEIGHT_ROUNDING:
         raise InputError("The rules' weights do not sum to 1.")
     return weights

@@ -13,6 +13,7 @@ from seqopt.base.checks import Array, shown
 from seqopt.base.errors import InputError
 
 MAX_OBSERVATIONS = 10**12  # counts, and totals of counts, stay exact as floats
+MAX_N = 2**62  # of a count that is only compared with the looks, and so need only fit an int64
 MAX_LISTED = 100_000
 _SPELLED_OUT = 10  # looks that fit a line of a report
 _ROUNDING = 1e-9  # of a look that was computed, as 0.1 * 3 * 100 is
@@ -153,6 +154,10 @@ class Schedule:
         n = self._table[listed] + (look - listed) * np.int64(self.every)
         return n if self.last is None else np.minimum(n, self.last)
 
+    def n_until(self, count: int) -> Array:
+        """The observations taken by each of the first `count` looks."""
+        return self.n(np.arange(1, count + 1))
+
     def size(self, look: Any) -> Any:
         """The size of the group that ends at each look. Past the last look, that one's."""
         look = look if self.count is None else np.minimum(look, self.count)
@@ -175,13 +180,13 @@ class Schedule:
     def given_as(self) -> "tuple[int, ...] | Looks | None":
         """A value for `looks` that means this schedule."""
         if self.count is not None:
-            return tuple(self.n(np.arange(1, self.count + 1)).tolist())
+            return tuple(self.n_until(self.count).tolist())
         return Looks(every=self.every, first=self.listed[0]) if self.grouped else None
 
     def __str__(self) -> str:
         if self.count is not None and self.count <= _SPELLED_OUT:
-            return ", ".join(map(str, self.n(np.arange(1, self.count + 1))))
-        return "{}, {}, {}, …".format(*self.n(np.arange(1, 4))) + f", {self.last}" * bool(self.last)
+            return ", ".join(map(str, self.n_until(self.count)))
+        return "{}, {}, {}, …".format(*self.n_until(3)) + f", {self.last}" * bool(self.last)
 
     @cached_property
     def _table(self) -> Array:

@@ -14,9 +14,12 @@ from seqopt.models.pairs import as_pairs, is_pair, shown_state
 from seqopt.models.totals import Total
 from seqopt.runtime import storage
 from seqopt.runtime.entries import spelled
-from seqopt.runtime.looks import as_int
+from seqopt.runtime.looks import MAX_N, as_int
 from seqopt.runtime.plans import NO_TOTAL
 from seqopt.runtime.procedure import Drawn
+
+# Observations of an array that are taken at once. Few at first, as most tests end soon.
+_FIRST_BATCH, _LARGEST_BATCH = 512, 16_384
 
 
 class Outcome(NamedTuple):
@@ -171,11 +174,11 @@ class Monitor:
                 if self.update(x).decision is not None or self.n == self._last:
                     break
             return self.outcome
-        position, size, data = 0, 512, data[: self._last and self._last - self.n]
+        position, size, data = 0, _FIRST_BATCH, data[: self._last and self._last - self.n]
         while position < len(data) and self.decision is None:
-            position += self._skim(data[position : position + size])
+            position += self._skim(_finite_head(data[position : position + size]))
             self.update(data[position].tolist())
-            position, size = position + 1, min(4 * size, 16_384)
+            position, size = position + 1, min(4 * size, _LARGEST_BATCH)
         return self.outcome
 
     def save(self, path: PathLike) -> None:
@@ -221,7 +224,7 @@ class Monitor:
         if position["decision"] not in (None, *self._drawn.hypotheses.names):
             raise InputError(f"{shown(position['decision'])} is no decision.")
         self.decision = position["decision"]
-        self.n = checks.whole("n", position["n"], 0, self._last or 2**62)
+        self.n = checks.whole("n", position["n"], 0, self._last or MAX_N)
         self._restore_statistic(position)
         self._use(checks.whole("rule", position["rule"], 0, len(self._drawn.rules) - 1))
 
@@ -255,7 +258,7 @@ class Monitor:
     def _skim(self, xs: Array) -> int:
         """Pass in bulk over observations that decide nothing, and say how many they were.
 
-        The last, the deciding and any bad observation are left to `update`.
+        They are finite floats. A deciding or an impossible one is left to `update`.
         """
         raise NotImplementedError
 
@@ -269,3 +272,11 @@ class Monitor:
 
     def _restore_statistic(self, position: Mapping[str, Any]) -> None:
         raise NotImplementedError
+
+
+def _finite_head(xs: Array) -> Array:
+    """The observations before the first that is not finite, or else before the last."""
+    xs = xs.astype(float, copy=False)
+    usable: Any = np.isfinite(xs).reshape(len(xs), -1).all(axis=1)
+    usable[-1] = False
+    return xs[: usable.argmin()]

@@ -22,7 +22,7 @@ class PairMonitor(Monitor):
     def __init__(self, procedure: Procedure, figures: Mapping[str, Any], seed: Any = None) -> None:
         self._procedure, self._carrier = procedure, procedure.carrier
         self._h0, self._h1 = procedure.hypotheses.sources
-        self._blind = procedure.draws_from_data  # the rule is still to be drawn
+        self._undrawn = procedure.draws_from_data  # until the first observation picks a rule
         super().__init__(procedure, figures, seed)
         self._state = None if self._carrier is None else self._carrier.start
 
@@ -51,9 +51,9 @@ class PairMonitor(Monitor):
             self._clock = self._clamped(
                 self._clock + float(clock.tick(self._h0, state, x, step)), n
             )
-        if self._blind:
+        if self._undrawn:
             self._use(int(self._procedure.pick(scramble(np.array([x]))[0])))
-            self._blind = False
+            self._undrawn = False
         self.n, self._state, self.llr = n, after, llr
         lower, upper = self._lookup(n, after, self._clock)
         if llr >= upper - TIE:
@@ -79,7 +79,7 @@ class PairMonitor(Monitor):
             if (count := self._carrier.state_count) and self._state not in range(count):
                 raise InputError(f"The chain has no state {self._state}.")
         self._clock = checks.real("clock", position["clock"])
-        self._blind = self._blind and self.n == 0
+        self._undrawn = self._undrawn and self.n == 0
 
     def _use(self, index: int) -> None:
         self._index, self._rule = index, self._procedure.rules[index]
@@ -91,17 +91,13 @@ class PairMonitor(Monitor):
         return min(max(clock, self._rule.clocks.item(0)), self._rule.clocks.item(-1))
 
     def _skim(self, xs: Array) -> int:
-        if self._blind:
+        if self._undrawn or not len(xs):
             return 0
-        xs, carrier = xs.astype(float, copy=False), self._carrier
-        usable: Any = np.isfinite(xs).reshape(len(xs), -1).all(axis=1)
-        if carrier is not None and carrier.state_count:
+        if (carrier := self._carrier) is not None and carrier.state_count:
             states = carrier.advance(None, xs)
-            usable &= (states >= 0) & (states < carrier.state_count)
-        usable[-1] = False
-        xs = xs[: usable.argmin()]
-        if not len(xs):
-            return 0
+            known = (states >= 0) & (states < carrier.state_count)
+            if not len(xs := xs[: np.append(known, False).argmin()]):
+                return 0
         try:
             with np.errstate(all="ignore"):
                 llrs, afters, clocks = self._path(xs)

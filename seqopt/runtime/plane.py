@@ -16,7 +16,7 @@ from scipy import special
 from seqopt.base.checks import Array
 from seqopt.models.pairs import state_of
 
-NEAREST = 1e-300  # a number on or past a bound counts as this far inside it
+_NEAREST = 1e-300  # a number on or past a bound counts as this far inside it
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,8 @@ class Scale:
         """log(x − least) − log(most − x), without an infinite bound's term; x if both are."""
         if not self.bounded:
             return x
-        above = np.log(np.maximum(x - self.least, NEAREST)) if self.least > -math.inf else 0
-        below = np.log(np.maximum(self.most - x, NEAREST)) if self.most < math.inf else 0
+        above = np.log(np.maximum(x - self.least, _NEAREST)) if self.least > -math.inf else 0
+        below = np.log(np.maximum(self.most - x, _NEAREST)) if self.most < math.inf else 0
         return above - below
 
     def restored(self, u: Any) -> Any:

@@ -15,8 +15,9 @@ from seqopt.runtime.rule import TIE, Rule
 
 SCALES = "llr", "total", "z"
 NO_TOTAL = (
-    "This test depends on more than the total of the observations. A total is enough for a "
-    "Bernoulli, binomial, Poisson, exponential or Gaussian mean, under a process of that family."
+    "This test cannot go by the total of the observations. A total is enough for a Bernoulli, "
+    "binomial, Poisson, exponential or Gaussian mean, under a process of that family; among three "
+    "or more hypotheses, only if no value rules one out."
 )
 
 
@@ -43,7 +44,7 @@ def own_rule(
         reason = "looks that end, such as looks=[10, 20, 30]"
         reason = "that no value rules a hypothesis out" if total.decisive else reason
         raise InputError(f"scale={scale!r} needs {reason}. Or give the thresholds as LLRs.")
-    n = looks.n(np.arange(1, looks.count + 1))[:, None, None]
+    n = looks.n_until(looks.count)[:, None, None]
     sides = np.broadcast_arrays(rule.lower, rule.upper, n)[:2]
     return _from_totals(
         total, n, *(total.at_z(n, side) if scale == "z" else side for side in sides)

@@ -11,6 +11,7 @@ import numpy as np
 from seqopt.base.checks import Array, Pair
 from seqopt.base.errors import InputError
 from seqopt.models.hypotheses import Hypotheses, carrier_of
+from seqopt.models.pairs import is_pair
 from seqopt.models.sources import Source
 from seqopt.models.totals import Total, total_of
 from seqopt.runtime.looks import EVERY_OBSERVATION, Schedule
@@ -18,6 +19,7 @@ from seqopt.runtime.regions import Regions
 from seqopt.runtime.rule import Rule
 
 AnyRule = TypeVar("AnyRule", Rule, Regions)
+_INFINITE_TICK = 1e6  # past the end of any table
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Clock:
         with np.errstate(invalid="ignore"):
             tick = ratio - kappa * llr
         # NaN goes with an infinite LLR, which ends the test whatever the clock says.
-        return np.nan_to_num(tick, nan=0.0, posinf=1e6, neginf=-1e6)
+        return np.nan_to_num(tick, nan=0.0, posinf=_INFINITE_TICK, neginf=-_INFINITE_TICK)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +111,11 @@ class Procedure(Drawn[Rule]):
             return self.hypotheses.carrier
         return carrier_of([*self.hypotheses.sources, self.clock.third])
 
+    @property
+    def two_numbers(self) -> bool:
+        """Whether the state that the test tracks is a pair."""
+        return is_pair(self.carrier and self.carrier.start)
+
     @cached_property
     def total(self) -> Total | None:
         return None if self.clock or self.draws_from_data else total_of(self.hypotheses)
@@ -124,6 +131,14 @@ class Procedure(Drawn[Rule]):
             return rule.at(n, state, clock)
         due, sides = self.looks.has(n), rule.at(np.maximum(self.looks.taken(n), 1), state, clock)
         lower, upper = (np.where(due & np.isfinite(side), side, np.nan) for side in sides)
+        return lower, upper
+
+    def drawn_barriers(self, drawn: Any, n: Any, state: Any, clock: Any) -> tuple[Any, Any]:
+        """`barriers` for many runs, each by the rule that it has `drawn`."""
+        lower, upper = self.barriers(self.rules[0], n, state, clock)
+        for index, rule in enumerate(self.rules[1:], 1):
+            pairs = zip(self.barriers(rule, n, state, clock), (lower, upper), strict=True)
+            lower, upper = (np.where(drawn == index, *pair) for pair in pairs)
         return lower, upper
 
     def lookup(self, rule: Rule) -> Callable[[int, Any, float], Pair]:

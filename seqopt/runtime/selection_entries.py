@@ -14,7 +14,7 @@ from seqopt.base.files import PathLike
 from seqopt.models.hypotheses import Hypotheses, as_model, rehearsal
 from seqopt.models.likelihoods import Line, logs_of
 from seqopt.models.records import from_record, is_custom, to_record
-from seqopt.runtime.entries import intact, schedule_of, spelled, weights_of
+from seqopt.runtime.entries import as_recorded, intact, schedule_of, spelled, weights_of
 from seqopt.runtime.regions import Corners, Intervals, Regions, tidy_intervals
 from seqopt.runtime.selection import Selection
 
@@ -79,7 +79,7 @@ def _matches(model: Hypotheses, probes: Mapping[str, Any]) -> bool:
     count = len(model.sources)
     if count < 3 or x is None or logs.shape != (len(x), count):
         return False
-    return np.allclose(_logs(model, x), logs, rtol=1e-7, atol=1e-9)
+    return as_recorded(_logs(model, x), logs)
 
 
 def _corners(record: Mapping[str, Any]) -> Regions:

@@ -54,9 +54,7 @@ class SelectionMonitor(Monitor):
             return topped(self.llr + logs_of(self._selection.laws, xs).cumsum(axis=0))
 
     def _skim(self, xs: Array) -> int:
-        usable: Any = np.isfinite(xs).reshape(len(xs), -1).all(axis=1)
-        usable[-1] = False
-        logs = self._path(xs[: usable.argmin()].astype(float))
+        logs = self._path(xs)
         logs = logs[~np.isnan(logs).any(axis=1)]  # once they are NaN, they stay so
         decided = self._decisions(self.n + 1 + np.arange(len(logs)), logs) != GO_ON
         if count := int(decided.argmax()) if decided.any() else len(logs):

@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from seqopt.base import checks
+from seqopt.base import checks, tuning
 from seqopt.base.errors import InputError
 from seqopt.base.files import PathLike, as_path, atomic
 from seqopt.models.hypotheses import Hypotheses
@@ -80,4 +80,4 @@ def _document(path: PathLike) -> dict[str, Any]:
 
 def _shallow(content: bytes) -> bool:
     """Containers cost far more memory than the bytes that spell them."""
-    return content.count(b"[") + content.count(b"{") <= 2 * checks.MAX_POINTS
+    return content.count(b"[") + content.count(b"{") <= 2 * tuning.MAX_POINTS

@@ -170,10 +170,8 @@ class Test:
         stage = np.minimum(stage, looks.last or MAX_OBSERVATIONS).astype(np.int64)
         pair = rule.at(np.maximum(looks.taken(stage), 1), states, clocks)
         if n is not None:
-            pair = (
-                np.where(looks.has(stage), pair[0], -np.inf),
-                np.where(looks.has(stage), pair[1], np.inf),
-            )
+            due = looks.has(stage)
+            pair = np.where(due, pair[0], -np.inf), np.where(due, pair[1], np.inf)
         lower, upper = (np.full(stage.shape, side) if stage.ndim else float(side) for side in pair)
         return lower, upper
 

@@ -1,1 +1,1 @@
-"""Design, comparison and sweeps: the stages tied together. Prints nothing."""
+"""Many designs or solves at once: `compare`, `sweep` and the paper. Prints nothing."""

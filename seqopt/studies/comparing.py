@@ -83,6 +83,7 @@ def compare(
         as_grid(grid)
     rows: list[dict[str, Any]] = []
     looks, progress = list(looks) if isinstance(looks, Iterator) else looks, reporter(progress)
+    settings = {"under": under, "horizon": horizon, "looks": looks}
     for (label, model), grid in problems:
         targets = usual_targets(model, alpha, beta, errors)
         head = {"model": label, "grid": "auto" if grid is None else str(grid), "points": None}
@@ -92,19 +93,7 @@ def compare(
         if not hasattr(model, "component"):
             try:
                 with budget(math.inf, request.remaining):
-                    if len(targets) > 2:
-                        settings = {
-                            "under": under,
-                            "horizon": horizon,
-                            "looks": looks,
-                            "grid": grid,
-                        }
-                        model = build(model, errors=targets, **settings)
-                    else:
-                        model = kernel_for(
-                            model, targets[0], targets[1], under, horizon, looks, grid
-                        )
-                head["points"] = len(model.test.rho if len(targets) > 2 else model)
+                    model, head["points"] = _discretized(model, targets, settings | {"grid": grid})
             except SeqoptError as error:
                 failure = _failure(error, request.began)
         discretising = time.perf_counter() - request.began
@@ -116,6 +105,15 @@ def compare(
         rows += _with_distances(group)
     progress("Comparing", len(rows), len(rows))
     return Table(rows)
+
+
+def _discretized(model: Any, targets: Any, settings: dict[str, Any]) -> tuple[Any, int]:
+    """What is solved, and its number of points. A kernel is, so that each row times its build."""
+    if len(targets) > 2:
+        lp = build(model, errors=targets, **settings)
+        return lp, len(lp.test.rho)
+    kernel = kernel_for(model, *targets, **settings)
+    return kernel, len(kernel)
 
 
 def _run(
@@ -152,8 +150,7 @@ def _failure(error: SeqoptError, began: float) -> dict[str, Any]:
 def _with_distances(group: list[dict[str, Any]]) -> list[dict[str, Any]]:
     if solved := [row for row in group if row["status"] == "optimal"]:
         best = min(solved, key=lambda r: max(r["primal_residual"], r["dual_residual"], r["gap"]))
+        optimum = best["objective"]
         for row in solved:
-            row["distance"] = abs(row["objective"] - best["objective"]) / max(
-                abs(best["objective"]), 1
-            )
+            row["distance"] = abs(row["objective"] - optimum) / max(abs(optimum), 1)
     return group

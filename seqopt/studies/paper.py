@@ -13,8 +13,8 @@ from seqopt.base.checks import Pair, Progress
 from seqopt.base.errors import AccuracyError
 from seqopt.base.table import Table
 from seqopt.base.threads import one_thread
+from seqopt.designs.design import Design
 from seqopt.designs.pipeline import design
-from seqopt.designs.report import Design
 from seqopt.designs.shifting import shift_to_targets
 from seqopt.discretization.resolution import Resolution
 from seqopt.discretization.span import Specification

@@ -5,23 +5,22 @@ import hashlib
 import itertools
 import os
 import pickle
-import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, as_completed
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
 import loky
-import numpy as np
 
 from seqopt.base import checks
 from seqopt.base.checks import Progress, quiet, shown
 from seqopt.base.errors import InputError, SeqoptError, SeqoptWarning
 from seqopt.base.files import PathLike, writable
 from seqopt.base.table import Table
+from seqopt.base.threads import Shared
 from seqopt.designs.pipeline import design
 from seqopt.models.family import is_worst
 from seqopt.models.hypotheses import (
@@ -157,22 +156,12 @@ def sweep(
     targets = [errors] if targets is None else several("targets", targets)
     solvers = several("solvers", solvers)
     looks = looks if looks is None or isinstance(looks, Looks) else Schedule.of(looks).listed
-    cases = []
-    for label, model in labelled(models):
-        pairs = [_targets(as_model(model), target) for target in targets]
-        usual = "h0" if len(model.sources) == 2 else [1] * len(model.sources)
-        measure = as_measure(usual if under is None or is_worst(under) else under, model)
-        parcel = _Parcel((model, measure), Fingerprint.of(model, measure))
-        digest = parcel.fingerprint.digest()
-        for pair, solver in itertools.product(pairs, solvers):
-            identity: Any = label, digest, *pair, solver, horizon, randomize
-            identity += () if looks is None else (looks,)
-            identity += ("worst",) * is_worst(under)
-            settings = {"errors": pair, "solver": solver, "looks": looks}
-            settings |= {"horizon": horizon, "randomize": randomize, "time_limit": time_limit}
-            settings |= {"under": under} if is_worst(under) else {}
-            key = "c" + hashlib.sha256(repr(identity).encode()).hexdigest()[:15]
-            cases.append(_Case(key, label, parcel, settings))
+    shared = {"horizon": horizon, "looks": looks, "randomize": randomize, "time_limit": time_limit}
+    cases = [
+        case
+        for label, model in labelled(models)
+        for case in _cases(label, as_model(model), targets, solvers, under, shared)
+    ]
     rows = {} if out is None else _read(out)
     todo = {case.key: case for case in cases if rows.get(case.key, {}).get("status") != "optimal"}
     order = dict.fromkeys([*rows, *todo])
@@ -188,6 +177,29 @@ def sweep(
     progress("Sweeping", next(done), len(cases))
     _distribute(list(todo.values()), executor, workers, record)
     return Table(rows[case.key] for case in cases)
+
+
+def _cases(
+    label: str,
+    model: Hypotheses,
+    targets: list[Any],
+    solvers: list[Any],
+    under: Any,
+    shared: dict[str, Any],
+) -> Iterator[_Case]:
+    """One model's cases. A key must never change, since a later sweep finds its rows by it."""
+    checked, worst = [targets_of(model, None, None, target) for target in targets], is_worst(under)
+    usual = "h0" if len(model.sources) == 2 else [1] * len(model.sources)
+    measure = as_measure(usual if under is None or worst else under, model)
+    parcel = _Parcel((model, measure), Fingerprint.of(model, measure))
+    digest = parcel.fingerprint.digest()
+    for errors, solver in itertools.product(checked, solvers):
+        identity: Any = label, digest, *errors, solver, shared["horizon"], shared["randomize"]
+        identity += () if shared["looks"] is None else (shared["looks"],)
+        identity += ("worst",) * worst
+        key = "c" + hashlib.sha256(repr(identity).encode()).hexdigest()[:15]
+        settings = shared | {"errors": errors, "solver": solver}
+        yield _Case(key, label, parcel, settings | {"under": under} if worst else settings)
 
 
 def _distribute(
@@ -223,7 +235,8 @@ def _gather(
     executor: Executor, cases: list[_Case], record: Callable[[Row], None]
 ) -> list[tuple[_Case, Exception]]:
     """Record what finishes, and return the cases that a broken executor lost."""
-    futures, lost = {}, []
+    futures = {}
+    lost: list[tuple[_Case, Exception]] = []
     try:
         for case in cases:
             try:
@@ -244,36 +257,18 @@ def _gather(
     finally:
         for future in futures:
             future.cancel()
-    return list(lost)
+    return lost
 
 
-class _Silence:
-    """Ignores our warnings, which a design's notes repeat, while any thread is designing.
-
-    The filters are the whole process's. If each thread saved and restored them, one would lift
-    another's filter, and the last would leave it in place for good.
-    """
-
-    def __init__(self) -> None:
-        self.lock, self.filters, self.holders = threading.Lock(), ExitStack(), 0
-
-    @contextmanager
-    def held(self) -> Iterator[None]:
-        with self.lock:
-            if not self.holders:
-                self.filters.enter_context(warnings.catch_warnings())
-                warnings.simplefilter("ignore", SeqoptWarning)
-            self.holders += 1
-        try:
-            yield
-        finally:
-            with self.lock:
-                self.holders -= 1
-                if not self.holders:
-                    self.filters.close()
+@contextmanager
+def _without_warnings() -> Iterator[None]:
+    """A design's notes repeat its warnings."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SeqoptWarning)
+        yield
 
 
-_silence = _Silence()
+_silence = Shared(_without_warnings)
 
 
 def _solve(case: _Case) -> Row:
@@ -289,15 +284,6 @@ def _solve(case: _Case) -> Row:
     # Later digits depend on the machine and its number of threads.
     rounded = {name: float(f"{x:.8g}") for name, x in zip(names, figures, strict=True)}
     return case.row(status="optimal", message=" ".join(best.notes) or None, **rounded)
-
-
-def _targets(model: Hypotheses, target: Any) -> tuple[float, ...]:
-    if len(model.sources) > 2:
-        return targets_of(model, None, None, target)
-    values = list(target) if np.iterable(target) and not isinstance(target, str) else [target] * 2
-    if len(values) != 2:
-        raise InputError(f"A target is a number or a pair (alpha, beta), not {shown(target)}.")
-    return checks.targets(*values)
 
 
 def _names(count: int) -> Sequence[str]:
@@ -317,9 +303,8 @@ def _read(path: PathLike) -> dict[str, Row]:
     try:
         with open(target, encoding="utf-8-sig", newline="") as file:
             head, *lines = csv.reader(file) if size <= _MAX_BYTES else []
-        if tuple(head[: len(_COLUMNS)]) != _COLUMNS or not numbers.issuperset(
-            head[len(_COLUMNS) :]
-        ):
+        fixed, further = tuple(head[: len(_COLUMNS)]), head[len(_COLUMNS) :]
+        if fixed != _COLUMNS or not numbers.issuperset(further):
             raise ValueError
         # A last line without its case was cut short, and is simply done again.
         whole = lines[:-1] if lines and len(lines[-1]) < len(head) else lines

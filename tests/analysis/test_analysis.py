@@ -74,6 +74,12 @@ def test_simulation_is_seeded():
     assert first.run_length == again.run_length != other.run_length
 
 
+def test_a_single_run_claims_no_precision():
+    one, two = (seqopt.simulate(designed("iid").test, runs=runs, seed=0) for runs in (1, 2))
+    assert np.isnan([*one.accept_se, one.undecided_se, one.run_length_se]).all()
+    assert np.isfinite([one.run_length, *two.accept_se, two.run_length_se]).all()
+
+
 def test_a_test_that_never_ends_is_reported():
     model = Hypotheses(MarkovChain([[0.5, 0.5], [0, 1]]), MarkovChain([[0.9, 0.1], [0, 1]]))
     test = seqopt.wald(model, **FIVE)

@@ -12,6 +12,7 @@ LOOK_AHEAD = 1000  # lines that show a file's decimal mark and its columns
 _MAX_CHARACTERS = 4_000_000
 # Excel's hint at the delimiter, and the fence around a table that was pasted from a chat.
 _DECORATION = re.compile(r'\s*("?sep=.?"?|```\w*)\s*', re.IGNORECASE)
+_LISTED = 20  # cells in a message
 
 
 class Head:
@@ -59,4 +60,4 @@ def cells_of(line: str, delimiter: str | None) -> list[str]:
 
 
 def listed(cells: Sequence[str]) -> str:
-    return ", ".join(shown(readings(cell)[0].strip()) for cell in cells[:20])
+    return ", ".join(shown(readings(cell)[0].strip()) for cell in cells[:_LISTED])

@@ -63,7 +63,6 @@ class Numbers:
     """Reads one file's numbers, and holds it to the decimal mark that it first showed."""
 
     def __init__(self, mark: str | None, delimiter: str | None, sample: Iterable[str]) -> None:
-        self.mark = mark
         # What 1.234 or 1,234 means while nothing else has shown the mark.
         self.usual: str | None = "," if delimiter == ";" else "."
         cells = [cell.strip() for cell in sample]
