@@ -38,9 +38,8 @@ def on_grids(wanted: Wanted, widenings: int, newton: "Newton", randomize: bool) 
     first = outer if outer.ends else wanted.baseline()[0]
     oracle = BestRegions(wanted, rough_space(wanted.steps, outer, least), first)
     newton.solve(oracle, targets, tuning.SHAPED_MISS)
-    if widenings < tuning.MAX_WIDENINGS and is_cramped(
-        wanted, widenings, oracle.space, oracle.flow
-    ):
+    may_widen = widenings < tuning.MAX_WIDENINGS
+    if may_widen and is_cramped(wanted, widenings, oracle.space, oracle.flow):
         return None
     if isinstance(oracle.rule, Corners):  # finer grids need cover little more than the rough rule
         outer = oracle.rule.raised(tuning.SELECTION_EDGE)
@@ -124,10 +123,27 @@ class BestRegions:
     def _improved(self, onward: Array, stop: Array, multipliers: Array) -> Regions:
         # In logs, the two costs' ratio is nearly linear between nodes.
         nodes, prices = slice(len(self.space.lattice), None), np.log(multipliers)
-        gaps = np.log((self.cost + onward.clip(0))[nodes, None]) - np.log(
-            stop[nodes].clip(tuning.TINY)
-        )
+        going = (self.cost + onward.clip(0))[nodes, None]
+        gaps = np.log(going) - np.log(stop[nodes].clip(tuning.TINY))
         return self.space.nodes.rule(gaps, prices - prices[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    """The best policy for log λ `at`, and how far its errors miss their targets, in log odds."""
+
+    at: Array
+    misses: Array
+    slack: Array  # the constraints whose misses do not count
+    policy: Any
+
+    @property
+    def counted(self) -> Array:
+        return np.where(self.slack, 0, self.misses)
+
+    @property
+    def distance(self) -> float:
+        return float(np.linalg.norm(self.counted))
 
 
 @dataclass(eq=False)
@@ -144,41 +160,29 @@ class Newton:
 
     def solve(self, oracle: Oracle, targets: Array, tolerance: float) -> Any | None:
         """The policy whose errors are within `tolerance` of the targets, if they prove smooth."""
-        least = np.log(self.floor)
+        least, rare = np.log(self.floor), tuning.LEAST_LOSS_RATIO
 
-        def trial(at: Array) -> tuple[Array, Array, Any]:
-            """The misses in log odds, those that count, and the policy."""
+        def trial(at: Array) -> _Trial:
             figures, policy = oracle(np.exp(at))
-            errors = figures[1:].clip(
-                tuning.LEAST_LOSS_RATIO * targets, 1 - tuning.LEAST_LOSS_RATIO
-            )
-            misses = logit(errors) - logit(targets)
-            return misses, np.where((at <= least) & (misses < 0), 0, misses), policy
+            misses = logit(figures[1:].clip(rare * targets, 1 - rare)) - logit(targets)
+            return _Trial(at, misses, (at <= least) & (misses < 0), policy)
 
-        at = np.maximum(np.log(self.multipliers.clip(tuning.TINY)), least)
-        (misses, counted, policy), radius, fresh = trial(at), tuning.PRICE_STEP, False
+        now = trial(np.maximum(np.log(self.multipliers.clip(tuning.TINY)), least))
+        radius, fresh = tuning.PRICE_STEP, False
         for _ in range(tuning.MAX_PRICE_STEPS):
-            self.multipliers = np.exp(at)
-            if np.abs(counted).max() < tolerance:
-                return policy
+            self.multipliers = np.exp(now.at)
+            if np.abs(now.counted).max() < tolerance:
+                return now.policy
             if self.slopes is None:
-                probes = (trial(at + probe)[0] for probe in tuning.PRICE_PROBE * np.eye(len(at)))
-                self.slopes, fresh = (
-                    (np.column_stack(list(probes)) - misses[:, None]) / tuning.PRICE_PROBE,
-                    True,
-                )
-            step = (
-                np.maximum(at + self._step(counted, (at <= least) & (misses < 0), radius), least)
-                - at
-            )
-            after = trial(at + step)
-            better = np.linalg.norm(after[1]) < np.linalg.norm(counted) * (1 + tuning.TIE_TOLERANCE)
-            if better:
-                self.slopes += np.outer(after[0] - misses - self.slopes @ step, step) / max(
-                    step @ step, tuning.TINY
-                )
-                at, (misses, counted, policy), fresh = at + step, after, False
-                radius = min(2 * radius, tuning.MAX_BOX_RADIUS)
+                probes = now.at + tuning.PRICE_PROBE * np.eye(len(least))
+                changes = np.column_stack([trial(at).misses - now.misses for at in probes])
+                self.slopes, fresh = changes / tuning.PRICE_PROBE, True
+            step = np.maximum(now.at + self._step(now.counted, now.slack, radius), least) - now.at
+            after = trial(now.at + step)
+            if after.distance < now.distance * (1 + tuning.TIE_TOLERANCE):
+                surprise = after.misses - now.misses - self.slopes @ step
+                self.slopes += np.outer(surprise, step) / max(step @ step, tuning.TINY)
+                now, fresh, radius = after, False, min(2 * radius, tuning.MAX_BOX_RADIUS)
             elif not fresh and radius > tuning.PRICE_PROBE:
                 self.slopes = None
             elif (radius := np.abs(step).max() / 3) < tolerance / 10:

@@ -32,9 +32,8 @@ def is_enough(steps: Steps, targets: Array, size: int) -> bool:
         # The prices at which the best of the rules so far does worst.
         rows = np.column_stack([-np.array(ratios), np.ones(len(ratios))])
         found = linprog(-np.eye(count + 1)[-1], rows, np.zeros(len(rows)), [[1] * count + [0]], [1])
-        if -found.fun <= 1 + tuning.TARGET_SLACK or np.allclose(
-            found.x[:-1], prices, 0, tuning.ROUNDING
-        ):
+        settled = np.allclose(found.x[:-1], prices, 0, tuning.ROUNDING)
+        if -found.fun <= 1 + tuning.TARGET_SLACK or settled:
             break
         prices = found.x[:-1]
     return True
@@ -55,5 +54,4 @@ def fixed_size(steps: Steps, targets: Array) -> int:
 
 def _overlaps(steps: Steps) -> Array:
     """∫ √(f_i·f_j) for each pair of different hypotheses."""
-    roots = np.sqrt(steps.single().mass)
-    return ((roots @ roots.T) * (1 - np.eye(len(roots)))).clip(tuning.TINY, 1 - tuning.ROUNDING)
+    return (steps.overlaps * (1 - np.eye(len(steps.drivers)))).clip(tuning.TINY)

@@ -129,46 +129,46 @@ def _intervals(line: Line, space: Space, actions: Array) -> Intervals:
 
 def _curves(logs: Array, decisions: Array) -> tuple[Array, ...]:
     """For each decision, a smooth curve between the points that take it and the others, bent where
-    it must be to part them."""
+    it must be to part them. A curve is its directions, and the threshold at each."""
     curves = []
     for d, (odds, directions) in enumerate(zip(*polar(logs), strict=True)):
-        odds, own = odds.clip(-tuning.MAX_LLR, tuning.MAX_LLR), decisions == d
-        bins = np.rint(directions / tuning.CURVE_BEND).clip(-1, 1) * tuning.CURVE_BEND
-        at, floor, ceiling = _gates(bins, odds, own)
-        between = np.isfinite(floor) & np.isfinite(ceiling)
-        if not between.any():
-            floor, ceiling = (
-                np.fmax.reduce(floor, initial=-tuning.FADED),
-                ceiling.min(initial=2 * tuning.MAX_LLR),
-            )
-            at, rough = (
-                np.zeros(1),
-                np.array(
-                    [min(floor + 1, (floor + ceiling) / 2) if own.any() else 2 * tuning.MAX_LLR]
-                ),
-            )
-        else:
-            at, rough = at[between], (floor[between] + ceiling[between]) / 2
-        margins = odds - np.interp(directions, at, rough)
-        wrong = np.abs(margins)[np.where(own, margins, -margins) < tuning.POINT_MARGIN]
-        if len(wrong):
-            near = np.abs(margins) <= wrong.max() + 3 * tuning.POINT_MARGIN
-            nodes, floor, ceiling = _gates(directions[near], odds[near], own[near])
-            room = np.minimum((ceiling - floor) / 2, tuning.POINT_MARGIN)
-            bent = np.interp(nodes, at, rough).clip(floor + room, ceiling - room)
-            spare = np.abs(at[:, None] - nodes).min(axis=1) > tuning.POINT_MARGIN
-            at, rough = np.append(at[spare], nodes), np.append(rough[spare], bent)
-        curves.append(np.array([at, rough])[:, np.argsort(at)])
+        points = directions, odds.clip(-tuning.MAX_LLR, tuning.MAX_LLR), decisions == d
+        at, thresholds = _bent(*_smooth_curve(*points), *points)
+        curves.append(np.array([at, thresholds])[:, np.argsort(at)])
     return tuple(curves)
 
 
-def _gates(directions: Array, odds: Array, own: Array) -> tuple[Array, Array, Array]:
+def _smooth_curve(directions: Array, odds: Array, own: Array) -> tuple[Array, Array]:
+    """Midway between the points that are `own` and the others, in up to three directions."""
+    bins = np.rint(directions / tuning.CURVE_BEND).clip(-1, 1) * tuning.CURVE_BEND
+    at, floor, ceiling = _gaps(bins, odds, own)
+    if (between := np.isfinite(floor) & np.isfinite(ceiling)).any():
+        return at[between], (floor[between] + ceiling[between]) / 2
+    never = 2 * tuning.MAX_LLR
+    below, above = np.fmax.reduce(floor, initial=-tuning.FADED), ceiling.min(initial=never)
+    return np.zeros(1), np.array([min(below + 1, (below + above) / 2) if own.any() else never])
+
+
+def _bent(
+    at: Array, thresholds: Array, directions: Array, odds: Array, own: Array
+) -> tuple[Array, Array]:
+    """The curve, moved around the points that lie on its wrong side or too near it."""
+    margins = odds - np.interp(directions, at, thresholds)
+    wrong = np.abs(margins)[np.where(own, margins, -margins) < tuning.POINT_MARGIN]
+    if not len(wrong):
+        return at, thresholds
+    near = np.abs(margins) <= wrong.max() + 3 * tuning.POINT_MARGIN
+    nodes, floor, ceiling = _gaps(directions[near], odds[near], own[near])
+    room = np.minimum((ceiling - floor) / 2, tuning.POINT_MARGIN)
+    bent = np.interp(nodes, at, thresholds).clip(floor + room, ceiling - room)
+    spare = np.abs(at[:, None] - nodes).min(axis=1) > tuning.POINT_MARGIN
+    return np.append(at[spare], nodes), np.append(thresholds[spare], bent)
+
+
+def _gaps(directions: Array, odds: Array, own: Array) -> tuple[Array, Array, Array]:
     """Each direction once, with its highest odds that are not `own` and its lowest that are."""
     order = np.argsort(directions)
     starts = np.flatnonzero(np.diff(directions[order], prepend=-np.inf) > tuning.CLEARANCE)
     floor = np.maximum.reduceat(np.where(own, -np.inf, odds)[order], starts)
-    return (
-        directions[order[starts]],
-        floor,
-        np.minimum.reduceat(np.where(own, odds, np.inf)[order], starts),
-    )
+    ceiling = np.minimum.reduceat(np.where(own, odds, np.inf)[order], starts)
+    return directions[order[starts]], floor, ceiling

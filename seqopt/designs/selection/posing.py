@@ -49,9 +49,8 @@ def lp_space(wanted: Wanted, grid: Grid, exact: Space | None, bounded: bool = Fa
     if grid.llr is None and exact is not None:
         return exact
     plane = wanted.model.line is None
-    space = two_node_space(
-        wanted, spacing := rough_spacing(wanted.steps) * tuning.REFINEMENT**plane
-    )
+    spacing = rough_spacing(wanted.steps) * tuning.REFINEMENT**plane
+    space = two_node_space(wanted, spacing)
     if grid.llr is not None:
         across = (
             2 * space.grid.side + 1

@@ -14,7 +14,7 @@ from seqopt.analysis.selection_plan import bounds_of
 from seqopt.base import tuning
 from seqopt.base.budget import budget
 from seqopt.base.errors import AccuracyError, InputError, SeqoptError
-from seqopt.base.table import Table
+from seqopt.base.table import Table, rows_of
 from seqopt.base.threads import one_thread
 from seqopt.designs.design import SHORT_ROWS, Design, saving
 from seqopt.designs.selection.fixed import fixed_size
@@ -116,13 +116,8 @@ class SelectionDesign(Design):
             return []
         count = selection.count or 1
         places = np.linspace(0, 1, SHORT_ROWS) ** (1 + 2 * (count > 4 * SHORT_ROWS)) * (count - 1)
-        looks = (
-            np.unique(places.round().astype(int)) + 1
-            if count > SHORT_ROWS
-            else np.arange(1, count + 1)
-        )
+        looks = np.unique(places.round().astype(int) if count > SHORT_ROWS else range(count)) + 1
         columns = {"n": selection.looks.n(looks)} | bounds_of(selection, selection.rules[0], looks)
-        rows = zip(*(values.tolist() for values in columns.values()), strict=True)
-        table = Table(dict(zip(columns, row, strict=True)) for row in rows)
+        table = Table(rows_of(columns))
         scale = "total" if selection.total else "LLR"
         return [f"{table}\nEach decision's range of the {scale}. test.table() has the whole plan."]

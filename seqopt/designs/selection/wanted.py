@@ -19,6 +19,8 @@ from seqopt.models.hypotheses import Hypotheses, as_measure
 from seqopt.runtime.looks import EVERY_OBSERVATION, Looks, Schedule
 from seqopt.runtime.regions import Corners, Regions, matrix_curves, matrix_intervals
 
+_FEW_LOOKS = 500  # to which a message suggests that a long test be brought
+
 
 @dataclass(frozen=True, eq=False)
 class Wanted:
@@ -42,21 +44,17 @@ class Wanted:
         """Refuses a last look by which no test meets the targets."""
         if regularize:
             raise model.needs_two("regularize", "Leave it out.")
-        targets, shares, steps = (
-            np.array(errors),
-            _shares(model, under),
-            Steps(model, EVERY_OBSERVATION),
-        )
+        targets, shares = np.array(errors), _shares(model, under)
+        steps = Steps(model, EVERY_OBSERVATION)
         last = None if horizon is None else checks.whole("horizon", horizon, 1, checks.MAX_HORIZON)
         last = last_look(looks, last, lambda: fixed_size(steps, targets))
         schedule = Schedule.of(Looks() if looks is None else looks, last)
         if schedule.last is not None and not is_enough(steps, targets, schedule.last):
             end = "last look" if schedule.grouped else "horizon"
+            coin = " (with randomize=True)" if steps.discrete else ""
             raise InputError(
                 f"No test reaches errors of {spelled(targets)} within {schedule.last} "
-                f"observations; {fixed_size(steps, targets)} is the least {end} that does"
-                + " (with randomize=True)." * steps.discrete
-                + "." * (not steps.discrete)
+                f"observations; {fixed_size(steps, targets)} is the least {end} that does{coin}."
             )
         steps = Steps(model, schedule if schedule.grouped else EVERY_OBSERVATION)
         return cls(steps, targets, shares, schedule.count)
@@ -93,38 +91,34 @@ class Wanted:
 
     def matrix_rule(self, bounds: Array, margin: float = 0.0, staged: bool = False) -> Regions:
         """Decide d once its LLR against each j is bounds[d, j] + `margin`, or few runs are left."""
-        lives = self._lives(bounds + max(margin - tuning.SELECTION_MARGINS[1], 0))
-        stages = int(min(self.horizon or math.inf, lives.max()))
+        lifetimes = self._lifetimes(bounds + max(margin - tuning.SELECTION_MARGINS[1], 0))
+        stages = int(min(self.horizon or math.inf, lifetimes.max()))
         if (line := self.model.line) is None:
             directions = np.arange(-2 * tuning.FADED, 2 * tuning.FADED, tuning.MATRIX_SPACING)
-            curves, ends = (
-                matrix_curves(bounds + margin, directions),
-                staged or self.horizon is not None,
-            )
+            curves = matrix_curves(bounds + margin, directions)
+            ends = staged or self.horizon is not None
             return Corners((curves,) * (stages if ends else 1), ends)
         if stages > tuning.MAX_SELECTION_STAGES:
+            every = self.steps.looks.usual * (stages // _FEW_LOOKS)
             raise InputError(
                 f"This test could take {stages:,} looks, and each needs a grid of its own. Look in "
-                f"groups, such as looks=Looks(every={self.steps.looks.usual * (stages // 500)})."
+                f"groups, such as looks=Looks(every={every})."
             )
         looks = np.arange(1, stages + 1)
-        bounds = np.where(looks[:, None, None] < lives, bounds + margin, 0)
+        bounds = np.where(looks[:, None, None] < lifetimes, bounds + margin, 0)
         return matrix_intervals(line, bounds, self.steps.looks.n(looks))
 
-    def _lives(self, bounds: Array) -> Array:
+    def _lifetimes(self, bounds: Array) -> Array:
         """[i, j]: the looks after which hardly a run still wavers between two hypotheses.
 
         Staying gets rarer by their Bhattacharyya distance, and as for a Brownian motion in a strip.
         """
-        roots = np.sqrt(self.steps.single().mass)
-        distance = -np.log((roots @ roots.T).clip(tuning.TINY, 1 - tuning.ROUNDING))
-        distance *= self.steps.looks.usual
+        distance = -np.log(self.steps.overlaps) * self.steps.looks.usual
         width = np.abs(bounds + bounds.T) + tuning.OVERSHOOTS * np.sqrt(8 * distance)
         depth = tuning.SELECTION_DEPTH + np.maximum(bounds, bounds.T) / 2
-        lives = (
-            np.ceil(depth / (distance * (1 + (2 * math.pi / width) ** 2))) + tuning.FEW_LOOKS_MORE
-        )
-        return lives * (1 - np.eye(len(lives)))
+        rate = distance * (1 + (2 * math.pi / width) ** 2)
+        lifetimes = np.ceil(depth / rate) + tuning.FEW_LOOKS_MORE
+        return lifetimes * (1 - np.eye(len(lifetimes)))
 
 
 def spelled(values: Any) -> str:

@@ -86,6 +86,12 @@ class Grid(ABC):
         with np.errstate(divide="ignore"):
             return softmax(np.log(shares) + np.moveaxis(rises, -1, 0), axis=2)
 
+    def for_mixture(self, logs: Array, shares: Array) -> Array:
+        """The shares [place, k] of the chain's own mass, from those `by_driver`."""
+        if not self.mesh.lp:
+            return shares[0]
+        return np.einsum("pd,dpk->pk", self.steps.weights(logs), shares)
+
 
 def crossing(inside: Array, outside: Array) -> Array:
     """The share of the way from a negative gap to a positive one at which it is 0."""

@@ -15,6 +15,7 @@ from seqopt.base.errors import TooLargeError
 from seqopt.discretization.selection.outcomes import Outcomes, Steps, distinct
 from seqopt.models.likelihoods import topped
 from seqopt.runtime.regions import GO_ON, Regions
+from seqopt.stopping import Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,10 @@ class Lattice:
 
     def __len__(self) -> int:
         return len(self.logs)
+
+    def operator(self) -> Matrix:
+        """The moves, with each look as a stage."""
+        return Matrix(self.moves, stages=np.flatnonzero(np.diff(self.look, prepend=0, append=0)))
 
 
 def complete_lattice(steps: Steps, outer: Regions, least_error: float) -> Lattice | None:

@@ -16,7 +16,7 @@ from seqopt.discretization.selection.outcomes import Steps
 from seqopt.runtime.regions import Intervals, matrix_intervals, tidy_intervals
 from seqopt.stopping import Stages
 
-Runs = list[tuple[int, int]]  # of nodes, each from its first to its last
+Ranges = list[tuple[int, int]]  # of nodes, each from its first to its last
 
 
 class LineGrid(Grid):
@@ -24,33 +24,18 @@ class LineGrid(Grid):
 
     def __init__(self, steps: Steps, outer: Intervals, mesh: Mesh) -> None:
         super().__init__(steps, mesh)
-        self.line, self.stages = outer.line, outer.stages
+        self.line = outer.line
         self.probes = self.line.slopes[None] * mesh.spacing
         sizes = steps.looks.size(np.arange(1, outer.stages + 1)).tolist()
         taps = {size: self._taps(sizes.index(size) + 1) for size in set(sizes)}
-        going: Runs = [(0, 0)]
-        nodes, opens, count = [], [], 0
-        for look, size in enumerate(sizes):
-            first, masses = taps[size]
-            reached = [(low + first, high + first + masses.shape[1] - 1) for low, high in going]
-            if not reached:
-                break
-            going = self._strips(outer, look, reached) if look + 1 < outer.stages else []
-            nodes.append(_listed([*reached, *((low - 1, high + 1) for low, high in going)]))
-            opens.append(np.searchsorted(nodes[-1], _listed(going)))
-            check_size(count := count + len(nodes[-1]) * len(self.line.slopes) // 3)
-        self.starts = np.cumsum([0, *map(len, nodes)])
-        self.nodes, self.look = (
-            np.concatenate(nodes),
-            np.arange(1, len(nodes) + 1).repeat(np.diff(self.starts)),
-        )
+        nodes, opens = self._reached(outer, [taps[size] for size in sizes])
+        self.starts, self.nodes = np.cumsum([0, *map(len, nodes)]), np.concatenate(nodes)
+        self.look = np.arange(1, len(nodes) + 1).repeat(np.diff(self.starts))
         self.logs = self.line.logs(self.nodes * mesh.spacing, steps.looks.n(self.look))
         self.open, weights, bands = np.zeros(len(self.nodes), bool), steps.weights(self.logs), []
         for stage, (own, rows) in enumerate(zip(nodes, opens, strict=True)):
-            ahead, (first, masses) = (
-                nodes[min(stage + 1, len(nodes) - 1)],
-                taps[sizes[min(stage + 1, len(sizes) - 1)]],
-            )
+            ahead = nodes[min(stage + 1, len(nodes) - 1)]
+            first, masses = taps[sizes[min(stage + 1, len(sizes) - 1)]]
             points = self.starts[stage] + rows
             self.open[points] = True
             at = np.searchsorted(ahead, own[rows] + first)
@@ -59,12 +44,10 @@ class LineGrid(Grid):
 
     def land(self, logs: Array, look: int) -> sparse.csr_array:
         nodes, shares = self._shared(logs)
-        shares = (
-            np.einsum("pd,dpk->pk", self.steps.weights(logs), shares) if self.mesh.lp else shares[0]
-        )
+
         begin, end = self.starts[min(look, len(self.starts) - 1) - 1 :][:2]
         columns = begin + np.searchsorted(self.nodes[begin : end - 1], nodes)
-        return share_matrix(columns, shares, len(self.nodes))
+        return share_matrix(columns, self.for_mixture(logs, shares), len(self.nodes))
 
     def rule(self, gaps: Array, bounds: Array) -> Intervals:
         looks, spacing = np.arange(1, len(self.starts)), self.mesh.spacing
@@ -78,13 +61,28 @@ class LineGrid(Grid):
             for table, ends, side in (lower, stopping[firsts], -1), (upper, stopping[lasts], 1):
                 beside = (ends + side).clip(0, len(llr) - 1)
                 edge = (gap[beside] < 0) & (row[beside] == rows)
-                at = llr[beside[edge]] - side * spacing * crossing(
-                    gap[ends[edge]], gap[beside[edge]]
-                )
+                share = crossing(gap[ends[edge]], gap[beside[edge]])
+                at = llr[beside[edge]] - side * spacing * share
                 table[rows[edge], d] = side * np.minimum(side * table[rows[edge], d], side * at)
             seen[rows] = False
             lower[seen, d] = np.inf
         return tidy_intervals(self.line, lower, upper)
+
+    def _reached(
+        self, outer: Intervals, taps: list[tuple[int, Array]]
+    ) -> tuple[list[Array], list[Array]]:
+        """For each look that a run can reach, its nodes, and the indices of those that go on."""
+        going: Ranges = [(0, 0)]
+        nodes, opens, count = [], [], 0
+        for look, (first, masses) in enumerate(taps):
+            reached = [(low + first, high + first + masses.shape[1] - 1) for low, high in going]
+            if not reached:
+                break
+            going = self._strips(outer, look, reached) if look + 1 < outer.stages else []
+            nodes.append(_listed([*reached, *((low - 1, high + 1) for low, high in going)]))
+            opens.append(np.searchsorted(nodes[-1], _listed(going)))
+            check_size(count := count + len(nodes[-1]) * len(self.line.slopes) // 3)
+        return nodes, opens
 
     def _shared(self, logs: Array) -> tuple[Array, Array]:
         places = self.line.llr(logs) / self.mesh.spacing
@@ -95,23 +93,21 @@ class LineGrid(Grid):
     def _taps(self, look: int) -> tuple[int, Array]:
         """The first node that a step from node 0 reaches, and the chances [driver, node]."""
         step = self.step(look)
-        most = tuning.INFINITE_LLR * self.steps.scale(int(self.steps.looks.size(look)))
-        llr = self.line.llr(step.logs)
-        step = (
-            step[(np.abs(step.mass).max(axis=0) > tuning.FAINT_ATOM)]
-            if len(step.mass) > 1
-            else step
-        )
-        logs = step.logs if len(step.mass) > 1 else self.line.logs(llr.clip(-most, most), 0)
+        if len(step.mass) > 1:
+            step = step[np.abs(step.mass).max(axis=0) > tuning.FAINT_ATOM]
+            logs = step.logs
+        else:  # a driver that is no hypothesis may have steps of any size
+            most = tuning.INFINITE_LLR * self.steps.scale(int(self.steps.looks.size(look)))
+            logs = self.line.logs(self.line.llr(step.logs).clip(-most, most), 0)
         nodes, shares = self._shared(logs)
-        masses = (step.mass[:, :, None] * shares).reshape(len(step.mass), -1)
+        masses = step.spread(shares)
         taps = np.array([np.bincount(nodes.ravel() - nodes.min(), row) for row in masses])
         taps = taps.clip(0) if self.mesh.lp else taps
         used = np.flatnonzero(np.abs(taps).max(axis=0) > self.mesh.cut)
         taps = taps[:, used[0] : used[-1] + 1]
         return int(nodes.min() + used[0]), taps / taps.sum(axis=1, keepdims=True)
 
-    def _strips(self, outer: Intervals, row: int, reached: Runs) -> Runs:
+    def _strips(self, outer: Intervals, row: int, reached: Ranges) -> Ranges:
         """The nodes between the intervals of one look, and those that share a landing there."""
         sides = zip(outer.lower[row].tolist(), outer.upper[row].tolist(), strict=True)
         edges = [
@@ -128,10 +124,10 @@ class LineGrid(Grid):
         return strips
 
 
-def _listed(runs: Runs) -> Array:
-    """The nodes of the runs, each once and in order."""
+def _listed(ranges: Ranges) -> Array:
+    """The nodes of the ranges, each once and in order."""
     parts, done = [np.zeros(0, int)], -math.inf
-    for low, high in sorted(runs):
+    for low, high in sorted(ranges):
         parts.append(np.arange(max(low, done + 1), high + 1, dtype=int))
         done = max(done, high)
     return np.concatenate(parts)

@@ -48,6 +48,10 @@ class Outcomes:
         logs, mass = np.vstack([self.logs, other.logs]), np.hstack([self.mass, other.mass])
         return Outcomes(logs, mass, np.append(self.atomic, other.atomic), other.probes)
 
+    def spread(self, shares: Array) -> Array:
+        """The masses [driver, outcome × k] that each outcome's nodes get by their `shares`."""
+        return (self.mass[:, :, None] * shares).reshape(len(self.mass), -1)
+
     def merged(self) -> "Outcomes":
         """With equal outcomes as one."""
         firsts, group = distinct(self.logs)
@@ -121,6 +125,12 @@ class Steps:
         return float(self.scales[self.scales > 0].min()) * math.sqrt(size)
 
     @cached_property
+    def overlaps(self) -> Array:
+        """[i, j]: the Bhattacharyya coefficient ∫ √(f_i·f_j) of two drivers, kept off 0 and 1."""
+        roots = np.sqrt(self.single().mass)
+        return (roots @ roots.T).clip(tuning.TINY, 1 - tuning.ROUNDING)
+
+    @cached_property
     def base(self) -> int:
         """The hypothesis against which a plane's two LLRs are taken: the most central one."""
         return int(self.scales.sum(axis=1).round(tuning.SAME_DIGITS).argmin())
@@ -134,7 +144,7 @@ class Steps:
             elif self.line is not None and self.discrete and self._unit:
                 listable = self._unit > tuning.FINE_UNIT
                 self._atoms[size] = (
-                    self._on_line(self.line, size, self._unit, True) if listable else None
+                    self._on_line(self.line, size, self._unit, exact=True) if listable else None
                 )
             else:
                 self._atoms[size] = _paired(*map(self.atoms, halves(size)))
@@ -151,7 +161,7 @@ class Steps:
         if atoms is not None and self.discrete:
             return atoms
         if self.line is not None:
-            return self._on_line(self.line, size, spacing, False)
+            return self._on_line(self.line, size, spacing, exact=False)
         single = self.single(panels)
         spread = _PlanePower(self.base, spacing, reach).of(single, size)
         if atoms is None or atoms.mass.max(initial=0) < tuning.LIGHT_ATOM:
@@ -256,6 +266,19 @@ def unchart(places: Array, base: int) -> Array:
     return topped(np.insert(places.T, base, 0, axis=1))
 
 
+def cell_edges(base: int, spacing: float) -> Array:
+    """[axis, hypothesis]: how the logs change from one node of a plane to the next."""
+    return np.delete(np.eye(3), base, axis=0) * spacing
+
+
+def crossed(along: tuple[Array, Array], across: tuple[Array, Array]) -> tuple[Array, Array]:
+    """A plane's nodes [axis, place, k] and their shares [place, k], from those of its two axes."""
+    (rows, by_row), (columns, by_column) = along, across
+    shape = len(rows), rows.shape[1] * columns.shape[1]
+    nodes = np.array(np.broadcast_arrays(rows[:, :, None], columns[:, None]))
+    return nodes.reshape(2, *shape), (by_row[:, :, None] * by_column[:, None]).reshape(shape)
+
+
 @dataclass(frozen=True)
 class _PlanePower:
     """A law is the first node of each axis, and masses [driver, node, node]."""
@@ -266,13 +289,11 @@ class _PlanePower:
 
     def of(self, single: Outcomes, size: int) -> Outcomes:
         places = chart(single.logs, self.base, self.reach) / self.spacing
-        (rows, by_row), (columns, by_column) = map(even_shares, places)
-        nodes = np.array(np.broadcast_arrays(rows[:, :, None], columns[:, None])).reshape(2, -1)
-        masses = single.mass[:, :, None, None] * (by_row[:, :, None] * by_column[:, None])
-        first, mass = power(gathered(nodes, masses.reshape(len(masses), -1)), size, self._then)
+        nodes, shares = crossed(*map(even_shares, places))
+        first, mass = power(gathered(nodes.reshape(2, -1), single.spread(shares)), size, self._then)
         nodes = np.array(np.nonzero(mass.any(axis=0)))
         logs = unchart((nodes + first[:, None]) * self.spacing, self.base)
-        probes = np.delete(np.eye(3), self.base, axis=0) * self.spacing
+        probes = cell_edges(self.base, self.spacing)
         return Outcomes(logs, mass[:, nodes[0], nodes[1]], np.zeros(len(logs), bool), probes)
 
     def _then(self, head: tuple[Array, Array], tail: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -14,7 +14,14 @@ from seqopt.base.budget import check_size, spend
 from seqopt.base.checks import Array
 from seqopt.discretization.axes import share_matrix
 from seqopt.discretization.selection.grids import Grid, Mesh, crossing
-from seqopt.discretization.selection.outcomes import Steps, chart, gathered, unchart
+from seqopt.discretization.selection.outcomes import (
+    Steps,
+    cell_edges,
+    chart,
+    crossed,
+    gathered,
+    unchart,
+)
 from seqopt.runtime.regions import Corners, matrix_curves, polar
 from seqopt.stopping import Stages, TransitionOperator
 from seqopt.stopping.linear import Resolvent, SquareResolvent
@@ -25,24 +32,17 @@ class PlaneGrid(Grid):
 
     def __init__(self, steps: Steps, outer: Corners, mesh: Mesh) -> None:
         self.stages, spacing = outer.horizon or 0, mesh.spacing
-        self.depth = max(max(curve[1].max() for curve in look) for look in outer.curves)
-        self.side = side = math.ceil(
-            (np.clip(self.depth, 0, tuning.MAX_LLR / 2) + tuning.FADED) / spacing
-        )
+        depth = max(max(curve[1].max() for curve in look) for look in outer.curves)
+        reach = np.clip(depth, 0, tuning.MAX_LLR / 2) + tuning.FADED
+        self.side = side = math.ceil(reach / spacing)
         super().__init__(steps, mesh, side * spacing)
         check_size(3 * side**2 * max(self.stages, 1))
-        self.probes = np.delete(np.eye(3), steps.base, axis=0) * spacing
+        self.probes = cell_edges(steps.base, spacing)
         square = np.indices((2 * side + 1,) * 2).reshape(2, -1) - side
         inside = unchart(square, steps.base).min(axis=1) >= -side
         self._index, self.nodes = inside.cumsum() - 1, square[:, inside]
         self._logs = logs = unchart(self.nodes * spacing, steps.base)
-        spare, open_ = (
-            (not mesh.lp) * tuning.GROUP_ORDER * spacing * 0.75,
-            np.zeros(len(logs), bool),
-        )
-        for curves in dict.fromkeys(map(id, outer.curves)):
-            look = np.full(len(logs), list(map(id, outer.curves)).index(curves) + 1)
-            open_ |= outer.margins(look, logs)[0].max(axis=1) < spare
+        open_ = self._going_on(outer)
         count = max(self.stages, 1)
         self.logs, self.open = np.tile(logs, (count, 1)), np.tile(open_, count)
         self.look = np.arange(1, count + 1).repeat(len(logs)) * (self.stages > 0)
@@ -58,9 +58,7 @@ class PlaneGrid(Grid):
 
     def land(self, logs: Array, look: int) -> sparse.csr_array:
         nodes, shares = self._shared(logs, self.reach)
-        shares = (
-            np.einsum("pd,dpk->pk", self.steps.weights(logs), shares) if self.mesh.lp else shares[0]
-        )
+        shares = self.for_mixture(logs, shares)
         columns = self._point(nodes) + (look - 1) * len(self._logs) * (self.stages > 0)
         return share_matrix(columns.reshape(shares.shape), shares, len(self.logs))
 
@@ -73,38 +71,37 @@ class PlaneGrid(Grid):
             line = np.rint(directions[d] / spacing).astype(int)
             order = np.lexsort((odds[d], line))
             order = order[np.abs(line[order]) <= count]
-            gap, starts = (
-                gaps[:, order, d],
-                np.flatnonzero(np.diff(line[order], prepend=-count - 1)),
-            )
+            gap = gaps[:, order, d]
+            starts = np.flatnonzero(np.diff(line[order], prepend=-count - 1))
             # Along each line, the last node at which going on is cheaper.
             last = np.maximum.reduceat(np.where(gap < 0, np.arange(len(order)), -1), starts, axis=1)
             above = (last + 1).clip(max=len(order) - 1)
             outside, inside = (np.take_along_axis(gap, index, axis=1) for index in (last, above))
             with np.errstate(invalid="ignore", divide="ignore"):
-                found = odds[d, order[last]] + spacing * np.nan_to_num(
-                    crossing(inside, outside)
-                ).clip(0, 1)
-            found = np.where(last < 0, -self.reach, found)
+                share = np.nan_to_num(crossing(inside, outside)).clip(0, 1)
+            found = np.where(last < 0, -self.reach, odds[d, order[last]] + spacing * share)
             tables.append(
                 [np.array([own, np.maximum(ties, np.interp(own, at, row))]) for row in found]
             )
         return Corners(tuple(zip(*tables, strict=True)), self.stages > 0)
 
+    def _going_on(self, outer: Corners) -> Array:
+        """The nodes of one look at which `outer` ever goes on, or that share a landing there."""
+        spare = (not self.mesh.lp) * tuning.GROUP_ORDER * self.mesh.spacing * 0.75
+        logs, shapes = self._logs, list(map(id, outer.curves))  # many looks have the same curves
+        looks = (np.full(len(logs), shapes.index(shape) + 1) for shape in dict.fromkeys(shapes))
+        return np.any([outer.margins(look, logs)[0].max(axis=1) < spare for look in looks], axis=0)
+
     def _point(self, nodes: Array) -> Array:
         """The point that stands for each node, within the hexagon or not."""
-        rows, columns = (
-            chart(unchart(nodes, self.steps.base), self.steps.base, self.side) + self.side
-        )
+        base = self.steps.base
+        rows, columns = chart(unchart(nodes, base), base, self.side) + self.side
         return self._index[rows * (2 * self.side + 1) + columns]
 
     def _shared(self, logs: Array, reach: float) -> tuple[Array, Array]:
         """The nodes [axis, place × k] around each place, and the shares [driver, place, k]."""
         places = chart(logs, self.steps.base, reach) / self.mesh.spacing
-        (rows, by_row), (columns, by_column) = map(self.shares, places)
-        nodes = np.array(np.broadcast_arrays(rows[:, :, None], columns[:, None]))
-        nodes = nodes.reshape(2, len(logs), rows.shape[1] ** 2)
-        shares = (by_row[:, :, None] * by_column[:, None]).reshape(nodes.shape[1:])
+        nodes, shares = crossed(*map(self.shares, places))
         spend(tuning.LANDING_WORK * shares.size)
         rises = (
             np.moveaxis(nodes - places[:, :, None], 0, -1) @ self.probes if self.mesh.lp else shares
@@ -115,9 +112,7 @@ class PlaneGrid(Grid):
         """The moves to `look`, from the points that are open."""
         step = self.step(look)
         nodes, shares = self._shared(step.logs, tuning.LONGEST_MOVE * self.reach)
-        first, stencil = gathered(
-            nodes, (step.mass[:, :, None] * shares).reshape(len(step.mass), -1)
-        )
+        first, stencil = gathered(nodes, step.spread(shares))
         stencil = stencil.clip(0) if self.mesh.lp else stencil
         shifts = np.array(np.nonzero(np.abs(stencil).max(axis=0) > self.mesh.cut))
         masses = stencil[:, shifts[0], shifts[1]]
@@ -164,10 +159,8 @@ class _Moves(TransitionOperator):
         return np.einsum("dp,pd->p", moved.reshape(len(moved), -1)[:, self._origins], self._weights)
 
     def adjoint(self, mass: Array) -> Array:
-        spectrum = (self._transformed(self._origins, self._weights.T * mass) * self._spectrum).sum(
-            axis=0
-        )
-        moved = fft.irfft2(spectrum, self._points.shape)
+        spectra = self._transformed(self._origins, self._weights.T * mass) * self._spectrum
+        moved = fft.irfft2(spectra.sum(axis=0), self._points.shape)
         return np.bincount(self._points.ravel(), moved.ravel(), self.size)
 
     def rows(self, points: Array) -> sparse.csr_array:

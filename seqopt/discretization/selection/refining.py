@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -16,11 +17,10 @@ from seqopt.runtime.regions import Regions
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """A space, and one that is coarser by `ratio`, against which its figures are judged."""
+    """A space, and one that is coarser by one refinement, against which its figures are judged."""
 
     space: Space
     coarser: Space
-    ratio: float
 
     @property
     def goal(self) -> float:
@@ -30,11 +30,11 @@ class Level:
 
     def error(self, figures: Array, rougher: Array) -> float:
         """The largest relative error of `figures`, given those on the coarser space."""
-        steps = self.space.steps
+        steps, ratio = self.space.steps, tuning.REFINEMENT
         change = np.max(np.abs(figures - rougher) / np.maximum(figures, tuning.LEAST_SELECTED))
         if steps.single().atomic.any():  # on atoms, the error falls only as the spacing
-            return float(change) / (self.ratio - 1) + tuning.ATOM_FLOOR
-        return float(change) / (self.ratio**2 - 1) + tuning.SELECTION_FLOORS[steps.line is None]
+            return float(change) / (ratio - 1) + tuning.ATOM_FLOOR
+        return float(change) / (ratio**2 - 1) + tuning.SELECTION_FLOORS[steps.line is None]
 
 
 def rough_spacing(steps: Steps) -> float:
@@ -46,20 +46,18 @@ def rough_spacing(steps: Steps) -> float:
 def rough_space(steps: Steps, outer: Regions, least_error: float) -> Space:
     """A grid on which to find a rule's shape."""
     spacing = rough_spacing(steps) * (1 if steps.line else tuning.REFINEMENT)
-    return Space.on_grid(steps, outer, Mesh(spacing, False, tuning.SELECTION_CUT * least_error))
+    return _space(steps, outer, least_error, spacing)
 
 
 def levels(steps: Steps, outer: Regions, least_error: float) -> Iterator[Level]:
     """Ever finer grids, as long as they fit. The first is as fine as is quick."""
     plane, spacing = steps.line is None, rough_spacing(steps) * tuning.REFINEMENT
 
-    def made(spacing: float) -> Space:
-        return Space.on_grid(steps, outer, Mesh(spacing, False, tuning.SELECTION_CUT * least_error))
+    made = partial(_space, steps, outer, least_error)
 
     coarser = made(spacing)
-    quick = (
-        tuning.QUICK_SWEEP[plane] / work_of(coarser)
-    ) ** 0.5  # the work grows as the fineness squared
+    # The work grows as the fineness squared.
+    quick = (tuning.QUICK_SWEEP[plane] / work_of(coarser)) ** 0.5
     if quick > tuning.REFINEMENT**2:
         quick = min(quick, tuning.MOST_LEAP[plane]) / tuning.REFINEMENT
         coarser = made(spacing := spacing / quick)
@@ -72,7 +70,7 @@ def levels(steps: Steps, outer: Regions, least_error: float) -> Iterator[Level]:
             if count:
                 return
             raise
-        yield Level(space, coarser, tuning.REFINEMENT)
+        yield Level(space, coarser)
         coarser = space
 
 
@@ -80,3 +78,7 @@ def work_of(space: Space) -> float:
     """Of one pass through all looks."""
     work = max(space.moves.work, tuning.POINT_WORK * len(space))
     return work * (1 if space.moves.staged else tuning.TYPICAL_ITERATIONS)
+
+
+def _space(steps: Steps, outer: Regions, least_error: float, spacing: float) -> Space:
+    return Space.on_grid(steps, outer, Mesh(spacing, False, tuning.SELECTION_CUT * least_error))

@@ -15,7 +15,7 @@ from seqopt.discretization.selection.line import LineGrid
 from seqopt.discretization.selection.outcomes import Outcomes, Steps, distinct
 from seqopt.discretization.selection.plane import PlaneGrid
 from seqopt.runtime.regions import Corners, Intervals, Regions
-from seqopt.stopping import Matrix, Prefixed, StoppingProblem, TransitionOperator
+from seqopt.stopping import Prefixed, StoppingProblem, TransitionOperator
 from seqopt.stopping.linear import Resolvent
 
 _ALONG = np.zeros(0)  # in place of probes: the points follow one another along a curve
@@ -51,8 +51,7 @@ class Space:
 
     @classmethod
     def exact(cls, steps: Steps, lattice: Lattice) -> "Space":
-        bounds = np.flatnonzero(np.diff(lattice.look, prepend=0, append=0))
-        moves, nothing = Matrix(lattice.moves, stages=bounds), steps.single()[np.zeros(0, int)]
+        moves, nothing = lattice.operator(), steps.single()[np.zeros(0, int)]
         return cls(steps, lattice, None, moves, nothing, sparse.csr_array((0, len(lattice))))
 
     @classmethod
@@ -65,8 +64,7 @@ class Space:
         lattice, moves, opening = heaviest_points(steps, outer), grid.moves, grid.step(1)
         if len(lattice):
             opening = _unlisted(opening, lattice)
-            bounds = np.flatnonzero(np.diff(lattice.look, prepend=0, append=0))
-            moves = Prefixed(Matrix(lattice.moves, stages=bounds), _link(lattice, grid), moves)
+            moves = Prefixed(lattice.operator(), _link(lattice, grid), moves)
         before = sparse.csr_array((len(opening), len(lattice)))
         landing = sparse.hstack([before, grid.land(opening.logs, 1)], format="csr")
         return cls(steps, lattice, grid, moves, opening, landing)
