@@ -13,7 +13,7 @@ import numpy as np
 from seqopt.base.checks import Array
 from seqopt.models.laws import Law
 
-_LINEAR = 1e-9  # of the largest LLR: SciPy's log-probabilities of large counts are no more exact
+LINEAR = 1e-9  # of the largest LLR: SciPy's log-probabilities of large counts are no more exact
 
 
 def logs_of(laws: Sequence[Law], x: Any) -> Array:
@@ -61,6 +61,8 @@ class Line:
 def line_of(laws: Sequence[Law]) -> Line | None:
     """The line of these laws, if they have one. Where it can, its LLR rises with x."""
     x = np.unique(np.concatenate([law.landmarks() for law in laws]), axis=0)
+    if x.ndim == 1 and not any(law.discrete for law in laws):
+        x = x[1:-1]  # a support's very ends have no mass, and the LLR may have a pole there
     with np.errstate(all="ignore"):
         llrs = np.column_stack([law.log_ratio(laws[0], x) for law in laws])
     llrs = llrs[~np.isnan(llrs).all(axis=1)]
@@ -68,9 +70,9 @@ def line_of(laws: Sequence[Law]) -> Line | None:
         return None
     centred = llrs - llrs.mean(axis=0)
     widest = centred[:, np.abs(centred).max(axis=0).argmax()]
-    widest = widest * np.copysign(1, widest[-1] - widest[0] + _LINEAR * widest[0])
+    widest = widest * np.copysign(1, widest[-1] - widest[0] + LINEAR * widest[0])
     slopes = widest @ centred / (widest @ widest)
-    if np.abs(centred - np.outer(widest, slopes)).max() > _LINEAR * np.abs(llrs).max():
+    if np.abs(centred - np.outer(widest, slopes)).max() > LINEAR * np.abs(llrs).max():
         return None
     low, high = int(slopes.argmin()), int(slopes.argmax())
     slopes = (slopes - slopes[low]) / (slopes[high] - slopes[low])
