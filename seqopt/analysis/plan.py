@@ -89,7 +89,9 @@ def looks_listed(drawn: Procedure | Selection, last: Any) -> int | None:
     if last is None:
         return drawn.count
     asked = int(drawn.looks.taken(checks.whole("last", last, drawn.looks.after(0), MAX_N)))
-    return min(asked, drawn.count or asked)
+    if (listed := min(asked, drawn.count or asked)) > _MAX_LOOKS:
+        raise InputError(f"A table holds up to {_MAX_LOOKS:,} looks. Give a smaller last.")
+    return listed
 
 
 def interleaved(blocks: list[dict[str, Any]], looks: int) -> Iterator[dict[str, Any]]:
@@ -102,8 +104,6 @@ def interleaved(blocks: list[dict[str, Any]], looks: int) -> Iterator[dict[str, 
 @budget(tuning.MAX_WORK)
 def plan_of(procedure: Procedure, last: Any = None, strict: bool = True) -> Plan:
     looks, total, most = procedure.looks, procedure.total, looks_listed(procedure, last)
-    if last is not None and (most or 0) > _MAX_LOOKS:
-        raise InputError(f"A table holds up to {_MAX_LOOKS:,} looks. Give a smaller last.")
     stops = [Stops(procedure, source, strict) for source in procedure.hypotheses.sources]
     error = max(each.ending().error for each in stops)
     chances = padded([each.by_look(most or _USUAL_LOOKS) for each in stops])

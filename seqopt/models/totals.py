@@ -15,11 +15,9 @@ from seqopt.base.checks import Array
 from seqopt.models.distributions import family_of
 from seqopt.models.hypotheses import Hypotheses
 from seqopt.models.laws import Gaussian, Law, whole_if_near
+from seqopt.models.likelihoods import LINEAR
 from seqopt.models.sources import Source
 
-# How far an LLR may be from the line, per unit of its size. SciPy's log-probabilities of large
-# counts are no more exact.
-_LINEAR = 1e-9
 # Stands for the LLR of a value that rules a hypothesis out. No threshold or finite LLR comes near.
 _DECISIVE = 1e15
 _WHOLE = 1e-6  # of a unit: a count this near to a whole number is one
@@ -68,7 +66,7 @@ class Total:
 
     def allows(self, n: int, total: float, size: float = 0.0) -> bool:
         """Whether n observations can have this total, a difference of numbers of `size`."""
-        slack = _WHOLE * self.unit + _LINEAR * (abs(total) + size) * (not self.unit)
+        slack = _WHOLE * self.unit + LINEAR * (abs(total) + size) * (not self.unit)
         if not n * self.support[0] - slack <= total <= n * self.support[1] + slack:
             return False
         return not self.unit or abs(math.remainder(total - n * self.anchor, self.unit)) <= slack
@@ -105,7 +103,7 @@ def total_of(model: Hypotheses) -> Total | None:
     llr = llr.clip(-_DECISIVE, _DECISIVE)
     slope = float((llr[-1] - llr[0]) / (x[-1] - x[0]))
     misfit = np.abs(llr[anchor] + slope * (x - x[anchor]) - llr)
-    if not slope or (finite.all() and misfit.max() > _LINEAR * np.abs(llr).max()):
+    if not slope or (finite.all() and misfit.max() > LINEAR * np.abs(llr).max()):
         return None
     unit = _unit(x) if h0.discrete else 0.0
     if unit is None:

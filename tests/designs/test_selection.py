@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from pytest import approx
-from scipy.stats import bernoulli, expon, laplace, norm, poisson, rv_discrete, uniform
+from scipy.stats import bernoulli, expon, gamma, laplace, norm, poisson, rv_discrete, uniform
 from support import FIVE, cli, shift
 
 import seqopt
@@ -329,6 +329,11 @@ def test_the_commands(tmp_path):
     assert json.loads(made.stdout)["target_errors"] == [0.1, 0.05, 0.1]
     assert "Decision: H2 after 20" in cli("run", path, "--totals", input="20,19\n").stdout
     assert len(json.loads(cli("simulate", path, "--exact", "--json").stdout)) == 3
+    listed, weighted = (
+        cli("simulate", path, "--exact", "--json", "--under", under).stdout
+        for under in ("[(1,h2),(1,h0)]", "1,0,1")
+    )
+    assert json.loads(listed)[0]["run_length"] == json.loads(weighted)[0]["run_length"]
     assert "Give errors" in cli("design", *laws, "--alpha", 0.1, code=2).stderr
 
 
@@ -388,3 +393,10 @@ def test_a_deterministic_test_on_heavy_points():
     design = seqopt.design(Hypotheses(*map(poisson, (3, 1, 6))), errors=0.02, looks=[2, 4, 10])
     assert design.run_length < 7.1432 and max(design.errors) <= 0.02
     assert "matrix SPRT, at 2, 4, 6, …" in str(design)
+
+
+def test_a_family_whose_llr_has_a_pole_at_the_end_of_its_support():
+    model = Hypotheses(*map(gamma, (1.5, 4, 9, 20)))
+    best = seqopt.design(model, errors=0.05)
+    found = seqopt.simulate(best.test, "h1", 100_000, seed=0)
+    assert 1 - found.accept[1] == approx(best.errors[1], abs=4 * found.accept_se[1])
