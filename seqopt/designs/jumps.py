@@ -7,6 +7,7 @@ judged by its true figures; see `paths`.
 
 import logging
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -32,12 +33,12 @@ def past_the_jumps(near: Optimum) -> tuple[Calibrated | None, float]:
     stages = near.evaluator.resolution.span.stages
     search.shift(shaped)
     with suppress(AccuracyError), budget(tuning.JUMP_WORK):
-        if stages and not search.done:
-            search.shift(shaped, search.later_looks)
+        for looks in search.later_looks():
+            search.shift(shaped, looks)
         if not search.done and shaped.lower.size > 1 and (constant := search.constant()):
             search.shift(constant)
-        if stages and search.best and not search.done:
-            search.shift(search.best, search.later_looks)
+        for looks in search.later_looks():
+            search.shift(search.best or shaped, looks)
     if stages and search.best is None:
         search.narrow_a_fixed_sample()
     if search.best is None:
@@ -60,10 +61,12 @@ class _Search:
     def done(self) -> bool:
         return self.length < self.optimum * (1 + tuning.JUMP_EXCESS)
 
-    @property
-    def later_looks(self) -> slice:
-        """Those by which the runs have split into light ones."""
-        return slice(max(int(self.span.walk.looks.taken(int(self.optimum / 2))), 1), None)
+    def later_looks(self) -> Iterator[slice]:
+        """Looks by which the runs may have split into light ones, until the search is done."""
+        taken = self.span.walk.looks.taken
+        for first in sorted({int(taken(int(share * self.optimum))) for share in tuning.LATER_LOOKS}):
+            if 0 < first < self.span.stages and not self.done:
+                yield slice(first, None)
 
     def constant(self) -> Rule | None:
         """Constant thresholds near the targets, which meet at the horizon if there is one."""

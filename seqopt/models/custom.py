@@ -12,7 +12,7 @@ from seqopt.models.joint import Joint, joint_family
 from seqopt.models.laws import Gaussian, Law
 from seqopt.models.pairs import MAX_NUMBERS, is_pair, numbers_of, state_of, too_large
 from seqopt.models.scipy_law import plain_numbers
-from seqopt.models.series import NormalProcess
+from seqopt.models.series import GARCH, NormalProcess
 from seqopt.models.sources import Iid, Source
 
 _MEMBERS = ("start", "given", "advance")
@@ -71,6 +71,13 @@ class Custom(Source):
         except Exception:  # written for one state at a time, which the protocol allows
             pairs = zip(states.tolist(), x.tolist(), strict=True)
             return np.array([self._advance_one(*pair) for pair in pairs])
+
+    def check(self, state: Any) -> None:
+        if isinstance(self.process, GARCH) and np.any(state < 0):
+            raise InputError(
+                f"The state of {self.name} is a variance, so it must be positive, not "
+                f"{np.min(state):g}."
+            )
 
     def trail(self, state: Any, xs: Array) -> Array:
         trail = self.starts(len(xs))

@@ -50,6 +50,11 @@ def named_numbers(state: Any) -> dict[str, Any]:
 
 def as_pairs(name: str, given: Any) -> Array:
     """States from a tuple of two numbers or arrays, or from an array with a pair in each row."""
+    if isinstance(given, tuple) and any(isinstance(part, tuple | list) for part in given):
+        raise InputError(
+            f"{name}={shown(given)} could list pairs, or each number's values. Give a list of "
+            "pairs, or a tuple of two NumPy arrays: the first numbers, and the second."
+        )
     try:
         numbers = given if isinstance(given, tuple) else np.moveaxis(np.asarray(given), -1, 0)
         first, second = np.broadcast_arrays(*numbers)

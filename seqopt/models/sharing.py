@@ -37,6 +37,10 @@ class Sharing(Source):
     def advance(self, state: Any, x: Any) -> Any:
         return self._gathered([each.advance(_part(state, at), x) for each, at in self.keepers])
 
+    def check(self, state: Any) -> None:
+        for each, at in self.keepers:
+            each.check(_part(state, at))
+
     def trail(self, state: Any, xs: Array) -> Array:
         return self._gathered([each.trail(_part(state, at), xs) for each, at in self.keepers])
 

@@ -82,6 +82,9 @@ class Source:
     def advance(self, state: Any, x: Any) -> Any:
         return x
 
+    def check(self, state: Any) -> None:
+        """Refuse a state from a user, or any of an array, that is known to be impossible."""
+
     def starts(self, count: int) -> Array:
         """The start state of so many runs."""
         return np.full(count, self.start + 0.0)

@@ -160,6 +160,8 @@ class Test:
             given[name] = np.ones(()) if value is None else read(name, value)
         if (given["n"] < 1).any() or (given["n"] % 1).any():
             raise InputError(f"n counts observations from 1; got {shown(n)}.")
+        if state is not None and model and model.carrier:
+            model.carrier.check(given["state"])
         count = model and model.carrier and model.carrier.state_count
         if count and state is not None and not np.isin(given["state"], range(count)).all():
             raise InputError(f"The chain's states are 0 to {count - 1}; got {shown(state)}.")
@@ -170,10 +172,8 @@ class Test:
         stage = np.minimum(stage, looks.last or MAX_OBSERVATIONS).astype(np.int64)
         pair = rule.at(np.maximum(looks.taken(stage), 1), states, clocks)
         if n is not None:
-            pair = (
-                np.where(looks.has(stage), pair[0], -np.inf),
-                np.where(looks.has(stage), pair[1], np.inf),
-            )
+            due = looks.has(stage)
+            pair = np.where(due, pair[0], -np.inf), np.where(due, pair[1], np.inf)
         lower, upper = (np.full(stage.shape, side) if stage.ndim else float(side) for side in pair)
         return lower, upper
 
