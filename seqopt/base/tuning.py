@@ -236,6 +236,7 @@ JUMP_WORK = 8e9  # of trying other rules than the grid's optimum
 FIRST_MARGIN, MAX_MARGINS = 1e-3, 9  # of LLR, by which a threshold is moved past a run; it doubles
 # A step stays within a cell as far as it has the phase of none at these multiples of π / cell.
 STAYING_WAVES, MOST_STAYING = (1, 0.7, 0.45), 0.95
+GROUPED_PLANE = 0.6, 0.6, 1, 0.67  # the first fineness; a group costs the square of the states
 ROUGH_PLANE, LP_PLANE = 7, 11  # nodes along the first coordinate, to size things up and in the LP
 
 # The span

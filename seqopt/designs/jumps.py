@@ -41,9 +41,15 @@ def past_the_jumps(near: Optimum) -> tuple[Calibrated | None, float]:
             search.shift(search.best or shaped, looks)
     if stages and search.best is None:
         search.narrow_a_fixed_sample()
-    if search.best is None:
+    if (best := search.best) is None:
         return None, search.optimum
-    test = Calibrated.of(near.evaluator, [(1.0, search.best)], near.test.multipliers)
+    finer, _ = near.evaluator.refined([(1.0, best)])
+    if finer is not near.evaluator:
+        again = _Search(replace(near, evaluator=finer))
+        again.shift(best)
+        again.optimum = min(again.optimum, search.optimum)
+        search, best = (again, again.best) if again.best else (search, best)
+    test = Calibrated.of(search.evaluator, [(1.0, best)], near.test.multipliers)
     return test, min(search.optimum, search.length)
 
 
@@ -95,14 +101,13 @@ class _Search:
                 if np.abs(miss).max() > 1:
                     return  # a threshold runs along the runs, where slopes say nothing
                 break
-            move = np.linalg.lstsq(slopes, -tuning.JUMP_SLACK / 3 - miss)[0]
-            shifts = shifts + move / max(1, np.abs(move).max() / tuning.JUMP_MOVE)
+            shifts = shifts + _step(slopes, -tuning.JUMP_SLACK / 3 - miss)
         *_, shifts, miss = min(tried)
         for attempt in range(tuning.MAX_MARGINS):
             if miss.max() <= 0:
                 break
             margin = tuning.FIRST_MARGIN * 2**attempt
-            shifts = shifts + np.where(miss > 0, miss / 2 + margin, 0)[::-1]
+            shifts = shifts + _step(slopes, -(miss + margin).clip(0)).clip(0)
             miss = self._judged(self._moved(rule, shifts, looks))[1]
         for side, slack in zip(np.eye(2), -miss[::-1], strict=True):
             if miss.max() <= 0 and slack > tuning.JUMP_SLACK and not self.done:
@@ -150,6 +155,12 @@ class _Search:
         if (errors <= self.targets).all() and length < self.length:
             self.best, self.length = rule, length.item()
         return length.item(), np.log(errors.clip(tuning.TINY) / self.targets)
+
+
+def _step(slopes: Array, change: Array) -> Array:
+    """The shifts that change the log errors by so much, as far as the slopes hold."""
+    move = np.linalg.lstsq(slopes, change)[0]
+    return move / max(1, np.abs(move).max() / tuning.JUMP_MOVE)
 
 
 def _ended(rule: Rule, look: int, threshold: float) -> Rule:

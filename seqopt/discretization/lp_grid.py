@@ -29,7 +29,8 @@ def kernel_of(wanted: Specification, span: Span, grid: Grid, bounded: bool = Fal
     nominal = bounded and walk.states.continuous and not (span.stages or walk.clock)
     nominal = nominal and span.width > tuning.NOMINAL_LP[0] * walk.scale
     states = tuning.NOMINAL_LP[2] if nominal else states
-    states = tuning.LP_PLANE if walk.states.dimension > 1 else states
+    if walk.states.dimension > 1:
+        states = tuning.ROUGH_PLANE if walk.looks.grouped else tuning.LP_PLANE
     if isinstance(grid.states, np.ndarray):
         axis = Axis(grid.states)
         axis = PlaneAxis.of(Chart(), axis, axis) if is_pair(walk.start) else axis

@@ -38,6 +38,8 @@ class Resolution:
     def first(cls, span: Span) -> "Resolution":
         """The usual fineness, or as much of it as fits."""
         usual = cls(span, *tuning.CLOCKED_FINENESS) if span.walk.clock else cls(span)
+        if span.walk.looks.grouped and span.walk.states.dimension > 1:
+            usual = cls(span, *tuning.GROUPED_PLANE)
         if usual.few_looks:
             return cls(span, tuning.FEW_LOOKS[1])
         if usual.exact or usual.graded or (load := usual.load()) <= 1:

@@ -76,6 +76,7 @@ class PairMonitor(Monitor):
         if self._carrier is not None:
             state = position["state"]
             self.state = state if is_pair(self._state) else checks.real("state", state)
+            self._carrier.check(self._state)
             if (count := self._carrier.state_count) and self._state not in range(count):
                 raise InputError(f"The chain has no state {self._state}.")
         self._clock = checks.real("clock", position["clock"])
