@@ -18,6 +18,8 @@ ROUNDING = 1e-6  # relative; allowed beside the design's own `error`
 OVERSPEND = 2e-9  # docs/limits.md lets a deterministic test exceed a target by 1e-9 of it
 EQUAL = 2e-5  # an error this near its target equals it: the finest accuracy in docs/limits.md
 NOTHING = 1e-9  # an error below this share of its target is as good as 0
+FEWER_LOOKS = "this test looks every"  # the note of a test that is too long to look at every n
+LONGEST_DELAY = 0.05  # of its run length; docs/limits.md has about 4% at most
 SECOND_RUN = 20  # how much longer the simulation is that has to confirm a suspicion
 SIDE_EFFORT = 0.25  # for a rival test, whose figures need be less precise
 BISECTIONS = 16  # they part thresholds that are 1e-3 apart
@@ -119,6 +121,10 @@ class Checker:
         if last and max(best.test.horizon or np.inf, longest) > last:
             yield Finding("FAULT", "it runs past the horizon")
         asked = asked_looks(self.problem, last)
+        if self.problem.looks is None and any(FEWER_LOOKS in note for note in best.notes):
+            asked = np.minimum(asked * looks.every, last or np.inf)
+            if looks.every > LONGEST_DELAY * best.run_length:
+                yield Finding("FAULT", "it looks far too seldom", f"every {looks.every}")
         taken = looks.n(np.arange(1, len(asked) + 1))
         if (abs(taken - asked)[np.append(0, taken[:-1]) < longest] >= 1).any():
             yield Finding("FAULT", "its looks are not those asked for", f"{looks} for {asked[:9]}")

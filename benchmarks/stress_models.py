@@ -246,8 +246,8 @@ def gauss_legendre(edges, order):
     return (edges[:-1, None] + halves * (1 + nodes)).ravel(), (halves * weights).ravel()
 
 
-def masses(call):
-    """{value: probability} of a discrete distribution.
+def masses(call, also=()):
+    """{value: probability} of a discrete distribution, with its far tail cut but for `also`.
 
     The shift is added afterwards, since SciPy's own pmf misses points that it moved by a fraction.
     """
@@ -258,7 +258,7 @@ def masses(call):
     else:
         law = getattr(stats, call.name)(*call.args)
         values = np.arange(int(law.mean() + 60 * law.std()) + 60)
-        values = values[law.pmf(values) > TAIL]
+        values = np.union1d(values[law.pmf(values) > TAIL], np.subtract(also, call.loc).round(9))
         chances = law.pmf(values)
     return dict(zip(np.add(values, call.loc).round(9).tolist(), chances, strict=True))
 
@@ -337,7 +337,7 @@ def model_of(calls):
     if names & {"table", "Categorical"} or isinstance(
         getattr(stats, calls[0].name), stats.rv_discrete
     ):
-        tables = [masses(call) for call in calls]
-        values = sorted(set().union(*tables))
+        values = sorted(set().union(*map(masses, calls)))
+        tables = [masses(call, values) for call in calls]  # a cut tail would rule a law out
         return Tabular([[[table.get(value, 0) for value in values]] for table in tables], values)
     return Continuous([getattr(stats, call.name)(*call.args) for call in calls])
