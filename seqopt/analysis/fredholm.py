@@ -8,6 +8,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from seqopt.analysis.first_step import table_error
 from seqopt.base import tuning
 from seqopt.base.checks import Array
 from seqopt.base.errors import TooLargeError
@@ -170,6 +171,23 @@ class Evaluator:
         blur = self.resolution.blur
         return blur and blur * self.value(rules[0][1]).on_nodes()
 
+    def _unresolved(self, rules: Rules) -> Array:
+        """What blurring narrow peaks may cost: as much as moving a threshold across them."""
+        if not (move := tuning.PEAK_CELLS * self.resolution.blurring):
+            return np.zeros(3)
+        moves = move * np.vstack([np.eye(2), -np.eye(2)])
+        moved = [self.figures([(w, rule.widened(*each)) for w, rule in rules]) for each in moves]
+        changes = np.abs(np.array(moved) - self.figures(rules)).reshape(2, 2, -1)
+        return tuning.ERROR_SAFETY * changes.max(axis=0).sum(axis=0)
+
+    def _tabled(self, rules: Rules) -> Array:
+        """What the table of the first step leaves in each figure."""
+        walk = self.resolution.span.walk
+        if walk.discrete or walk.grainy or walk.states.continuous or walk.clock:
+            return np.zeros(3)  # their floors and goals lie far above it
+        values = ((weight, self.value(rule)) for weight, rule in rules)
+        return np.sum([w * table_error(v.space, v.rule, v.value) for w, v in values], axis=0)
+
     def coarsened(self, axis: str) -> "Evaluator":
         if axis not in self.coarser:
             self.coarser[axis] = Evaluator(self.resolution.scaled(axis, 1 / tuning.REFINEMENT))
@@ -186,18 +204,25 @@ class Evaluator:
             return self, _relative(leak, self.figures(rules))
         current, open_axes = self, self.resolution.axes
         changes = {axis: self._changes(axis, rules) for axis in open_axes}
+        # A design would follow a blurred peak from grid to grid, so the first one's verdict stands.
+        unresolved = self._unresolved(rules)
         for count in range(tuning.MAX_REFINEMENTS + 1):
             resolution, figures = current.resolution, np.maximum(current.figures(rules), least)
             errors = {axis: self._remainder(axis, changes[axis], figures) for axis in changes}
             errors["llr"] = np.maximum(errors["llr"], current._blurred(rules))
             total = np.linalg.norm(list(errors.values()), axis=0)  # they are independent in sign
-            error = _relative(total, figures) + resolution.floor
+            error = _relative(total + unresolved, figures) + resolution.floor
             sizes = {axis: _relative(errors[axis], figures) for axis in open_axes}
             log.info("At fineness %s the figures are uncertain by %.1e", resolution, error)
             log.debug("By axis: %s", {axis: f"{size:.1e}" for axis, size in sizes.items()})
             axis = max(sizes, key=sizes.__getitem__, default="")
             # An axis that holds little of the error is not worth refining.
             done = error <= max(goal, resolution.goal) or sizes.get(axis, 0) < error / 2
+            if done or count == tuning.MAX_REFINEMENTS:
+                error = max(error, tabled := _relative(current._tabled(rules), figures))
+                if tabled > max(goal, resolution.goal, tuning.TABLE_GOAL) and "llr" in open_axes:
+                    axis, done = "llr", resolution.panels == resolution.most_panels
+            done |= _relative(unresolved, figures) > tuning.LARGE_ERROR
             if done or count == tuning.MAX_REFINEMENTS:
                 break
             if (following := current.finer(axis, rules, error)) is None:

@@ -140,13 +140,23 @@ GROUP_REACH = 16, 5  # a partial sum is followed to twice the region, this far, 
 OPPOSITE_JUMPS = 1e-7  # or further, until two far jumps that cancel are this rare
 GROUP_RANGE = 20  # sd that a group's law spans
 GROUP_NOISE = 2e-15  # of its peak: what a Fourier transform leaves where there is no mass
-MAX_GROUP_NODES, MAX_GROUP_ENTRIES = 2**17, 3e6  # along the LLR, and in all: 0.3 s to square
+GROUP_NODES = 2**15, 2**16  # the most along the LLR, times √panels; more for narrow peaks
+MAX_GROUP_ENTRIES = 3e6  # in all: 0.3 s to square
 GROUP_ATOMS = 600  # of each half that are paired exactly: 40 ms. Lighter ones are spread
 FAINT_ATOM = 1e-18  # no target could notice all lighter ones together
 FINE_UNIT = 2e-4  # the totals of a group that lie closer than this are as good as continuous
 GRAINY_FLOOR = 5e-4  # the error that atoms leave by being spread
 FEW_LOOKS = 6000, 3.0  # so few points afford this fineness, which gives z bounds to 1e-3
 EVEN_GAPS = 1e-7  # relative; gaps that agree this well are equal
+# Narrow peaks are sought on scales from and to these shares of a step; a usual grid resolves wider.
+PEAK_SCALES, PEAK_PROBES = (1e-8, 1 / 8, 48), 128  # and at so many quantiles
+PEAK_WEIGHT = 0.25  # times √scale, the least mass of a sum's peaks; a pole's is under half of that
+HALF_ROUGH = 1.5  # sd of a Gaussian peak, at which scale the search finds it half rough
+PEAK_POINTS = 60_000, 600_000  # the most that peaks add to a first grid, without and with stages
+EARLY_END = 4  # few runs end in under the mean length over this
+PEAK_CELLS = 1.5  # a grid moves a peak that it blurs by up to so many cells
+TABLE_GAIN = 4  # the most that a table's error is believed to fall with 2.25 times the panels
+TABLE_GOAL = 1e-4  # a first step's table is refined only for a larger error
 
 # Vector observations
 MAX_LISTED = 30_000, 500_000  # values of a discrete law that are listed, and the numbers in them
@@ -156,8 +166,9 @@ MAX_SHIFTED_COPIES = 8  # of a continuous factor's nodes, one for each atom of t
 # has them; and per √panels, as a clock's goal is far lower.
 SUM_DENSITY = 16, 4
 SUM_NODES = 16_000, 700  # the most in all where a tail is long, times √(panels / factors)
+PEAK_SUM_NODES = 4  # times as many for narrow peaks, between which most are empty
 LEAST_SUM_DENSITY = 4  # nodes to a step, however long the tail: six then share it without a ripple
-MAX_SUM_PANELS = 256  # a jump in the density then costs 1e-8
+MAX_SUM_PANELS = 1024  # half a million nodes; a test of one look can afford them
 MAX_SUM_TICKS = 200  # nodes along the clock, unless they would then be wider than its own
 LONGEST_TICK = 50.0  # takes a clock from one end of its range to the other
 SMOOTH_SUM = 1e-8  # of its peak; a density with smaller sixth differences is interpolated

@@ -60,6 +60,9 @@ def calibrate(start: Start, targets: Array) -> Optimum:
 
 def _failure(reason: str, start: Start) -> AccuracyError:
     remedy = "Use a longer horizon or looser targets" if start.span.stages else "Try other targets"
+    if Resolution.first(start.span).blurring:
+        reason += ", since the LLR has very narrow peaks"
+        remedy = "Leave out the part of an observation that hardly tells the hypotheses apart"
     return AccuracyError(
         f"The test could not be calibrated: on the finest grid that fits, its errors {reason}. "
         f"{remedy}, or pass calibrate=False and check the test with simulate."

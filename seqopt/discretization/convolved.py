@@ -66,13 +66,16 @@ class Convolved:
     tilt: int
 
     @classmethod
-    def of(cls, addends: Addends, tilt: int, reach: float, panels: int, clock: bool) -> "Convolved":
+    def of(
+        cls, addends: Addends, tilt: int, reach: float, panels: int, clock: bool, peak: float
+    ) -> "Convolved":
         """As fine as a quadrature with so many `panels`, for LLRs within `reach` of 0.
 
-        Mass times e^(tilt·LLR) is that under the other hypothesis; or `tilt` is 0.
+        Mass times e^(tilt·LLR) is that under the other hypothesis; or `tilt` is 0. `peak` is the
+        width of the sum's narrow peaks.
         """
         addends = [(_within_reach(step, tilt, reach), count) for step, count in addends]
-        adder = _Adder(_grid(addends, reach, panels, clock), tilt)
+        adder = _Adder(_grid(addends, reach, panels, clock, peak), tilt)
         whole = total([(adder.part(step), count) for step, count in addends], adder.then)
         return cls(whole.atoms, reduce(Sum.plus, whole.rests), adder.grid, tilt)
 
@@ -133,7 +136,7 @@ def _within_reach(step: Step, tilt: int, reach: float) -> Step:
     return replace(step, mass=mass, llr=llr, clock=step.clock.clip(-ticks, ticks))
 
 
-def _grid(addends: Addends, reach: float, panels: int, clocked: bool) -> SumGrid:
+def _grid(addends: Addends, reach: float, panels: int, clocked: bool, peak: float) -> SumGrid:
     def spread(steps: Addends) -> tuple[float, float]:
         """The sum's sd, and about how far it ranges. The hypotheses lie some sd² apart."""
         sd = math.sqrt(sum(count * variance(step) for step, count in steps))
@@ -148,6 +151,9 @@ def _grid(addends: Addends, reach: float, panels: int, clocked: bool) -> SumGrid
     density = tuning.SUM_DENSITY[clocked] * (math.sqrt(panels) if clocked else panels)
     spacing = max(body / density, extent / most)
     spacing = min(spacing, body / tuning.LEAST_SUM_DENSITY)
+    if peak < math.inf and not clocked:
+        extent = min(extent, sum(n * float(np.ptp(np.append(s.llr, 0))) for s, n in addends))
+        spacing = min(spacing, max(peak / density, extent / most / tuning.PEAK_SUM_NODES))
     clocks, entries = None, extent / spacing
     if clocked:
         sd, extent = spread([(replace(step, llr=step.clock), count) for step, count in addends])

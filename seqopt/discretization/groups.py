@@ -50,22 +50,24 @@ class Groups:
         panels: int,
         layers: Layers | None,
         cell: float = 0.0,
+        peak: float = math.inf,
     ) -> Step:
         """`size` observations from `state`, for a test whose later groups have `usual` or more.
 
-        With a continuous state, a group is summed on the very `cell`s where it will land. That is
-        as coarse as can be, and no second spacing beats against theirs.
+        `peak` is the width of an observation's narrow peaks. With those or a continuous state, a
+        group is summed on the very `cell`s where it will land. That is as coarse as can be, and no
+        second spacing beats against theirs.
         """
-        cell *= self.states.continuous
+        cell *= self.states.continuous or cell < peak * math.sqrt(size) < math.inf
         axis = self._axis if layers is None or not self.states.continuous else layers.states
         clocks = layers.clocks if layers is not None and self.clocked else None
         rough = 2 ** (size.bit_length() - 1)  # groups of like size share a grid, and their parts
-        key: Any = rough, usual, cell, panels, axis.nodes.tobytes(), axis.order
+        key: Any = rough, usual, cell, peak, panels, axis.nodes.tobytes(), axis.order
         key += () if clocks is None else (clocks.nodes.tobytes(), clocks.order)
         if self._unit:
             key = rough
         if key not in self._powers:
-            self._powers[key] = self._made(rough, usual, panels, axis, clocks, cell)
+            self._powers[key] = self._made(rough, usual, panels, axis, clocks, cell, peak)
         return self._powers[key].step(state, size)
 
     def listable(self, sizes: Sequence[int]) -> bool:
@@ -104,7 +106,14 @@ class Groups:
         return self._atoms[panels]
 
     def _made(
-        self, size: int, usual: int, panels: int, axis: Axis, clocks: Axis | None, cell: float
+        self,
+        size: int,
+        usual: int,
+        panels: int,
+        axis: Axis,
+        clocks: Axis | None,
+        cell: float,
+        peak: float,
     ) -> "_Powers":
         step = self.typical
         llr, clock = (
@@ -119,19 +128,22 @@ class Groups:
             return _Powers(grid, lambda state: self.observation(state, panels), None, True)
         many = len(axis) > tuning.FEW_LAYERS or clocks is not None
         density = tuning.GROUP_DENSITY[many] * math.sqrt(panels)
-        body = min(llr, _body_size(step))
+        body = min(llr, _body_size(step), peak)
         scale = min(
             body * math.sqrt(min(size, tuning.GROUP_SPACING**2 * usual)), tuning.GROUP_SPACING
         )
         grid = SumGrid(axis, scale / density, reach, 0.0, clocks)
         extent = min(2 * reach[1], tuning.GROUP_RANGE * sd + float(np.ptp(np.append(step.llr, 0))))
+        extent = min(extent, max(2 * size * float(np.ptp(np.append(step.llr, 0))), sd))
         others = len(axis) ** 2 * (
             1 + min(2 * reach[0], tuning.GROUP_RANGE * tick_sd) / grid.tick * (span > 0)
         )
-        most = min(tuning.MAX_GROUP_NODES, tuning.MAX_GROUP_ENTRIES / others)
+        # The most nodes grow with the panels too, or refinement would not show what they cost.
+        most = tuning.GROUP_NODES[peak < math.inf] * math.sqrt(min(panels, tuning.MAX_SUM_PANELS))
+        most = min(most, tuning.MAX_GROUP_ENTRIES / others)
         grid = replace(grid, spacing=max(cell or grid.spacing, extent / most))
         wanted = body / grid.spacing / tuning.GROUP_PANELS[0]
-        own = math.ceil(min(max(wanted, panels), tuning.GROUP_PANELS[1]))
+        own = math.ceil(max(min(wanted, tuning.GROUP_PANELS[1]), panels))
         atoms = self._paired(own) if step.atomic.any() and not self._too_fine else None
         return _Powers(grid, lambda state: self.observation(state, own), atoms, False)
 

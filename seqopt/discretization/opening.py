@@ -41,22 +41,23 @@ class Opening:
     cost: Array  # of going on from each origin; the space counts that of the start
     land: Land
     closer: "Callable[[], Opening] | None" = None
+    panels: int = tuning.FIRST_PANELS  # of the first step
 
     @classmethod
     def of(cls, walk: Walk, layers: Layers, stages: int, panels: int, land: Land) -> "Opening":
         """The first step alone."""
         # Where steps are large the first one decides, and its errors do not average out.
         finer = round(np.clip(walk.scale**2, 1, tuning.FIRST_FINER))
-        first = walk.step(walk.start, max(panels * finer, tuning.FIRST_PANELS), 1, layers)
+        panels = max(panels * finer, tuning.FIRST_PANELS)
+        first = walk.step(walk.start, panels, 1, layers)
         origin, closer = np.zeros(len(first), int), None
         line = walk.states.continuous and not (is_pair(walk.start) or walk.states.scattered)
         quiet = line and first.mass @ np.abs(first.llr) < tuning.LINGERING_LLR
         if quiet and stages not in (1, 2) and not walk.looks.grouped:
             closer = cache(partial(_lingering, walk, layers, stages, land))
         onto = sparse.csr_array((len(first), 1))
-        return cls(
-            first, origin, origin > 0, land(first, origin + 1), onto, np.zeros(1), land, closer
-        )
+        landing = land(first, origin + 1)
+        return cls(first, origin, origin > 0, landing, onto, np.zeros(1), land, closer, panels)
 
     def suited_to(self, rule: Rule) -> "Opening":
         """This opening, or one that follows a lingering walk if the rule comes near it."""

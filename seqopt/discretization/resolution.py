@@ -19,6 +19,7 @@ from seqopt.base.checks import Array
 from seqopt.discretization.axes import Layers
 from seqopt.discretization.graded import graded_space
 from seqopt.discretization.grid import FixedGrid
+from seqopt.discretization.narrow import node_gap
 from seqopt.discretization.space import StateSpace
 from seqopt.discretization.span import Span
 from seqopt.runtime.rule import Rule
@@ -78,6 +79,7 @@ class Resolution:
         width = span.width if span.plain else min(span.width, tuning.DRIFTING_WIDTH)
         long = math.sqrt(span.width * width) > tuning.LONG_TEST[not span.plain] * span.walk.scale
         long &= not self.intricate  # whose mesh could not be factored
+        long &= span.walk.peaks.later > span.walk.scale or span.walk.scale < tuning.SMALL_ATOM
         return long and not span.stages and self.atom < tuning.SMALL_ATOM and not self.exact
 
     @property
@@ -145,11 +147,25 @@ class Resolution:
         return resonance.missed(self._aligned(self._spacing())) if resonance and self.jumpy else 0
 
     @property
+    def blurring(self) -> float:
+        """The spacing that blurs the LLR's narrow peaks, or 0 if there are none or they show."""
+        peaks = self.span.walk.peaks
+        if peaks.single == math.inf or self.graded:
+            return 0.0
+        gap, cell = node_gap(self.grid.opening.step), self._spacing() * (self.span.stages != 1)
+        return max(gap * (2 * gap > peaks.first), cell * (cell > peaks.later))
+
+    @property
     def panels(self) -> int:
         few, many = tuning.PANELS[self.span.walk.looks.grouped]
         panels = few * self.llr**2 if len(self.layers) <= tuning.FEW_LAYERS else many * self.llr
         least = tuning.ROUGH_PANELS if len(self.span.walk.atoms) else 1  # fewer would miss atoms
-        return math.ceil(np.clip(panels, least, tuning.MAX_PANELS))
+        return math.ceil(np.clip(panels, least, self.most_panels))
+
+    @property
+    def most_panels(self) -> int:
+        single = self.span.stages == 1 and len(self.layers) == 1
+        return tuning.MAX_SUM_PANELS if single else tuning.MAX_PANELS
 
     @cached_property
     def layers(self) -> Layers:
@@ -223,7 +239,16 @@ class Resolution:
         most = tuning.MOST_NODES.get(kind, tuning.MAX_LLR_NODES)
         size = walk.scale if self.smooth else walk.spread
         spacing = max(min(size / parts, cap), span.width / most)
-        return spacing / self.llr
+        return min(spacing, self._peak_spacing(parts)) / self.llr
+
+    def _peak_spacing(self, parts: float) -> float:
+        """So many `parts` to a narrow peak, as far as they fit. No grid judges a single look."""
+        span, peak = self.span, self.span.walk.peaks.later
+        if span.stages == 1 or peak == math.inf:
+            return math.inf
+        rows = max(span.stages, 1) * len(self.layers)
+        least = span.width * rows / tuning.PEAK_POINTS[span.stages > 0]
+        return max(least, peak / parts if peak >= least else tuning.FINE_UNIT)
 
     def _aligned(self, spacing: float) -> float:
         """A spacing near this one by which the likeliest atom moves from node to node."""

@@ -16,6 +16,7 @@ from seqopt.base.budget import spend
 from seqopt.base.checks import Array, Pair
 from seqopt.base.errors import InputError
 from seqopt.discretization.convolved import Addends, Convolved, paired, total, variance, weights
+from seqopt.discretization.narrow import peak_width
 from seqopt.discretization.quadrature import quadrature
 from seqopt.discretization.step import Step, common_unit, flat_nodes
 from seqopt.models.factors import Factor, factors_of
@@ -140,6 +141,18 @@ class VectorSteps:
             return False
         return not continuous or len(self._atoms) <= tuning.MAX_SHIFTED_COPIES
 
+    @cached_property
+    def _peak(self) -> float:
+        """The width of the LLR's narrow peaks, or inf. They are atoms that little else spreads."""
+        whole = narrow = 0.0
+        for factor in self.factors:
+            sd = math.sqrt(variance(step := self._table(factor, tuning.ROUGH_PANELS).step))
+            whole += factor.count * sd**2
+            if factor in self._diffuse:
+                narrow += factor.count * min(sd, peak_width(step, sd)) ** 2
+        hidden = 0 < narrow < whole * tuning.PEAK_SCALES[1] ** 2
+        return math.sqrt(narrow) if hidden else math.inf
+
     def _sum(self, panels: int, clocked: bool) -> Convolved:
         if (panels, clocked) not in self._sums:
             found = None
@@ -149,7 +162,7 @@ class VectorSteps:
                 own = self._own_panels(panels)
                 addends = [(self._table(f, own[f]).step, f.count) for f in self.factors]
                 self._check_reach(addends)
-                found = Convolved.of(addends, self.tilt, self.reach, panels, clocked)
+                found = Convolved.of(addends, self.tilt, self.reach, panels, clocked, self._peak)
             self._sums[panels, clocked] = found
         return self._sums[panels, clocked]
 
@@ -158,10 +171,11 @@ class VectorSteps:
         variances = {f: variance(self._table(f, tuning.ROUGH_PANELS).step) for f in self.factors}
         whole = sum(factor.count * variances[factor] for factor in self.factors)
         smooth = sum(factor.count * variances[factor] for factor in self._diffuse)
+        whole = min(whole, self._peak**2)
         own = dict.fromkeys(self.factors, tuning.ROUGH_PANELS)
         for factor in self._diffuse:
             share = variances[factor] / max(math.sqrt(whole * smooth), tuning.TINY)
-            wanted = tuning.FACTOR_PANELS * panels * share
+            wanted = tuning.FACTOR_PANELS * panels * min(share, 1)
             own[factor] = _power_of_two(max(wanted, tuning.ROUGH_PANELS))
         return own
 

@@ -24,6 +24,7 @@ from seqopt.base.checks import Array, Pair
 from seqopt.base.errors import InputError
 from seqopt.discretization.axes import Layers
 from seqopt.discretization.groups import Groups
+from seqopt.discretization.narrow import Peaks
 from seqopt.discretization.quadrature import quadrature
 from seqopt.discretization.states import state_range
 from seqopt.discretization.step import Step, flat_nodes
@@ -77,7 +78,7 @@ class Walk:
         """The same observations, in other groups."""
         walk = copy.copy(self)
         walk.looks = looks
-        for name in "scale", "spread", "atoms", "discrete":
+        for name in "scale", "spread", "atoms", "discrete", "peaks":
             vars(walk).pop(name, None)
         return walk
 
@@ -97,7 +98,8 @@ class Walk:
         size = self.looks.usual if look is None else int(self.looks.size(look))
         if size == 1:
             return self.observation(state, panels)
-        step = self._groups.step(state, size, self.looks.usual, panels, layers, cell)
+        usual, peak = self.looks.usual, self.peaks.single
+        step = self._groups.step(state, size, usual, panels, layers, cell, peak)
         if self.strict and len(self._ruled_out) > 1:
             raise InputError(
                 f"Within one group, {describe(self.driver)} can rule out both hypotheses, on which "
@@ -166,6 +168,13 @@ class Walk:
         if self.looks.usual > 1 and len(step):
             step = self._pooled([self.step(state) for state in self.states.typical])
         return step[step.atomic & step.finite]
+
+    @cached_property
+    def peaks(self) -> Peaks:
+        """Those of the LLR's law. A continuous state or a clock spreads them out."""
+        if self.states.continuous or self.clock:
+            return Peaks()
+        return Peaks.of(self.typical, step_size(self.typical), self.limits, self.looks)
 
     @cached_property
     def discrete(self) -> bool:
