@@ -148,12 +148,14 @@ FINE_UNIT = 2e-4  # the totals of a group that lie closer than this are as good 
 GRAINY_FLOOR = 5e-4  # the error that atoms leave by being spread
 FEW_LOOKS = 6000, 3.0  # so few points afford this fineness, which gives z bounds to 1e-3
 EVEN_GAPS = 1e-7  # relative; gaps that agree this well are equal
-# Narrow peaks are sought on scales from and to these shares of a step; a usual grid resolves wider.
-PEAK_SCALES, PEAK_PROBES = (1e-8, 1 / 8, 48), 128  # and at so many quantiles
-PEAK_WEIGHT = 0.25  # times √scale, the least mass of a sum's peaks; a pole's is under half of that
+# Narrow peaks of the LLR's law are sought on scales from and to these shares of a step, since a
+# usual grid resolves wider ones; on so many scales; and at so many quantiles.
+PEAK_SCALES, PEAK_PROBES = (1e-8, 1 / 8, 48), 128
+PEAK_WEIGHT = 0.25  # times √scale, the least mass of a sum's peaks; a χ² pole has less
 HALF_ROUGH = 1.5  # sd of a Gaussian peak, at which scale the search finds it half rough
 PEAK_POINTS = 60_000, 600_000  # the most that peaks add to a first grid, without and with stages
 EARLY_END = 4  # few runs end in under the mean length over this
+STEEP_PEAK = 0.03  # of a step; Newton's method seldom finds a narrower peak
 PEAK_CELLS = 1.5  # a grid moves a peak that it blurs by up to so many cells
 TABLE_GAIN = 4  # the most that a table's error is believed to fall with 2.25 times the panels
 TABLE_GOAL = 1e-4  # a first step's table is refined only for a larger error

@@ -31,9 +31,12 @@ def calibrate(start: Start, targets: Array) -> Optimum:
     evaluator = Evaluator(Resolution.first(start.span))
     if start.span.walk.states.intricate and not start.span.stages:
         found = _shaped_or_constant(evaluator, start.rule, targets)
+    elif evaluator.resolution.stepwise:
+        found = None if start.span.stages else _into_the_peaks(evaluator, start.rule, targets)
     else:
         found = None if evaluator.resolution.jumpy else _by_shifting(evaluator, start.rule, targets)
-    if start.span.stages and evaluator.resolution.smooth and (not found or _is_cramped(found)):
+    even = evaluator.resolution.smooth and not evaluator.resolution.stepwise
+    if start.span.stages and even and (not found or _is_cramped(found)):
         log.info("The horizon may be barely enough; giving the thresholds more room")
         wider = Evaluator(Resolution.first(start.span.widened(tuning.TIGHT_MARGIN)))
         found = (
@@ -84,6 +87,17 @@ def _shaped_or_constant(evaluator: Evaluator, rule: Rule, targets: Array) -> Opt
     span = replace(span, llr=tuple(walds + tuning.CALIBRATION_MARGIN * np.array([-1, 1])))
     plain = _by_shifting(Evaluator(Resolution.first(span)), Rule.constant(*walds), targets, False)
     return shaped if shaped_test and not (plain and plain.test.error < shaped_test.error) else plain
+
+
+def _into_the_peaks(evaluator: Evaluator, rule: Rule, targets: Array) -> Optimum | None:
+    """Between narrow peaks the errors have no slope. A coarse grid widens the peaks, so finer and
+    finer ones lead the thresholds into them."""
+    for resolution in evaluator.resolution.approach():
+        found = shift_to_targets(
+            Evaluator(resolution), rule, targets, near=tuning.SHAPED_MISS, priced=False
+        )
+        rule = found[0] if found else rule
+    return _by_shifting(evaluator, rule, targets)
 
 
 def _past_the_jumps(found: Optimum) -> Optimum:

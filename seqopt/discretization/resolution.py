@@ -147,6 +147,17 @@ class Resolution:
         return resonance.missed(self._aligned(self._spacing())) if resonance and self.jumpy else 0
 
     @property
+    def stepwise(self) -> bool:
+        """Whether narrow peaks make the figures a staircase in the thresholds."""
+        walk = self.span.walk
+        return walk.peaks.later < tuning.STEEP_PEAK * walk.scale and not self.graded
+
+    def approach(self) -> list["Resolution"]:
+        """Coarser ones, each twice as fine as the last, from one that hardly shows a peak."""
+        count = math.floor(math.log2(self.span.walk.scale / self._spacing())) - 1
+        return [self.scaled("llr", 0.5**power) for power in range(count, 0, -1)]
+
+    @property
     def blurring(self) -> float:
         """The spacing that blurs the LLR's narrow peaks, or 0 if there are none or they show."""
         peaks = self.span.walk.peaks
@@ -164,8 +175,10 @@ class Resolution:
 
     @property
     def most_panels(self) -> int:
+        """A single look has only its table to pay for, unless peaks have made that large."""
         single = self.span.stages == 1 and len(self.layers) == 1
-        return tuning.MAX_SUM_PANELS if single else tuning.MAX_PANELS
+        cheap = single and self.span.walk.peaks.single == math.inf
+        return tuning.MAX_SUM_PANELS if cheap else tuning.MAX_PANELS
 
     @cached_property
     def layers(self) -> Layers:
