@@ -9,6 +9,7 @@ from typing import Any
 
 from seqopt.base.checks import shown
 from seqopt.base.errors import InputError
+from seqopt.models.hypotheses import MAX_HYPOTHESES
 from seqopt.models.records import construct
 
 MAX_LENGTH = 100_000
@@ -23,12 +24,12 @@ def parse_process(text: str, names: Mapping[str, float] | None = None) -> Any:
 
 
 def parse_weighted(text: str) -> Any:
-    """A list of (weight, process), in which h0 and h1 stand for the hypotheses."""
+    """A list of (weight, process), in which h0, h1, … stand for the hypotheses."""
     if not isinstance(tree := _tree(text), ast.List | ast.Tuple):
         raise InputError(
             f'Cannot read {shown(text)} as a list. Write it like "[(1, h0), (1, norm(0.5, 1))]".'
         )
-    return _value(tree, {"h0": "h0", "h1": "h1"}, 0)
+    return _value(tree, {f"h{i}": f"h{i}" for i in range(MAX_HYPOTHESES)}, 0)
 
 
 def _tree(text: str) -> ast.expr | None:
