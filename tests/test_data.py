@@ -314,3 +314,73 @@ def test_an_open_gzip_stream_is_not_waited_for(ended, told, monkeypatch):
         with opened(stream, True, Request(), notes.append) as source:
             assert next(read_observations(source, Request(), notes.append)) == (1, 2)
     assert sum("checksum was not checked" in note for note in notes) == told
+
+
+PASSES = Labels({"pass": "pass", "fail": "fail"})
+
+
+@pytest.mark.parametrize(
+    ("content", "names", "kinds"),
+    [
+        ("site,2023,2024\nLeeds,1.5,1\nYork,1.5,1", (), PAIR),
+        ("Ort,2023,2024\nLeeds,1900,2100\nYork,1950,2200", (), PAIR),
+        (",450,550\nLeeds,1.5,1\nYork,1.5,1", (), PAIR),
+        ("when,450,550\n2024-01-01,460,500\n2024-01-02,440,600", (), PAIR),
+        ("id,2023,2024\n1,1.5,1\n2,1.5,1", ("2", "3"), PAIR),
+        ("site,2023\nLeeds,1.5\nYork,1.5", (), [None]),
+        ("date,450\n2024-01-01,460\n2024-01-02,440", (), [None]),
+        ("student,pass\nAnna,fail\nBob,fail", (), [PASSES]),
+        ("pupil,pass\nAnna,fail\nBob,fail", ("2",), [PASSES]),
+        ("Part,OK\nA17,NOK\nA18,NOK", (), [ones_and_zeros(["nok"], [])]),
+        ("Teil,OK\nA17,NOK\nA18,NOK", (), [ones_and_zeros(["nok"], [])]),
+    ],
+)
+def test_a_header_that_looks_like_values_is_not_read(content, names, kinds):
+    with pytest.raises(InputError, match=r"Line 1 is .* either the header or an observation"):
+        read(content, *names, kinds=kinds)
+
+
+def test_such_a_header_can_be_named():
+    assert read("site,2023,2024\nLeeds,1.5,1", "2023", "2024", kinds=PAIR) == [(1.5, 1)]
+    assert read("student,pass\nAnna,fail\nBob,pass", "pass", kinds=[PASSES]) == ["fail", "pass"]
+
+
+@pytest.mark.parametrize("live", [False, True])
+@pytest.mark.parametrize(
+    ("content", "names", "kinds", "values"),
+    [
+        ("Leeds,2023\nYork,1.5", (), [None], [2023, 1.5]),
+        ("control,2000\nA17,4\nA18,3", (), [None], [2000, 4, 3]),
+        ("start,0\n1,0.5\n2,3", ("2",), [None], [0, 0.5, 3]),
+        ("sample,2.5\nA17,4\nA18,3", (), [None], [2.5, 4, 3]),
+        ("Hull,3,4\nYork,1.5,1", (), PAIR, [(3, 4), (1.5, 1)]),
+        ("2023,2024\n1.5,1", (), PAIR, [(2023, 2024), (1.5, 1)]),
+        ("Zoe,pass\nAnna,fail", (), [PASSES], ["pass", "fail"]),
+    ],
+)
+def test_a_first_line_that_could_be_a_header_is_told(content, names, kinds, values, live):
+    notes = []
+    assert read(content, *names, kinds=kinds, live=live, notes=notes) == values
+    assert len(notes) == 1 and notes[0].startswith("Line 1 is read as data")
+
+
+def test_plain_data_need_no_note():
+    notes = []
+    assert read("1,100\n2,200", kinds=PAIR, notes=notes) == [(1, 100), (2, 200)]
+    assert read("fail\npass\nfail", kinds=[PASSES], notes=notes) == ["fail", "pass", "fail"]
+    assert not notes
+
+
+@pytest.mark.parametrize(("header", "order"), [("res,w\n", "w,res"), ("", "2,1")])
+def test_columns_in_another_order(header, order):
+    content, kinds = f"{header}fail,100\n", [None, PASSES]
+    with pytest.raises(InputError, match=f"Pass --column {order}"):
+        read(content, kinds=kinds)
+    assert read(content, *order.split(","), kinds=kinds) == [(100, "fail")]
+
+
+def test_a_decimal_comma_that_only_semicolons_suggest_is_told():
+    notes = []
+    assert read("x;y\n1,120;1,200", "x", "y", kinds=PAIR, notes=notes) == [(1.12, 1.2)]
+    assert len(notes) == 1 and "decimal comma" in notes[0]
+    assert read("x;y\n1,120;1,200", kinds=PAIR, decimal=".") == [(1120, 1200)]

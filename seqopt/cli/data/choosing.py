@@ -1,11 +1,12 @@
-"""Which columns hold the observations, and whether the first row is one. Doubt is an error."""
+"""Which columns hold the observations, and whether a line is their header. Doubt is an error."""
 
 import re
+import shlex
 from collections.abc import Callable
 
 from seqopt.base.errors import InputError
 from seqopt.cli.data.head import listed
-from seqopt.cli.data.labels import ask_for_one
+from seqopt.cli.data.labels import Labels, ask_for_one
 from seqopt.cli.data.numbers import is_date, is_datum, is_number, read_as
 from seqopt.cli.data.request import Request
 
@@ -68,27 +69,23 @@ def resembles_data(
     )
 
 
-def check_first_row(rows: Rows, columns: list[int], line: int, request: Request) -> None:
-    """Refuse a first observation that may as well be the header."""
-    if len(rows) < 2:
+def check_order(cells: list[str], names: list[str], columns: list[int], request: Request) -> None:
+    """Refuse `columns` whose first values fit the model only in another order."""
+
+    def fits(column: int, labels: Labels | None) -> bool:
+        return cells[column] in labels if labels else is_number(cells[column])
+
+    if all(map(fits, columns, request.kinds)):
         return
-    first, second = rows[:2]
-    # pandas names the columns of an array 0, 1, 2, …
-    names = [cell.strip() for cell in first if cell.strip()]
-    counted = names == list(map(str, range(len(names))))
-    fractions = all(is_number(second[i]) and re.search(r"\d\D\d", second[i]) for i in columns)
-    if counted and fractions and len(columns) > 1:
-        raise InputError(
-            f"Line {line} counts from 0: it is either the header or an observation. Name the "
-            "columns, as in --column 0,1, or write 0.0 for an observation."
-        )
-    labelled = any(request.is_label(first[column]) for column in columns)
-    beside = [pair for i, pair in enumerate(zip(first, second, strict=False)) if i not in columns]
-    if labelled and any(not is_datum(a) and b.strip() and is_datum(b) for a, b in beside):
-        raise InputError(
-            f"Line {line} is {listed(first)}: either the header or an observation. Name the "
-            "column with --column, or add a header."
-        )
+    left, order = list(columns), []
+    for labels in request.kinds:
+        if (found := next((column for column in left if fits(column, labels)), None)) is None:
+            return
+        left.remove(found)
+        order.append(found)
+    named = names and all(names[column].strip() for column in order)
+    given = shlex.quote(",".join(names[i].strip() if named else str(i + 1) for i in order))
+    raise InputError(f"The columns are not in the model's order. Pass --column {given}.")
 
 
 def _pattern(cell: str) -> str:

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 from seqopt.base.checks import shown
 from seqopt.base.errors import InputError
-from seqopt.cli.data.choosing import check_first_row, choose_columns, resembles_data
+from seqopt.cli.data.choosing import check_order, choose_columns, resembles_data
+from seqopt.cli.data.first_row import check_first_row
 from seqopt.cli.data.head import MAX_PREAMBLE, Head, cells_of, listed
 from seqopt.cli.data.labels import ask_for_one
 from seqopt.cli.data.numbers import is_datum, is_number
@@ -152,10 +153,11 @@ def _by_shape(head: Head, request: Request) -> Layout | None:
     columns = columns or choose_columns(rows, names, index + 1, delimiter, request, notes.append)
     if names and resembles_data(names, cells, columns, request):
         index, names, rows = above.pop()[0], [], [names, *rows]
+    check_order(rows[0], names, columns, request)
     if names:
         _check_header(above, columns, delimiter, request)
     else:
-        check_first_row(rows, columns, index + 1, request)
+        check_first_row(rows, columns, index + 1, request, notes.append)
     first = above[-1][0] + 1 if above else 0
     if names:
         read = listed([names[column] for column in columns])

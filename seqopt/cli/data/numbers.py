@@ -1,9 +1,10 @@
-"""Numbers with either decimal mark. Where 1,234 could be either, nothing is guessed."""
+"""Numbers with either decimal mark. Where 1,234 could be either, only the delimiter may tell."""
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
+from seqopt.base.checks import shown
 from seqopt.cli.data.text import readings
 
 _SPACES = str.maketrans("\u2212\u2013\xa0\u202f\u2009'\u2019", "--     ")
@@ -62,7 +63,14 @@ def is_datum(cell: str) -> bool:
 class Numbers:
     """Reads one file's numbers, and holds it to the decimal mark that it first showed."""
 
-    def __init__(self, mark: str | None, delimiter: str | None, sample: Iterable[str]) -> None:
+    def __init__(
+        self,
+        mark: str | None,
+        delimiter: str | None,
+        sample: Iterable[str],
+        note: Callable[[str], None],
+    ) -> None:
+        self.note = note
         # What 1.234 or 1,234 means while nothing else has shown the mark.
         self.usual: str | None = "," if delimiter == ";" else "."
         cells = [cell.strip() for cell in sample]
@@ -94,6 +102,11 @@ class Numbers:
             if self.usual is None or self.usual not in cell:
                 raise Ambiguous
             self.mark = self.usual
+            if self.mark == ",":
+                self.note(
+                    f"{shown(cell.strip())} is read with a decimal comma, as is usual between "
+                    'semicolons. If the comma marks thousands, pass --decimal ".".'
+                )
         return self.mark or "."
 
 

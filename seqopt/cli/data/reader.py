@@ -40,7 +40,7 @@ def read_observations(
     if layout is None:
         return
     ahead = head.lines[layout.first :]
-    readers = _readers(ahead, layout, request)
+    readers = _readers(ahead, layout, request, note)
     (only, read), *others = readers
     named_rows = 0 not in layout.columns
     blank, told, started = 0, False, False
@@ -71,12 +71,14 @@ def read_observations(
         yield line, x
 
 
-def _readers(lines: list[str], layout: Layout, request: Request) -> list[tuple[int, Reader]]:
+def _readers(
+    lines: list[str], layout: Layout, request: Request, note: Callable[[str], None]
+) -> list[tuple[int, Reader]]:
     """Each column with what reads it. The numbers of all columns share one decimal mark."""
     kinds = list(zip(layout.columns, request.kinds, strict=True))
     rows = (cells_of(line, layout.delimiter) for line in lines)
     sample = [cells[i] for cells in rows for i, labels in kinds if not labels and i < len(cells)]
-    numbers = Numbers(request.decimal, layout.delimiter, sample)
+    numbers = Numbers(request.decimal, layout.delimiter, sample, note)
     return [(column, labels or numbers) for column, labels in kinds]
 
 
