@@ -171,7 +171,7 @@ class Walk:
 
     @cached_property
     def peaks(self) -> Peaks:
-        """Those of the LLR's law. A continuous state or a clock spreads them out."""
+        """Those of the LLR's law. No grid with a continuous state or a clock could follow them."""
         if self.states.continuous or self.clock:
             return Peaks()
         return Peaks.of(self.typical, step_size(self.typical), self.limits, self.looks)
