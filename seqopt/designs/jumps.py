@@ -30,16 +30,15 @@ log = logging.getLogger(__name__)
 def past_the_jumps(near: Optimum) -> tuple[Calibrated | None, float]:
     """The shortest test found from one `near` the optimum; and an estimate of that optimum."""
     search, shaped = _Search(near), near.test.rules[0][1]
-    stages = near.evaluator.resolution.span.stages
     search.shift(shaped)
+    if not search.done and shaped.lower.size > 1 and (constant := search.constant()):
+        search.shift(constant)
     with suppress(AccuracyError), budget(tuning.JUMP_WORK):
         for looks in search.later_looks():
             search.shift(shaped, looks)
-        if not search.done and shaped.lower.size > 1 and (constant := search.constant()):
-            search.shift(constant)
         for looks in search.later_looks():
             search.shift(search.best or shaped, looks)
-    if stages and search.best is None:
+    if search.span.stages and search.best is None:
         search.narrow_a_fixed_sample()
     if (best := search.best) is None:
         return None, search.optimum
@@ -70,7 +69,9 @@ class _Search:
     def later_looks(self) -> Iterator[slice]:
         """Looks by which the runs may have split into light ones, until the search is done."""
         taken = self.span.walk.looks.taken
-        for first in sorted({int(taken(int(share * self.optimum))) for share in tuning.LATER_LOOKS}):
+        for first in sorted(
+            {int(taken(int(share * self.optimum))) for share in tuning.LATER_LOOKS}
+        ):
             if 0 < first < self.span.stages and not self.done:
                 yield slice(first, None)
 

@@ -230,7 +230,16 @@ def _at_once(test: Calibrated, start: Start) -> _Found:
 
 def _uncalibrated(wanted: Specification, solution: Solution, start: Start) -> _Found:
     procedure, measure = solution.test.procedure, wanted.walk.measure
-    h0, h1 = (figures_under(procedure, Measure(weights)) for weights in ((1, 0), (0, 1)))
+    try:
+        h0, h1 = (figures_under(procedure, Measure(weights)) for weights in ((1, 0), (0, 1)))
+    except (AccuracyError, np.linalg.LinAlgError) as error:
+        if not wanted.walk.states.intricate:
+            raise
+        raise AccuracyError(
+            "No affordable grid gives the errors of the LP's own thresholds, which vary steeply "
+            "with the state. Leave calibrate=True, which can fall back on constant ones; or take "
+            "that test without figures from solve(build(…)).test, and simulate it."
+        ) from error
     run_length = np.dot(measure.weights, [h0.run_length, h1.run_length])
     figures = np.array([run_length, h0.accept_h1, h1.accept_h0])
     error = max(h0.error, h1.error)
@@ -300,7 +309,9 @@ def _past_the_jumps(best: Optimum) -> _Found:
 def _beside_the_optimum(wanted: Specification, found: _Found, start: Start) -> _Found:
     """Constant thresholds say little of the optimum. Two dual values estimate it from below."""
     length = float(found.test.figures[0])
-    optimum = min(max(lower_bound(wanted, found.near, length, found.test.error), start.value), length)
+    optimum = min(
+        max(lower_bound(wanted, found.near, length, found.test.error), start.value), length
+    )
     note = (
         "These thresholds are constant, because no affordable grid gives the errors of ones that "
         f"vary with the state. Those might be up to {1 - optimum / length:.1%} shorter."

@@ -53,9 +53,11 @@ class PairDesign(Design):
         wanted, model = self._wanted, self.test.hypotheses
         alpha, beta = wanted.targets
         summary = self._common_summary()
+        effort = tuning.INTRICATE_REPORT if wanted.walk.states.intricate else 1
         for name in "h0", "h1":
             own = summary["under"].lower() == name
-            summary[f"run_length_{name}"] = self.run_length if own else _run_length(self.test, name)
+            length = self.run_length if own else _run_length(self.test, name, effort)
+            summary[f"run_length_{name}"] = length
         rival = wald_alpha = wald_beta = None
         if alpha + beta < 1:
             walds = wald(model, alpha=alpha, beta=beta)
@@ -190,14 +192,14 @@ def _longest(test: Test, worst: Worst) -> float | None:
     return None
 
 
-def _run_length(test: Test, under: Any) -> float | None:
-    found = _evaluated(test, under)
+def _run_length(test: Test, under: Any, effort: float = 1) -> float | None:
+    found = _evaluated(test, under, effort)
     return found.run_length if found else None
 
 
-def _evaluated(test: Test, under: Any) -> Evaluation | None:
+def _evaluated(test: Test, under: Any, effort: float = 1) -> Evaluation | None:
     """A side figure must not cost the user the design, nor much time, nor mislead."""
-    with suppress(SeqoptError), budget(tuning.REPORT_WORK):
+    with suppress(SeqoptError), budget(effort * tuning.REPORT_WORK):
         found = figures_under(test.procedure, as_measure(under, test.hypotheses))
         return found if found.error <= tuning.LARGE_ERROR else None
     return None

@@ -19,6 +19,7 @@ from seqopt.base.checks import Array
 from seqopt.discretization.axes import Layers
 from seqopt.discretization.graded import graded_space
 from seqopt.discretization.grid import FixedGrid
+from seqopt.discretization.narrow import node_gap
 from seqopt.discretization.space import StateSpace
 from seqopt.discretization.span import Span
 from seqopt.runtime.rule import Rule
@@ -38,7 +39,7 @@ class Resolution:
     def first(cls, span: Span) -> "Resolution":
         """The usual fineness, or as much of it as fits."""
         usual = cls(span, *tuning.CLOCKED_FINENESS) if span.walk.clock else cls(span)
-        if span.walk.looks.grouped and span.walk.states.dimension > 1:
+        if usual.grouped_plane:
             usual = cls(span, *tuning.GROUPED_PLANE)
         if usual.few_looks:
             return cls(span, tuning.FEW_LOOKS[1])
@@ -64,6 +65,10 @@ class Resolution:
         return self.span.walk.states.intricate
 
     @property
+    def grouped_plane(self) -> bool:
+        return self.span.walk.looks.grouped and self.span.walk.states.dimension > 1
+
+    @property
     def exact(self) -> bool:
         return self.span.lattice.complete
 
@@ -80,6 +85,7 @@ class Resolution:
         width = span.width if span.plain else min(span.width, tuning.DRIFTING_WIDTH)
         long = math.sqrt(span.width * width) > tuning.LONG_TEST[not span.plain] * span.walk.scale
         long &= not self.intricate  # whose mesh could not be factored
+        long &= span.walk.peaks.later > span.walk.scale or span.walk.scale < tuning.SMALL_ATOM
         return long and not span.stages and self.atom < tuning.SMALL_ATOM and not self.exact
 
     @property
@@ -150,11 +156,38 @@ class Resolution:
         return resonance.missed(self._aligned(self._spacing())) if resonance and self.jumpy else 0
 
     @property
+    def stepwise(self) -> bool:
+        """Whether narrow peaks make the figures a staircase in the thresholds."""
+        walk = self.span.walk
+        return walk.peaks.later < tuning.STEEP_PEAK * walk.scale and not self.graded
+
+    def approach(self) -> list["Resolution"]:
+        """Coarser ones, each twice as fine as the last, from one that hardly shows a peak."""
+        count = math.floor(math.log2(self.span.walk.scale / self._spacing())) - 1
+        return [self.scaled("llr", 0.5**power) for power in range(count, 0, -1)]
+
+    @property
+    def blurring(self) -> float:
+        """The spacing that blurs the LLR's narrow peaks, or 0 if there are none or they show."""
+        peaks = self.span.walk.peaks
+        if peaks.single == math.inf or self.graded:
+            return 0.0
+        gap, cell = node_gap(self.grid.opening.step), self._spacing() * (self.span.stages != 1)
+        return max(gap * (2 * gap > peaks.first), cell * (cell > peaks.later))
+
+    @property
     def panels(self) -> int:
         few, many = tuning.PANELS[self.span.walk.looks.grouped]
         panels = few * self.llr**2 if len(self.layers) <= tuning.FEW_LAYERS else many * self.llr
         least = tuning.ROUGH_PANELS if len(self.span.walk.atoms) else 1  # fewer would miss atoms
-        return math.ceil(np.clip(panels, least, tuning.MAX_PANELS))
+        return math.ceil(np.clip(panels, least, self.most_panels))
+
+    @property
+    def most_panels(self) -> int:
+        """A single look has only its table to pay for, unless peaks have made that large."""
+        single = self.span.stages == 1 and len(self.layers) == 1
+        cheap = single and self.span.walk.peaks.single == math.inf
+        return tuning.MAX_SUM_PANELS if cheap else tuning.MAX_PANELS
 
     @cached_property
     def layers(self) -> Layers:
@@ -197,7 +230,7 @@ class Resolution:
             most = tuning.MAX_PLANE_WORK if self.intricate and not self.span.stages else most
             fits = finer.load() <= 1 and moves.work * growth <= most
             fits &= bool(urgent or self.span.stages or len(space) * factor <= tuning.USUAL_POINTS)
-        return finer if fits and not self.exact else None
+        return finer if fits and not (self.exact or self.grouped_plane) else None
 
     def even_nodes(self, spacing: float | None = None) -> Array:
         """Multiples of the spacing, with room at each end for nodes that stop."""
@@ -228,7 +261,16 @@ class Resolution:
         most = tuning.MOST_NODES.get(kind, tuning.MAX_LLR_NODES)
         size = walk.scale if self.smooth else walk.spread
         spacing = max(min(size / parts, cap), span.width / most)
-        return spacing / self.llr
+        return min(spacing, self._peak_spacing(parts)) / self.llr
+
+    def _peak_spacing(self, parts: float) -> float:
+        """So many `parts` to a narrow peak, as far as they fit. No grid judges a single look."""
+        span, peak = self.span, self.span.walk.peaks.later
+        if span.stages == 1 or peak == math.inf:
+            return math.inf
+        rows = max(span.stages, 1) * len(self.layers)
+        least = span.width * rows / tuning.PEAK_POINTS[span.stages > 0]
+        return max(least, peak / parts if peak >= least else tuning.FINE_UNIT)
 
     def _aligned(self, spacing: float) -> float:
         """A spacing near this one by which the likeliest atom moves from node to node."""
