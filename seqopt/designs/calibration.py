@@ -63,16 +63,11 @@ def calibrate(start: Start, targets: Array) -> Optimum:
     return found
 
 
-<<<<<<< HEAD
 def failure(reason: str, span: Span) -> AccuracyError:
     remedy = "Use a longer horizon or looser targets" if span.stages else "Try other targets"
-=======
-def _failure(reason: str, start: Start) -> AccuracyError:
-    remedy = "Use a longer horizon or looser targets" if start.span.stages else "Try other targets"
-    if Resolution.first(start.span).blurring:
+    if Resolution.first(span).blurring:
         reason += ", since the LLR has very narrow peaks"
         remedy = "Leave out the part of an observation that hardly tells the hypotheses apart"
->>>>>>> main
     return AccuracyError(
         f"The test could not be calibrated: on the finest grid that fits, its errors {reason}. "
         f"{remedy}, or pass calibrate=False and check the test with simulate."
@@ -96,23 +91,22 @@ def _shaped_or_constant(evaluator: Evaluator, rule: Rule, targets: Array) -> Opt
     return shaped if shaped_test and not (plain and plain.test.error < shaped_test.error) else plain
 
 
-<<<<<<< HEAD
 def _on_the_grid(evaluator: Evaluator, start: Start, targets: Array) -> Optimum:
     """The optimum of the grid's smooth figures, or else the LP's. `jumps` goes on from there."""
-    rule, found = evaluator.resolution.within(start.rule), None
+    rule, found, shifted = evaluator.resolution.within(start.rule), None, None
     if is_sampled(start.span.walk):  # a finer grid would say no more of the true figures
         shifted = shift_to_targets(evaluator, rule, targets, True, tuning.SHAPED_MISS)
+    elif start.span.stages:
+        found = _by_shifting(evaluator, rule, targets)
     else:
-        shifted = None
-        found = (_by_shifting if start.span.stages else _shaped_or_constant)(
-            evaluator, rule, targets
-        )
+        found = _shaped_or_constant(evaluator, rule, targets)
     if found:
         return found
     rule, multipliers = shifted or (rule, start.multipliers)
     test = Calibrated([(1.0, rule)], evaluator.figures([(1.0, rule)]), multipliers)
     return Optimum(test, targets, evaluator)
-=======
+
+
 def _into_the_peaks(evaluator: Evaluator, rule: Rule, targets: Array) -> Optimum | None:
     """Between narrow peaks the errors have no slope. A coarse grid widens the peaks, so finer and
     finer ones lead the thresholds into them."""
@@ -122,20 +116,6 @@ def _into_the_peaks(evaluator: Evaluator, rule: Rule, targets: Array) -> Optimum
         )
         rule = found[0] if found else rule
     return _by_shifting(evaluator, rule, targets)
-
-
-def _past_the_jumps(found: Optimum) -> Optimum:
-    """Single runs make the errors jump, so the thresholds move out until both meet the targets."""
-    test, evaluator = found.test, found.evaluator
-    for attempt in range(tuning.MAX_MARGINS):
-        if (excess := np.log(test.figures[1:].clip(tuning.TINY) / found.targets)).max() <= 0:
-            break
-        margin = tuning.FIRST_MARGIN * 2**attempt
-        up, down = np.where(excess > 0, excess / 2 + margin, 0)
-        rules = [(1.0, evaluator.resolution.within(test.rules[0][1].widened(down, up)))]
-        test = replace(test, rules=rules, figures=evaluator.figures(rules))
-    return replace(found, test=test)
->>>>>>> main
 
 
 def _is_cramped(found: Optimum) -> bool:
