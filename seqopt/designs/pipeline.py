@@ -232,14 +232,14 @@ def _uncalibrated(wanted: Specification, solution: Solution, start: Start) -> _F
     procedure, measure = solution.test.procedure, wanted.walk.measure
     try:
         h0, h1 = (figures_under(procedure, Measure(weights)) for weights in ((1, 0), (0, 1)))
-    except (AccuracyError, np.linalg.LinAlgError) as error:
+    except (AccuracyError, np.linalg.LinAlgError) as cause:
         if not wanted.walk.states.intricate:
             raise
         raise AccuracyError(
             "No affordable grid gives the errors of the LP's own thresholds, which vary steeply "
             "with the state. Leave calibrate=True, which can fall back on constant ones; or take "
             "that test without figures from solve(build(…)).test, and simulate it."
-        ) from error
+        ) from cause
     run_length = np.dot(measure.weights, [h0.run_length, h1.run_length])
     figures = np.array([run_length, h0.accept_h1, h1.accept_h0])
     error = max(h0.error, h1.error)
