@@ -242,6 +242,7 @@ NEAREST_BOUND = 1e-7  # of a filter's range; its bounds are known no better
 SAMPLED_RUNS, SAMPLED_DRAWS = (4000, 30_000), 500_000  # at once, and in all: a third of a second
 SAMPLED_STEPS, SAMPLED_REST = 1000, 2e-3  # observations, and weight left, before a grid takes over
 SAMPLED_PANELS, SAMPLED_BANDS = 8, 6  # of the observation's quadrature; of each number of a state
+LUMPY_STATE = 0.5  # the state's fineness with stages, where a grid gives only shape and slopes
 JUMP_STEPS, JUMP_MOVE = 5, 0.5  # of Newton's method or a bisection; the longest shift
 JUMP_SLACK, JUMP_EXCESS = 4e-3, 5e-3  # an unspent error, and a run length over the optimum, that do
 LATER_LOOKS = 0.5, 1, 1.5  # mean run lengths, after which alone the thresholds are shifted

@@ -41,6 +41,8 @@ class Resolution:
         usual = cls(span, *tuning.CLOCKED_FINENESS) if span.walk.clock else cls(span)
         if usual.grouped_plane:
             usual = cls(span, *tuning.GROUPED_PLANE)
+        elif span.walk.states.lumpy and span.stages:
+            usual = cls(span, state=tuning.LUMPY_STATE)
         if usual.few_looks:
             return cls(span, tuning.FEW_LOOKS[1])
         if usual.exact or usual.graded or (load := usual.load()) <= 1:
