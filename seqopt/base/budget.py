@@ -13,7 +13,7 @@ from typing import TypeVar
 
 from seqopt.base import tuning
 from seqopt.base.checks import Progress
-from seqopt.base.errors import TooLargeError, TooMuchWorkError
+from seqopt.base.errors import TooLargeError, UnaffordableError
 
 Item = TypeVar("Item")
 _BETWEEN_REPORTS = 256  # rows or columns of an LP, which take a few milliseconds
@@ -53,7 +53,7 @@ def spend(work: float) -> None:
     current.check_clock()
     current.work -= work
     if current.work < 0:
-        raise TooMuchWorkError(
+        raise UnaffordableError(
             "This test takes too much arithmetic to compute. Use hypotheses further apart or "
             "looser targets, or leave out a horizon or a third process; or give design a "
             "time_limit, which lifts this bound."

@@ -102,8 +102,8 @@ class UnsupportedError(SolverError, InputError):
         super().__init__(message, "unsupported")
 
 
-class TooMuchWorkError(AccuracyError):
-    """A computation that passes the bound on arithmetic."""
+class UnaffordableError(AccuracyError):
+    """An answer that would take more arithmetic, or a finer grid, than the bounds allow."""
 
 
 class SeqoptWarning(UserWarning):

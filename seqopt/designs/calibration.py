@@ -14,7 +14,7 @@ from seqopt.analysis.fredholm import Evaluator
 from seqopt.base import tuning
 from seqopt.base.budget import budget
 from seqopt.base.checks import Array
-from seqopt.base.errors import AccuracyError
+from seqopt.base.errors import AccuracyError, UnaffordableError
 from seqopt.designs.mixing import breaking_ties, by_mixing
 from seqopt.designs.posing import Start
 from seqopt.designs.results import Calibrated, Optimum
@@ -49,12 +49,7 @@ def calibrate(start: Start, targets: Array) -> Optimum:
     if found is None and start.span.walk.states.intricate:  # too many layers for a search
         raise failure("miss their targets", start.span)
     if found is None:
-        found = by_mixing(evaluator, start.rule, start.multipliers, targets)
-        if found.test.error > tuning.LARGE_ERROR:
-            log.info("The thresholds have moved to where the grid is too coarse")
-            finer, _ = found.evaluator.refined(found.test.rules)
-            found = by_mixing(finer, found.test.rules[0][1], found.test.multipliers, targets)
-        found = breaking_ties(found)
+        found = breaking_ties(_mixed(evaluator, start, targets))
     test, slack = found.test, max(evaluator.resolution.goal, evaluator.resolution.tolerance)
     if test.error > tuning.MAX_DESIGN_ERROR:
         raise failure(f"are uncertain by {test.error:.1%}", start.span)
@@ -68,10 +63,24 @@ def failure(reason: str, span: Span) -> AccuracyError:
     if Resolution.first(span).blurring:
         reason += ", since the LLR has very narrow peaks"
         remedy = "Leave out the part of an observation that hardly tells the hypotheses apart"
-    return AccuracyError(
+    return UnaffordableError(
         f"The test could not be calibrated: on the finest grid that fits, its errors {reason}. "
         f"{remedy}, or pass calibrate=False and check the test with simulate."
     )
+
+
+def _mixed(evaluator: Evaluator, start: Start, targets: Array) -> Optimum:
+    """Column generation, once more on another grid if the thresholds have outgrown the first."""
+    found = by_mixing(evaluator, start.rule, start.multipliers, targets)
+    if start.span.stages and not start.span.walk.discrete and _is_cramped(found):
+        log.info("The horizon may be barely enough; giving the thresholds more room")
+        wider = Evaluator(Resolution.first(start.span.widened(tuning.TIGHT_MARGIN)))
+        found = by_mixing(wider, start.rule, start.multipliers, targets)
+    if found.test.error > tuning.LARGE_ERROR:
+        log.info("The thresholds have moved to where the grid is too coarse")
+        finer, _ = found.evaluator.refined(found.test.rules)
+        found = by_mixing(finer, found.test.rules[0][1], found.test.multipliers, targets)
+    return found
 
 
 def _shaped_or_constant(evaluator: Evaluator, rule: Rule, targets: Array) -> Optimum | None:
@@ -155,10 +164,13 @@ def _by_shifting(
         aim = targets if resolution.smooth else targets * (1 - near)
         # A costly grid need not be solved again for a shift as small as its error.
         costly = resolution.smooth and len(resolution.axes) > 1
-        if not (costly and np.abs(bias - 1).max() < 2 * error):
+        miss = np.abs(bias - 1).max()
+        if not (costly and miss < 2 * error):
             rough, bias = evaluator, np.ones(3)
         if found := shift_to_targets(rough, rule, aim / bias[1:], plain, near):
             rules = [(1.0, found[0])]
+            if miss > tuning.SHAPE_MISS[1]:  # so far a shift may end where the grid is less sure
+                error = max(error, evaluator.error(rules))
             test = Calibrated(rules, rough.figures(rules) * bias, found[1], error)
             return Optimum(test, targets, evaluator)
     log.info("The errors are not smooth in the thresholds")

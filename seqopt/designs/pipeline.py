@@ -14,7 +14,7 @@ from seqopt.analysis.evaluation import figures_under
 from seqopt.base import tuning
 from seqopt.base.budget import budget
 from seqopt.base.checks import Progress, flag, quiet
-from seqopt.base.errors import AccuracyError, SeqoptWarning, TooLargeError, TooMuchWorkError
+from seqopt.base.errors import AccuracyError, SeqoptWarning, TooLargeError, UnaffordableError
 from seqopt.base.threads import one_thread
 from seqopt.designs.beyond import design_beyond, lp_optimum
 from seqopt.designs.bounds import lower_bound
@@ -183,7 +183,7 @@ def design(
         family = Family.of(model) if is_worst(under) else None
         try:
             return _design_pair(wanted, family, how)
-        except (TooLargeError, TooMuchWorkError) as error:
+        except (TooLargeError, UnaffordableError) as error:
             refusal = error.with_traceback(None)  # whose frames hold large arrays
     with how.budget():
         if how.own_grid or (fewer := wanted.with_fewer_looks()) is None:
