@@ -301,7 +301,7 @@ def _past_the_jumps(best: Optimum) -> _Found:
     if (excess := test.figures[0] / optimum - 1) > tuning.JUMP_EXCESS:
         notes.append(
             "Single runs make the errors jump, so this test has errors at or below the targets, "
-            f"and is {excess:.2%} longer than the optimum, about {optimum:.4g}."
+            f"and may be up to {excess:.1%} longer than the optimum, about {optimum:.4g} or more."
         )
     return _Found(test, optimum, Start(span, best.test.rules[0][1], best.test.multipliers), notes)
 
