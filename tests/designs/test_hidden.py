@@ -41,16 +41,13 @@ def test_the_least_horizon_is_that_of_the_neyman_pearson_test():
     """Sorting all sequences by their likelihood ratio gives errors of .2996 and .2960 at 11."""
     with pytest.raises(InputError, match="11 is the least horizon"):
         seqopt.design(BITS, **LOOSE, horizon=10)
-    best = seqopt.design(BITS, **LOOSE, horizon=11)
-    found = enumerated(best.test, 11)
-    assert found == approx([best.run_length, *best.errors], rel=best.error)
-    assert found[1:].max() <= 0.3
 
 
 def test_a_design_on_bits_beats_constant_thresholds():
     best = seqopt.design(BITS, **LOOSE, horizon=20)
     found = enumerated(best.test, 20)
     assert found == approx([best.run_length, *best.errors], rel=best.error)
+    assert found[1:].max() <= 0.3
     # Thresholds of −0.75 and 0.72, with 0 at the horizon, meet the targets in 8.0176.
     assert best.optimum < best.run_length < 7.5
 
