@@ -123,11 +123,7 @@ class Evaluator:
             ):
                 value = warm  # the thresholds have passed no point
             else:
-                # A long test amplifies a residual.
-                span = self.resolution.span
-                length = 1 + (span.width / span.walk.spread) ** 2 / tuning.STEPS_PER_SQUARE
-                tolerance = max(self.resolution.tolerance / length, tuning.LINEAR_TOLERANCE)
-                value = PolicyValue(space.problem, policy, masses, warm, tolerance)
+                value = PolicyValue(space.problem, policy, masses, warm, self.resolution.residual)
             counts = self.resolution.span.counts if self.resolution.jumpy else None
             last = RuleValue(rule, space, value, opening, lingering, counts, self.resolution.llr)
             self._last = last

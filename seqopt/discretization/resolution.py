@@ -138,6 +138,12 @@ class Resolution:
         return max(goal, self.floor) * tuning.TARGET_SHARE
 
     @property
+    def residual(self) -> float:
+        """That to which a rule's equations are solved. A long test amplifies it."""
+        length = 1 + (self.span.width / self.span.walk.spread) ** 2 / tuning.STEPS_PER_SQUARE
+        return max(0 if self.exact else self.tolerance / length, tuning.LINEAR_TOLERANCE)
+
+    @property
     def floor(self) -> float:
         """The error that refinement does not show, as all resolutions share it."""
         if self.intricate:

@@ -7,7 +7,18 @@ import numpy as np
 import pytest
 from oracles import counted, every_test, lagrangian_bound, laplace_walk, mirrored_walk, two_steps
 from pytest import approx
-from scipy.stats import bernoulli, binom, laplace, norm, pareto, randint, rv_discrete, uniform
+from scipy.signal import convolve2d
+from scipy.stats import (
+    bernoulli,
+    binom,
+    laplace,
+    multinomial,
+    norm,
+    pareto,
+    randint,
+    rv_discrete,
+    uniform,
+)
 from support import FIVE, assert_confirmed, enumerated
 
 import seqopt
@@ -327,3 +338,17 @@ def test_a_walk_that_stays_near_a_lattice_keeps_its_jumps(trials, p1, beta):
     assert truth[0] <= 0.05 and truth[1] <= beta and best.gap < 0.015
     found = seqopt.evaluate(best.test, binom(trials, 0.5))
     assert (found.accept_h1, found.pmf @ np.arange(len(found.pmf))) == approx(truth[::2], rel=1e-5)
+
+
+def test_a_lattice_whose_equations_are_iterated_is_still_exact():
+    shares = [0.475, 0.32, 0.205], [0.25, 0.545, 0.205]
+    test = seqopt.Test(Hypotheses(*(multinomial(5, p) for p in shares)), -1.6135, 3.905)
+    step, mass, alpha = np.zeros((6, 6)), np.ones((1, 1)), 0.0
+    for a, b in zip(*np.nonzero(np.add.outer(range(6), range(6)) <= 5), strict=True):
+        step[a, b] = multinomial.pmf([a, b, 5 - a - b], 5, shares[0])
+    for _ in range(90):
+        mass = convolve2d(mass, step)
+        llr = np.add.outer(*np.outer(np.log(np.divide(*shares[::-1]))[:2], range(len(mass))))
+        alpha += mass[llr >= 3.905].sum()
+        mass[(llr >= 3.905) | (llr <= -1.6135)] = 0
+    assert seqopt.evaluate(test).accept_h1 == approx(alpha, rel=1e-8)
