@@ -113,7 +113,7 @@ def test_the_label_that_is_1_is_the_users_choice(tmp_path):
     assert llr_of(COIN, tmp_path, data, "--zero", "Pass") == approx(one + 2 * zero)
     assert llr_of(COIN, tmp_path, "true\n", "--one", "false") == approx(zero)
     words = "--one", "dent", "--one", "crack", "--zero", "fine"
-    assert llr_of(COIN, tmp_path, "crack\nfine\ndent\n", *words) == approx(2 * one + zero)
+    assert llr_of(COIN, tmp_path, "dent\nfine\ndent\ncrack\n", *words) == approx(3 * one + zero)
     assert "--one pass or --one fail" in llr_of(COIN, tmp_path, "PASS\npass\n", code=2)
 
 
@@ -155,8 +155,8 @@ def test_packed_files_and_workbooks(tmp_path):
     assert llr_of(model, tmp_path, workbook([[9]], May=rows), *options) == approx(2.25)
     assert llr_of(model, tmp_path, gzip.compress(b"x\nmm\n2\n1.25\n")) == approx(2.25)
     # Damage that decides at once, far ahead of the checksum that shows it.
-    stored = gzip.compress(b"10\n" + b"0.5\n" * 10_000, compresslevel=0)
-    assert "damaged" in llr_of(model, tmp_path, stored.replace(b"10\n", b"90\n"), code=2)
+    stored = gzip.compress(b"10.5\n" + b"0.5\n" * 10_000, compresslevel=0)
+    assert "damaged" in llr_of(model, tmp_path, stored.replace(b"10.5", b"90.5"), code=2)
 
 
 def test_simulate_and_evaluate_curves(saved, tmp_path):

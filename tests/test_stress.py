@@ -43,6 +43,7 @@ def reasons(findings):
 
 def altered(best, **changes):
     names = "errors", "run_length", "test", "optimum", "error", "multipliers", "least_favourable"
+    names += ("notes",)
     return SimpleNamespace(**{name: getattr(best, name) for name in names} | changes)
 
 

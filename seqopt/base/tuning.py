@@ -152,6 +152,8 @@ EVEN_GAPS = 1e-7  # relative; gaps that agree this well are equal
 # usual grid resolves wider ones; on so many scales; and at so many quantiles.
 PEAK_SCALES, PEAK_PROBES = (1e-8, 1 / 8, 48), 128
 PEAK_WEIGHT = 0.25  # times √scale, the least mass of a sum's peaks; a χ² pole has less
+# A pole is less rough than this, and on a scale so many times smaller still has this share of it.
+POLE_ROUGHNESS, POLE_FADING = 0.6, (8, 1 / 6)
 HALF_ROUGH = 1.5  # sd of a Gaussian peak, at which scale the search finds it half rough
 PEAK_POINTS = 60_000, 600_000  # the most that peaks add to a first grid, without and with stages
 EARLY_END = 4  # few runs end in under the mean length over this
@@ -394,6 +396,7 @@ NEARLY_CLOSED = 0.1  # of LLR: a region this near to 0 holds a first LLR of 0, o
 TIE_SLOPE = 0.02  # of LLR across the tied states; it costs its square
 SHAPING_ERROR = 0.01  # to which a resolution is refined before a shape is found on it
 MAX_SHAPINGS = 2  # on the first resolution, and on a finer one if that finds other figures
+MAX_SETTLINGS = 3  # of the last shifts, each on a grid that was refined for the rule before
 SHAPED_MISS = 3e-3  # the first resolution is no more accurate, so its errors need come no nearer
 TARGET_SHARE = 0.05  # of the resolution's goal, by which a calibrated error may miss its target
 SLOPE_TRUST = 0.5, 2  # a mesh's slopes are corrected by the last shift's effect, within this

@@ -157,21 +157,36 @@ def _by_shifting(
         bias = evaluator.figures(rules) / rough.figures(rules).clip(tuning.TINY)
         if evaluator is rough or (found and np.abs(bias - 1).max() < tuning.SHAPE_MISS[0]):
             break
-    if found:
+    best = _settled(rough, evaluator, rule, error, targets) if found else None
+    if best is None:
+        log.info("The errors are not smooth in the thresholds")
+    return best
+
+
+def _settled(
+    rough: Evaluator, evaluator: Evaluator, rule: Rule, error: float, targets: Array
+) -> Optimum | None:
+    """The last shifts of a rule whose figures are at the targets on the `rough` grid, and known to
+    `error` on that of `evaluator`."""
+    for remaining in reversed(range(tuning.MAX_SETTLINGS)):
         resolution, plain = evaluator.resolution, evaluator.resolution.span.plain
         near = max(resolution.tolerance, 0 if plain else tuning.TARGET_SHARE * error)
         # With atoms, a design promises errors at or below the targets.
         aim = targets if resolution.smooth else targets * (1 - near)
-        # A costly grid need not be solved again for a shift as small as its error.
-        costly = resolution.smooth and len(resolution.axes) > 1
+        rules = [(1.0, rule)]
+        bias = evaluator.figures(rules) / rough.figures(rules).clip(tuning.TINY)
         miss = np.abs(bias - 1).max()
-        if not (costly and miss < 2 * error):
+        # A costly grid need not be solved again for a shift as small as its error.
+        if not (resolution.smooth and len(resolution.axes) > 1 and miss < 2 * error):
             rough, bias = evaluator, np.ones(3)
-        if found := shift_to_targets(rough, rule, aim / bias[1:], plain, near):
-            rules = [(1.0, found[0])]
-            if miss > tuning.SHAPE_MISS[1]:  # so far a shift may end where the grid is less sure
-                error = max(error, evaluator.error(rules))
-            test = Calibrated(rules, rough.figures(rules) * bias, found[1], error)
-            return Optimum(test, targets, evaluator)
-    log.info("The errors are not smooth in the thresholds")
+        if not (found := shift_to_targets(rough, rule, aim / bias[1:], plain, near)):
+            return None
+        rule, rules, finer = found[0], [(1.0, found[0])], evaluator
+        figures = rough.figures(rules) * bias
+        if miss > tuning.SHAPE_MISS[1]:  # so far a shift may end where the grid is less sure
+            goal = 0 if remaining else np.inf
+            finer, error = evaluator.refined(rules, goal, np.append(1, targets))
+        if finer is evaluator:
+            return Optimum(Calibrated(rules, figures, found[1], error), targets, evaluator)
+        rough, evaluator = evaluator, finer
     return None

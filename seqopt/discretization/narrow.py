@@ -44,15 +44,20 @@ class Peaks:
 def peak_width(step: Step, size: float, count: float = 1) -> float:
     """About the sd of a step's narrow peaks, if they outlast a sum of `count` steps; or else inf.
 
-    The sum is in a peak only if all its steps are. A pole of the density is rough too, but fades
-    too quickly with the scale to count.
+    The sum is in a peak only if all its steps are. A pole of the density is rough too, but it has
+    no width at which that sets in, and does not count.
     """
     scales = np.geomspace(*tuning.PEAK_SCALES)
     roughness = _roughness(step, size * scales)
     heavy = roughness ** max(count, 2) > tuning.PEAK_WEIGHT * np.sqrt(scales)
     if not heavy.any():
         return math.inf
-    return float(size * scales[roughness >= roughness[heavy].max() / 2].min() / tuning.HALF_ROUGH)
+    most, (smaller, share) = roughness[heavy].max(), tuning.POLE_FADING
+    onset = scales[roughness >= most / 2].min()
+    pole = np.interp(onset / smaller, scales, roughness) > share * most / 2
+    if pole and roughness.max() < tuning.POLE_ROUGHNESS:
+        return math.inf
+    return float(size * onset / tuning.HALF_ROUGH)
 
 
 def node_gap(step: Step) -> float:
