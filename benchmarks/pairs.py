@@ -84,39 +84,54 @@ def model_of(pair):
     return Hypotheses(*(own.process for own in pair))
 
 
-def _runs(test, pair, truth, runs):
-    """The length, the last LLR and the decision for H1 of each run."""
+def _runs(tests, pair, truth, runs):
+    """[test, (length, last LLR, decision for H1), run]. All tests see the same data."""
     rng, states = np.random.default_rng(truth), [own.begin(runs) for own in pair]
-    llr, hidden, ends = np.zeros(runs), np.zeros(runs, bool), []
+    llr, hidden, alive = np.zeros(runs), np.zeros(runs, bool), np.arange(runs)
+    ends, going = np.zeros((len(tests), 3, runs)), np.ones((len(tests), runs), bool)
     for n in range(1, 10**6):
         x, hidden = pair[truth].draw(states[truth], hidden, rng)
         logs, states = zip(*(o.see(s, x) for o, s in zip(pair, states, strict=True)), strict=True)
         llr = llr + logs[1] - logs[0]
-        lower, upper = test.thresholds(states[0] if states[0].ndim > 1 else tuple(states), n)
-        going = (lower < llr) & (llr < upper)
-        ends.append(np.array([0 * llr + n, llr, llr >= upper])[:, ~going])
-        llr, hidden, states = llr[going], hidden[going], [state[going] for state in states]
+        for test, end, on in zip(tests, ends, going, strict=True):
+            lower, upper = test.thresholds(states[0] if states[0].ndim > 1 else tuple(states), n)
+            stops = on & ((llr <= lower) | (llr >= upper))
+            end[:, alive[stops]] = np.array([0 * llr + n, llr, llr >= upper])[:, stops]
+            on &= ~stops
+        kept = going.any(axis=0)
+        llr, hidden, alive, going = llr[kept], hidden[kept], alive[kept], going[:, kept]
+        states = [state[kept] for state in states]
         if not len(llr):
-            return np.hstack(ends)
+            return ends
     raise RuntimeError("Some runs never ended.")
 
 
+def _values(tests, pair, runs):
+    """[test, (run length, α, β), run]. Each error is weighed from the other hypothesis's runs."""
+    (n, llr0, h1_under_h0), (_, llr1, h1_under_h1) = (
+        _runs(tests, pair, truth, runs).swapaxes(0, 1) for truth in (0, 1)
+    )
+    return np.stack([n, h1_under_h1 * np.exp(-llr1), (1 - h1_under_h0) * np.exp(llr0)], axis=1)
+
+
 def simulated(test, pair, runs):
-    """(run length, α, β) and their standard errors. Each error is weighed from the other's runs."""
-    (n, llr0, h1_under_h0), (_, llr1, h1_under_h1) = (_runs(test, pair, t, runs) for t in (0, 1))
-    values = np.array([n, h1_under_h1 * np.exp(-llr1), (1 - h1_under_h0) * np.exp(llr0)])
+    """(run length, α, β) and their standard errors."""
+    values = _values([test], pair, runs)[0]
     return values.mean(axis=1), values.std(axis=1) / np.sqrt(runs)
 
 
-def constant_length(pair, errors, runs):
-    """The run length of constant thresholds at these errors, by simulation."""
+def saving(test, pair, runs):
+    """The share saved against constant thresholds at the same errors, and its standard error."""
     sides = np.array([-2.5, 2.5])
     for share in 0.1, 0.3, 1:
-        test = seqopt.Test(model_of(pair), *sides)
-        (length, alpha, beta), _ = simulated(test, pair, int(share * runs))
-        moves = np.log([errors[1] / beta, alpha / errors[0]])
-        length, sides = length * (1 + moves[0] / sides[0]), sides + moves
-    return length
+        ours, constant = _values(
+            [test, seqopt.Test(model_of(pair), *sides)], pair, int(share * runs)
+        )
+        changes = (constant - ours) / ours.mean(axis=1)[:, None]
+        # By Wald's approximation, β falls as e^lower, and the run length is in proportion to lower.
+        savings = changes[0] - changes[2] / sides[0]
+        sides += np.log1p(changes.mean(axis=1))[[2, 1]] * [-1, 1]
+    return savings.mean(), savings.std() / np.sqrt(runs)
 
 
 def pairs():
@@ -130,9 +145,9 @@ def pairs():
         found, se = simulated(best.test, pair, runs)
         detail = f"standard errors up to {max(se[1:]) / TARGET:.2%}; `error` {best.error:.2%}"
         yield Result(f"{name}: miss of a target", max(abs(found[1:] / TARGET - 1)), 0.01, detail)
-        constant = constant_length(pair, found[1:], runs)
-        detail = f"{found[0]:.4g} against {constant:.4g}, each ± {se[0]:.2g}"
-        yield Result(f"{name}: saving", 1 - found[0] / constant, 0, detail, higher=True)
+        saved, se = saving(best.test, pair, runs)
+        detail = f"of {found[0]:.4g} observations; standard error {se:.2%}"
+        yield Result(f"{name}: saving", saved, 0, detail, higher=True)
 
 
 def _design(pair):

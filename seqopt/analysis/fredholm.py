@@ -238,6 +238,8 @@ class Evaluator:
         """One refinement along `axis`, if it fits and `error` is worth its cost."""
         resolution = self.resolution.finer(axis, self.value(rules[-1][1]).space, error)
         if resolution is not None:
+            if axis in self.coarser:  # an estimate looks back two grids, and each holds much memory
+                self.coarser[axis].coarser.pop(axis, None)
             following = Evaluator(resolution)
             following.coarser[axis], following.trust = self, self.trust.copy()
             with suppress(TooLargeError):

@@ -105,6 +105,7 @@ LEAST_LOSS_RATIO = 1e-6  # a loss this far below its target is as good as 0
 # The walk
 ROUGH_PANELS, FIRST_PANELS = 4, 16  # between quantiles: to size things up; for the first step
 FIRST_FINER = 24  # times the panels of later steps, at most: errors of 1e-12 are then good to 1e-6
+FIRST_ENOUGH = 48, 6  # more panels gain nothing by that; or so many times the factor, if more
 STRETCH_PIECES = 16  # into which a quadrature node beside a threshold is cut: finer than its table
 # A walk lingers within this LLR of its start, a few cells of a grid, and these widths of the state.
 LINGERING_LLR, LINGERING_STATE = 0.15, 0.35

@@ -48,7 +48,8 @@ class Opening:
         """The first step alone."""
         # Where steps are large the first one decides, and its errors do not average out.
         finer = round(np.clip(walk.scale**2, 1, tuning.FIRST_FINER))
-        panels = max(panels * finer, tuning.FIRST_PANELS)
+        enough = max(tuning.FIRST_ENOUGH[0], tuning.FIRST_ENOUGH[1] * finer)
+        panels = max(min(panels, enough) * finer, panels, tuning.FIRST_PANELS)
         first = walk.step(walk.start, panels, 1, layers)
         origin, closer = np.zeros(len(first), int), None
         line = walk.states.continuous and not (is_pair(walk.start) or walk.states.scattered)

@@ -16,7 +16,7 @@ from seqopt import AR, AR1, ARCH1, GARCH, HiddenMarkov, Hypotheses, InputError, 
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "benchmarks"))
 
-from pairs import PAIRS, OwnChain, OwnGarch, constant_length, model_of, simulated
+from pairs import PAIRS, OwnChain, OwnGarch, model_of, saving, simulated
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "v2" / "pairs"
 SECOND_ORDER = Hypotheses(AR([0, 0]), AR([0.5, 0.3]))
@@ -101,7 +101,7 @@ def test_pairs_that_do_not_reduce(pair, runs, tmp_path):
     found, se = simulated(best.test, pair, runs)
     assert found[1:] == approx(0.05, rel=0.01)
     assert abs(found[0] - best.run_length) <= best.error * found[0] + 3 * se[0]
-    assert best.lower_bound <= best.run_length < constant_length(pair, found[1:], runs // 2)
+    assert best.lower_bound <= best.run_length and saving(best.test, pair, runs // 2)[0] > 0
     assert_runs_and_saves(best.test, tmp_path)
     assert len(plots.thresholds(best).get_lines()) == 8
 
