@@ -68,6 +68,7 @@ USUAL_RANGE, LEAST_TOLERANCE = 1000, 2e-15
 # A cycle this long tells of a long test. That repays more groups along the LLR, and a full sample.
 SLOW_CYCLE, FINE_GROUPS = 40, (150, 6)
 PERIODIC_LEAK = 10  # per step, over nodes²: about the rate at which a diffusion leaves the grid
+SUMMED_LAYERS = 150  # up to which that preconditioner costs less than the products that it saves
 SINGLE_ROUNDING = 5e-7  # the relative error of a product in single precision, with room to spare
 
 # Policy iteration
@@ -105,7 +106,8 @@ LEAST_LOSS_RATIO = 1e-6  # a loss this far below its target is as good as 0
 # The walk
 ROUGH_PANELS, FIRST_PANELS = 4, 16  # between quantiles: to size things up; for the first step
 FIRST_FINER = 24  # times the panels of later steps, at most: errors of 1e-12 are then good to 1e-6
-FIRST_ENOUGH = 48, 6  # more panels gain nothing by that; or so many times the factor, if more
+# Only so many panels are multiplied per unit of a step's LLR, which counts as at least this.
+FIRST_ENOUGH, FIRST_LEAST = 9, 5.3
 STRETCH_PIECES = 16  # into which a quadrature node beside a threshold is cut: finer than its table
 # A walk lingers within this LLR of its start, a few cells of a grid, and these widths of the state.
 LINGERING_LLR, LINGERING_STATE = 0.15, 0.35

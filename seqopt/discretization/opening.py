@@ -48,7 +48,9 @@ class Opening:
         """The first step alone."""
         # Where steps are large the first one decides, and its errors do not average out.
         finer = round(np.clip(walk.scale**2, 1, tuning.FIRST_FINER))
-        enough = max(tuning.FIRST_ENOUGH[0], tuning.FIRST_ENOUGH[1] * finer)
+        usual = walk.typical[walk.typical.finite]
+        size = max(float(usual.mass @ np.abs(usual.llr)), tuning.FIRST_LEAST)
+        enough = math.ceil(tuning.FIRST_ENOUGH * size)
         panels = max(min(panels, enough) * finer, panels, tuning.FIRST_PANELS)
         first = walk.step(walk.start, panels, 1, layers)
         origin, closer = np.zeros(len(first), int), None

@@ -41,6 +41,9 @@ class Convolution(TransitionOperator):
         self.entries = layers**2 * self._length  # of the transformed stencil
         self.work = self.entries / 2 + tuning.TRANSFORM_WORK * layers * self._length
         self.quick_in_single = self.entries > tuning.LARGE_TRANSFORM
+        # Summing inverts a matrix at each frequency. Coarse equations are far cheaper with many
+        # layers, but average well only where no share is negative.
+        self.worth_summing = layers <= tuning.SUMMED_LAYERS or stencil.data.min(initial=0) < 0
         nodes = np.arange(count)
         self._scale = np.exp(growth * (nodes - count / 2))
         self._regained = np.exp(decay * nodes[: self._reach])  # by starting above the first node

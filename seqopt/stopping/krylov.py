@@ -28,7 +28,7 @@ class Krylov:
         self.operator, self.go = operator, go
         fine: bool = warm is not None and warm.coarse.fine
         self.coarse: _Preconditioner
-        if hasattr(operator, "without_stopping"):
+        if getattr(operator, "worth_summing", False):
             self.coarse = _Periodic(operator, go)
         else:
             self.coarse = warm.coarse if warm and warm.suits(go) else _Coarse(operator, go, fine)
