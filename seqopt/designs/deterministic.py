@@ -42,8 +42,9 @@ class Rounder:
         resolution = best.evaluator.resolution
         if not (wanted.walk.discrete or wanted.walk.grainy) and len(best.test.rules) == 1:
             return best.test
-        if best.single and best.single.figures[0] < best.test.figures[0] * (1 + tuning.FAIR_ENOUGH):
-            return best.single
+        single = None if wanted.walk.grainy else best.single  # which keeps no margin for the atoms
+        if single and single.figures[0] < best.test.figures[0] * (1 + tuning.FAIR_ENOUGH):
+            return single
         log.info("Looking for a deterministic test")
         if not (resolution.exact and resolution.span.stages):
             return _rounded(wanted, best)
