@@ -232,7 +232,10 @@ class Product(Model):
     def draw(self, source, state, length, rng):
         drawn = [part.draw(source, state, length, rng) for part in self.parts]
         logs, drifts, states, data = zip(*drawn, strict=True)
-        return Stretch(sum(logs), sum(drifts), states[0], np.stack(data, axis=-1))
+        # One infinite part hides the others from the step's finite part, but not from their drifts.
+        steps = [part[1] - part[0] for part in logs]
+        hidden = sum(map(finite_part, steps)) - finite_part(sum(steps))
+        return Stretch(sum(logs), sum(drifts) - hidden, states[0], np.stack(data, axis=-1))
 
     def spell(self, data):
         columns = [part.spell(column) for part, column in zip(self.parts, data.T, strict=True)]

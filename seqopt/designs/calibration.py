@@ -23,7 +23,7 @@ from seqopt.discretization.paths import is_sampled
 from seqopt.discretization.resolution import Resolution
 from seqopt.discretization.span import Span
 from seqopt.discretization.walk import DesignWalk
-from seqopt.runtime.rule import Rule
+from seqopt.runtime.rule import Rule, wald_thresholds
 
 log = logging.getLogger(__name__)
 
@@ -41,24 +41,26 @@ def calibrate(start: Start, targets: Array) -> Optimum:
         found = None if evaluator.resolution.jumpy else _by_shifting(evaluator, start.rule, targets)
     even = evaluator.resolution.smooth and not evaluator.resolution.stepwise
     if start.span.stages and even and (not found or _is_cramped(found)):
-        log.info("The horizon may be barely enough; giving the thresholds more room")
-        wider = Evaluator(Resolution.first(start.span.widened(tuning.TIGHT_MARGIN)))
-        found = (
-            _by_shifting(wider, found.test.rules[0][1] if found else start.rule, targets) or found
-        )
+        rule = found.test.rules[0][1] if found else start.rule
+        found = _by_shifting(_with_more_room(start.span), rule, targets) or found
     if found is None and start.span.walk.states.intricate:  # too many layers for a search
-        raise failure("miss their targets", start.span)
+        raise _failure("miss their targets", start.span)
     if found is None:
         found = breaking_ties(_mixed(evaluator, start, targets))
-    test, slack = found.test, max(evaluator.resolution.goal, evaluator.resolution.tolerance)
-    if test.error > tuning.MAX_DESIGN_ERROR:
-        raise failure(f"are uncertain by {test.error:.1%}", start.span)
-    if not test.meets(targets, slack):
-        raise failure("miss their targets", start.span)
+    accepted(found.test, targets, evaluator.resolution)
     return found
 
 
-def failure(reason: str, span: Span) -> AccuracyError:
+def accepted(test: Calibrated | None, targets: Array, resolution: Resolution) -> Calibrated:
+    """Raises unless there is a test, whose figures are sure enough and meet the targets."""
+    if test and test.error > tuning.MAX_DESIGN_ERROR:
+        raise _failure(f"are uncertain by {test.error:.1%}", resolution.span)
+    if not test or not test.meets(targets, max(resolution.goal, resolution.tolerance)):
+        raise _failure("miss their targets", resolution.span)
+    return test
+
+
+def _failure(reason: str, span: Span) -> AccuracyError:
     remedy = "Use a longer horizon or looser targets" if span.stages else "Try other targets"
     if Resolution.first(span).blurring:
         reason += ", since the LLR has very narrow peaks"
@@ -73,9 +75,7 @@ def _mixed(evaluator: Evaluator, start: Start, targets: Array) -> Optimum:
     """Column generation, once more on another grid if the thresholds have outgrown the first."""
     found = by_mixing(evaluator, start.rule, start.multipliers, targets)
     if start.span.stages and not start.span.walk.discrete and _is_cramped(found):
-        log.info("The horizon may be barely enough; giving the thresholds more room")
-        wider = Evaluator(Resolution.first(start.span.widened(tuning.TIGHT_MARGIN)))
-        found = by_mixing(wider, start.rule, start.multipliers, targets)
+        found = by_mixing(_with_more_room(start.span), start.rule, start.multipliers, targets)
     if found.test.error > tuning.LARGE_ERROR:
         log.info("The thresholds have moved to where the grid is too coarse")
         finer, _ = found.evaluator.refined(found.test.rules)
@@ -93,11 +93,10 @@ def _shaped_or_constant(evaluator: Evaluator, rule: Rule, targets: Array) -> Opt
     if (shaped and shaped.test.error <= tuning.USABLE_ERROR) or targets.sum() >= 1:
         return shaped
     log.info("Thresholds that vary with the state are too uncertain; trying constant ones")
-    (alpha, beta), span, shaped_test = targets, evaluator.resolution.span, shaped and shaped.test
-    walds = np.log([beta / (1 - alpha), (1 - beta) / alpha])
-    span = replace(span, llr=tuple(walds + tuning.CALIBRATION_MARGIN * np.array([-1, 1])))
+    walds = wald_thresholds(*targets)
+    span = replace(evaluator.resolution.span, llr=walds).widened(tuning.CALIBRATION_MARGIN)
     plain = _by_shifting(Evaluator(Resolution.first(span)), Rule.constant(*walds), targets, False)
-    return shaped if shaped_test and not (plain and plain.test.error < shaped_test.error) else plain
+    return min(filter(None, (shaped, plain)), key=lambda found: found.test.error, default=None)
 
 
 def _on_the_grid(evaluator: Evaluator, start: Start, targets: Array) -> Optimum:
@@ -127,6 +126,11 @@ def _into_the_peaks(evaluator: Evaluator, rule: Rule, targets: Array) -> Optimum
     return _by_shifting(evaluator, rule, targets)
 
 
+def _with_more_room(span: Span) -> Evaluator:
+    log.info("The horizon may be barely enough; giving the thresholds more room")
+    return Evaluator(Resolution.first(span.widened(tuning.TIGHT_MARGIN)))
+
+
 def _is_cramped(found: Optimum) -> bool:
     """Whether a threshold lies at an end of the span, where the test would rather go on."""
     rule, span = found.test.rules[0][1], found.evaluator.resolution.span
@@ -154,13 +158,18 @@ def _by_shifting(
         if optional and (not found or rough.error(rules) > tuning.HOPELESS_ERROR):
             return None  # constant thresholds come next
         evaluator, error = rough.refined(rules, 0 if found else tuning.SHAPING_ERROR, least)
-        bias = evaluator.figures(rules) / rough.figures(rules).clip(tuning.TINY)
-        if evaluator is rough or (found and np.abs(bias - 1).max() < tuning.SHAPE_MISS[0]):
+        miss = np.abs(_bias(evaluator, rough, rule) - 1).max()
+        if evaluator is rough or (found and miss < tuning.SHAPE_MISS[0]):
             break
     best = _settled(rough, evaluator, rule, error, targets) if found else None
     if best is None:
         log.info("The errors are not smooth in the thresholds")
     return best
+
+
+def _bias(fine: Evaluator, rough: Evaluator, rule: Rule) -> Array:
+    """The factors that take a rule's figures from the rough grid to the fine one."""
+    return fine.figures([(1.0, rule)]) / rough.figures([(1.0, rule)]).clip(tuning.TINY)
 
 
 def _settled(
@@ -171,10 +180,7 @@ def _settled(
     for remaining in reversed(range(tuning.MAX_SETTLINGS)):
         resolution, plain = evaluator.resolution, evaluator.resolution.span.plain
         near = max(resolution.tolerance, 0 if plain else tuning.TARGET_SHARE * error)
-        # With atoms, a design promises errors at or below the targets.
-        aim = targets if resolution.smooth else targets * (1 - near)
-        rules = [(1.0, rule)]
-        bias = evaluator.figures(rules) / rough.figures(rules).clip(tuning.TINY)
+        aim, bias = resolution.aim(targets, near), _bias(evaluator, rough, rule)
         miss = np.abs(bias - 1).max()
         # A costly grid need not be solved again for a shift as small as its error.
         if not (resolution.smooth and len(resolution.axes) > 1 and miss < 2 * error):

@@ -22,7 +22,7 @@ from seqopt.designs.results import Calibrated, Optimum
 from seqopt.designs.shifting import shift_to_targets
 from seqopt.discretization.neyman_pearson import best_cut
 from seqopt.discretization.paths import unstopped
-from seqopt.runtime.rule import Rule
+from seqopt.runtime.rule import Rule, wald_thresholds
 
 log = logging.getLogger(__name__)
 
@@ -80,7 +80,7 @@ class _Search:
         (alpha, beta), stages = self.targets, self.span.stages
         if alpha + beta >= 1:
             return None
-        rule = Rule.constant(math.log(beta / (1 - alpha)), math.log((1 - beta) / alpha))
+        rule = Rule.constant(*wald_thresholds(alpha, beta))
         rule = _ended(rule, stages, (rule.lower + rule.upper).item() / 2) if stages else rule
         found = shift_to_targets(
             self.evaluator, rule, self.targets, near=tuning.SHAPED_MISS, priced=False

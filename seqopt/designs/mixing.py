@@ -61,8 +61,7 @@ def _unmixed(best: Optimum) -> Optimum:
     mean = replace(test.rules[0][1], lower=lower, upper=upper)
     # Where going on ties with stopping, the rules lie so far apart that their mean spends nothing.
     starts = [mean, *(rule for _, rule in test.rules if evaluator.resolution.smooth)]
-    # With atoms, a design promises errors at or below the targets.
-    aim = best.targets * (1 - evaluator.resolution.tolerance * (not evaluator.resolution.smooth))
+    aim = evaluator.resolution.aim(best.targets, evaluator.resolution.tolerance)
     shifted = (shift_to_targets(evaluator, rule, aim) for rule in starts)
     if (found := next(filter(None, shifted), None)) is None:
         return best

@@ -18,7 +18,7 @@ from seqopt.base.errors import AccuracyError, SeqoptWarning, TooLargeError, Unaf
 from seqopt.base.threads import one_thread
 from seqopt.designs.beyond import design_beyond, lp_optimum
 from seqopt.designs.bounds import lower_bound
-from seqopt.designs.calibration import calibrate, failure
+from seqopt.designs.calibration import accepted, calibrate
 from seqopt.designs.design import Design
 from seqopt.designs.deterministic import Rounder
 from seqopt.designs.horizons import check_horizon, no_deterministic_test
@@ -292,18 +292,15 @@ def _rounded(wanted: Specification, best: Optimum, randomize: bool, request: Req
 
 
 def _past_the_jumps(best: Optimum) -> _Found:
-    (test, optimum), span = past_the_jumps(best), best.evaluator.resolution.span
-    if test is None:
-        raise failure("miss their targets", span)
-    if test.error > tuning.MAX_DESIGN_ERROR:
-        raise failure(f"are uncertain by {test.error:.1%}", span)
-    notes = []
+    (found, optimum), resolution = past_the_jumps(best), best.evaluator.resolution
+    test, notes = accepted(found, best.targets, resolution), []
     if (excess := test.figures[0] / optimum - 1) > tuning.JUMP_EXCESS:
         notes.append(
             "Single runs make the errors jump, so this test has errors at or below the targets, "
             f"and may be up to {excess:.1%} longer than the optimum, about {optimum:.4g} or more."
         )
-    return _Found(test, optimum, Start(span, best.test.rules[0][1], best.test.multipliers), notes)
+    near = Start(resolution.span, best.test.rules[0][1], best.test.multipliers)
+    return _Found(test, optimum, near, notes)
 
 
 def _beside_the_optimum(wanted: Specification, found: _Found, start: Start) -> _Found:
@@ -356,7 +353,7 @@ def _at_its_peak(
 
 
 def _rounding_notes(
-    wanted: Specification, test: Calibrated, optimum: float, rounder: Rounder | None
+    wanted: Specification, test: Calibrated, optimum: float, rounder: Rounder
 ) -> list[str]:
     walk, excess = wanted.walk, test.figures[0] / optimum - 1
     if excess < tuning.NOTABLE_EXCESS:
@@ -369,7 +366,7 @@ def _rounding_notes(
         f"{optimum:.6g}. randomize=True reaches that."
     ]
     constant = walk.discrete and test.rules[0][1].stages == 1 and walk.looks.last is None
-    if rounder and constant and excess > tuning.WORTH_A_HORIZON:
+    if constant and excess > tuning.WORTH_A_HORIZON:
         horizon, length = rounder.with_a_horizon(wanted, optimum) or (None, math.inf)
         if length * (1 + tuning.WORTH_A_HORIZON) < test.figures[0]:
             notes.append(
@@ -384,20 +381,12 @@ def _rounding_notes(
     return notes
 
 
-def _deliver(wanted: Specification, found: _Found, solution: Solution, calibrated: bool) -> Design:
-    """Verify the test, and put its figures and notes beside it."""
-    test, notes, worst = found.test, found.notes, found.worst
-    measure = worst.family.measure(worst.place) if worst else wanted.walk.measure
-    procedure, (run_length, alpha, beta) = test.procedure(wanted.walk), test.figures.tolist()
-    optimum = found.optimum if calibrated else None
-    claim = Claim(
-        alpha, beta, run_length, test.error, measure, wanted.targets, wanted.longest, optimum
-    )
-    verified = verify_design(procedure, claim)
-    log.info("Verified %s", verified)
+def _cautions(wanted: Specification, test: Calibrated) -> list[str]:
+    """What a user might not expect of a test. Uncertain figures also give a warning."""
+    notes = []
     if test.error > tuning.LARGE_ERROR:
         notes.append(f"The figures are uncertain by about {test.error:.1%}. Confirm by simulate.")
-        warnings.warn(notes[-1], SeqoptWarning, stacklevel=5)
+        warnings.warn(notes[-1], SeqoptWarning, stacklevel=6)
     if len(test.rules) > 1:
         notes.append(
             "The LLR has atoms, so no single pair of thresholds meets the targets exactly. Each "
@@ -406,8 +395,23 @@ def _deliver(wanted: Specification, found: _Found, solution: Solution, calibrate
     if wanted.delay:
         notes.append(
             f"Thresholds for every n would not fit, so this test looks every {wanted.delay + 1:,} "
-            f"observations. That lengthens it by at most {wanted.delay / run_length:.2%}."
+            f"observations. That lengthens it by at most {wanted.delay / test.figures[0]:.2%}."
         )
+    return notes
+
+
+def _deliver(wanted: Specification, found: _Found, solution: Solution, calibrated: bool) -> Design:
+    """Verify the test, and put its figures and notes beside it."""
+    test, worst = found.test, found.worst
+    measure = worst.family.measure(worst.place) if worst else wanted.walk.measure
+    procedure, (run_length, alpha, beta) = test.procedure(wanted.walk), test.figures.tolist()
+    optimum = found.optimum if calibrated else None
+    claim = Claim(
+        alpha, beta, run_length, test.error, measure, wanted.targets, wanted.longest, optimum
+    )
+    verified = verify_design(procedure, claim)
+    log.info("Verified %s", verified)
+    notes = found.notes + _cautions(wanted, test)
     lam0, lam1 = test.multipliers.tolist()
     figures = {
         "target_alpha": wanted.targets[0],

@@ -12,7 +12,7 @@ from seqopt.base.errors import SolverError, TooLargeError
 from seqopt.discretization.lp_grid import kernel_of
 from seqopt.discretization.span import Span, Specification
 from seqopt.discretization.user_grid import Grid
-from seqopt.runtime.rule import Rule
+from seqopt.runtime.rule import Rule, wald_thresholds
 from seqopt.solvers.backend import Request
 from seqopt.solvers.diagnostics import added_variance
 from seqopt.solvers.runner import solve_kernel
@@ -92,7 +92,7 @@ def start_from(wanted: Specification, span: Span, solution: Solution) -> Start:
     rough = added_variance(solution.kernel, found.proceed) > tuning.ROUGH_LP
     if rough and not (span.stages or walk.clock) and alpha + beta < 1:
         log.info("The LP's grid is coarser than a step; starting from Wald's thresholds")
-        rule = Rule.constant(math.log(beta / (1 - alpha)), math.log((1 - beta) / alpha))
+        rule = Rule.constant(*wald_thresholds(alpha, beta))
     if walk.clock:
         span = replace(span, clocks=_clocks_in_use(span, rule, solution))
         rule = rule.sampled(rule.states, np.linspace(*span.clocks, len(rule.clocks)))

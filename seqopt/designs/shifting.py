@@ -38,7 +38,6 @@ def shift_to_targets(
     shapings = tuning.MAX_RESHAPINGS if reshape and varying else 0
     rule = _untied(resolution.within(_opened(rule, span.stages)), evaluator)
     base, shifts, nudge = rule, np.zeros(2), tuning.FIRST_NUDGE
-    trust = evaluator.trust
     distances: list[float] = []
     gains: list[float] = []
     before, halvings = np.zeros(2), 0
@@ -59,9 +58,8 @@ def shift_to_targets(
             shifts /= 2  # the errors are steep, and the last shift overshot
             rule = resolution.within(_moved(base, shifts, current))
             continue
-        if shifts.any() and resolution.graded:  # a mesh's slopes are off by a steady factor
-            seen = (trust * (1 - miss / before)).clip(*tuning.SLOPE_TRUST)
-            trust[:] = np.where(np.abs(before) > np.linalg.norm(before) / 4, seen, trust)
+        if shifts.any() and resolution.graded:
+            evaluator.trust = _retrusted(evaluator.trust, before, miss)
         distances.append(distance)
         slopes = _slopes(current)
         if distance == np.inf or stalled(distances):
@@ -82,19 +80,30 @@ def shift_to_targets(
             settled = (small and distance * steepness < tuning.SHAPE_MISS[1]) or stalled(gains)
             shapings, distances = 0 if settled else shapings - 1, []
             miss = _miss(errors + change[1:], targets, base)
-        shifts[:], before = -np.linalg.solve(elasticities, miss / trust), np.where(miss, miss, 1)
-        # A shift goes no further than the linear model holds, and never closes the region.
-        width = float((base.upper - base.lower).max())
-        shifts /= max(1, np.abs(shifts).max(), -shifts.sum() / (tuning.MAX_NARROWING * width))
-        # The fate of a lingering walk is steep in the thresholds, but known without a solve.
-        for _ in range(tuning.MAX_HALVINGS if len(current.lingering) > 1 else 0):
-            rule = _moved(base, shifts, current)
-            foreseen = _miss(errors + current.change(rule)[1:], targets, rule)
-            if np.linalg.norm(foreseen) < np.linalg.norm(miss):
-                break
-            shifts /= 2
+        newton = -np.linalg.solve(elasticities, miss / evaluator.trust)
+        shifts, before = _shortened(newton, base, current, miss, targets), np.where(miss, miss, 1)
         rule = resolution.within(_moved(base, shifts, current))
     return None
+
+
+def _retrusted(trust: Array, before: Array, after: Array) -> Array:
+    """A mesh's slopes are off by a steady factor, which the misses around a shift show."""
+    seen = (trust * (1 - after / before)).clip(*tuning.SLOPE_TRUST)
+    return np.where(np.abs(before) > np.linalg.norm(before) / 4, seen, trust)
+
+
+def _shortened(shifts: Array, base: Rule, current: RuleValue, miss: Array, targets: Array) -> Array:
+    """A shift goes no further than the linear model holds, and never closes the region."""
+    width = float((base.upper - base.lower).max())
+    shifts = shifts / max(1, np.abs(shifts).max(), -shifts.sum() / (tuning.MAX_NARROWING * width))
+    # The fate of a lingering walk is steep in the thresholds, but known without a solve.
+    for _ in range(tuning.MAX_HALVINGS if len(current.lingering) > 1 else 0):
+        rule = _moved(base, shifts, current)
+        foreseen = _miss(current.figures[1:] + current.change(rule)[1:], targets, rule)
+        if np.linalg.norm(foreseen) < np.linalg.norm(miss):
+            break
+        shifts = shifts / 2
+    return shifts
 
 
 def _miss(errors: Array, targets: Array, rule: Rule) -> Array:

@@ -46,12 +46,7 @@ class Opening:
     @classmethod
     def of(cls, walk: Walk, layers: Layers, stages: int, panels: int, land: Land) -> "Opening":
         """The first step alone."""
-        # Where steps are large the first one decides, and its errors do not average out.
-        finer = round(np.clip(walk.scale**2, 1, tuning.FIRST_FINER))
-        usual = walk.typical[walk.typical.finite]
-        size = max(float(usual.mass @ np.abs(usual.llr)), tuning.FIRST_LEAST)
-        enough = math.ceil(tuning.FIRST_ENOUGH * size)
-        panels = max(min(panels, enough) * finer, panels, tuning.FIRST_PANELS)
+        panels = _first_panels(walk, panels)
         first = walk.step(walk.start, panels, 1, layers)
         origin, closer = np.zeros(len(first), int), None
         line = walk.states.continuous and not (is_pair(walk.start) or walk.states.scattered)
@@ -97,6 +92,15 @@ class Opening:
         leaving[GO] -= staying
         among = share_matrix(self.origin, staying, len(self.cost)).T @ self.onto
         return leaving, staying, among.toarray()
+
+
+def _first_panels(walk: Walk, panels: int) -> int:
+    """Where steps are large the first one decides, and its errors do not average out."""
+    finer = round(np.clip(walk.scale**2, 1, tuning.FIRST_FINER))
+    usual = walk.typical[walk.typical.finite]
+    size = max(float(usual.mass @ np.abs(usual.llr)), tuning.FIRST_LEAST)
+    enough = math.ceil(tuning.FIRST_ENOUGH * size)
+    return max(min(panels, enough) * finer, panels, tuning.FIRST_PANELS)
 
 
 def _lingering(walk: Walk, layers: Layers, stages: int, land: Land) -> Opening:

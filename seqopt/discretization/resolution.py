@@ -137,6 +137,11 @@ class Resolution:
         goal = tuning.GOALS["plain"] if self.span.plain and self.smooth else self.goal
         return max(goal, self.floor) * tuning.TARGET_SHARE
 
+    def aim(self, targets: Array, miss: float) -> Array:
+        """Where to steer errors that may end a `miss` away. With atoms, a design promises errors at
+        or below the targets."""
+        return targets if self.smooth else targets * (1 - miss)
+
     @property
     def residual(self) -> float:
         """That to which a rule's equations are solved. A long test amplifies it."""

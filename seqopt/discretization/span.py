@@ -17,6 +17,7 @@ from seqopt.discretization.resonance import Resonance
 from seqopt.discretization.walk import DesignWalk, Walk
 from seqopt.models.hypotheses import Measure, as_measure, as_pair
 from seqopt.runtime.looks import EVERY_OBSERVATION, Schedule
+from seqopt.runtime.rule import wald_thresholds
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,7 +169,7 @@ class Specification:
         else:
             margin = tuning.MARGINS["constant"]
             if alpha + beta < 1:  # Wald's bounds are far too wide where the targets nearly sum to 1
-                wald = np.log([beta / (1 - alpha), (1 - beta) / alpha])
+                wald = np.array(wald_thresholds(alpha, beta))
                 # With one threshold a whole step away, gambler's ruin puts the other this far.
                 room = np.ptp(wald) + bool(len(walk.atoms)) * walk.spread / np.array([beta, alpha])
                 ends = ends.clip(*(wald + room * np.array([-1, 1])))
@@ -187,8 +188,7 @@ class Specification:
     def _narrow_region(self) -> Pair | None:
         """A little more than Wald's region, where the targets so nearly sum to 1 that it is far
         narrower than their logarithms suggest."""
-        walk, (alpha, beta) = self.walk, self.targets
-        lower, upper = math.log(beta / (1 - alpha)), math.log((1 - beta) / alpha)
+        walk, (lower, upper) = self.walk, wald_thresholds(*self.targets)
         usual = walk.beyond or walk.states.continuous or walk.clock
         if usual or not 0 < upper - lower < tuning.NARROW_REGION:
             return None

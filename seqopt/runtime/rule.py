@@ -4,6 +4,7 @@ At a look, decide H1 if llr ≥ upper − TIE, else H0 if llr ≤ lower + TIE, e
 threshold is never met.
 """
 
+import math
 from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -20,6 +21,11 @@ from seqopt.runtime.plane import Plane
 # Discrete data land exactly on thresholds, and rounding must not decide what happens there.
 TIE = 1e-9
 _ROW: dict[str, Any] = {"axis": (1, 2), "keepdims": True}
+
+
+def wald_thresholds(alpha: float, beta: float) -> Pair:
+    """Wald's lower and upper threshold. They cross unless alpha + beta < 1."""
+    return math.log(beta / (1 - alpha)), math.log((1 - beta) / alpha)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,5 @@
 """The sequential test as users hold it."""
 
-import math
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +19,7 @@ from seqopt.runtime.monitor import Monitor, Outcome
 from seqopt.runtime.pair_monitor import PairMonitor
 from seqopt.runtime.plans import own_rule
 from seqopt.runtime.procedure import Drawn, Procedure
-from seqopt.runtime.rule import Rule
+from seqopt.runtime.rule import Rule, wald_thresholds
 from seqopt.runtime.selection import Selection
 from seqopt.runtime.selection_monitor import SelectionMonitor
 
@@ -281,7 +280,7 @@ def wald(model: Hypotheses, *, alpha: float, beta: float) -> Test:
     alpha, beta = checks.targets(alpha, beta)
     if alpha + beta >= 1:
         raise InputError("Wald's thresholds cross unless alpha + beta < 1. Lower the targets.")
-    rule = Rule.constant(math.log(beta / (1 - alpha)), math.log((1 - beta) / alpha))
+    rule = Rule.constant(*wald_thresholds(alpha, beta))
     return Test.from_procedure(
         Procedure(as_pair(model, "wald"), (rule,)), {"target_alpha": alpha, "target_beta": beta}
     )
