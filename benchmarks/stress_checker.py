@@ -10,7 +10,7 @@ from stress_models import GaussianShift
 from stress_monitor import disagreements, reloaded
 from stress_requests import asked_looks, last_look, sources_of
 from stress_rules import Figures, Likeliest, Rule, file_of, rules_of
-from stress_simulation import TooLongError, simulated
+from stress_simulation import TooLongError, least_risks, simulated
 
 import seqopt
 
@@ -24,6 +24,7 @@ SECOND_RUN = 20  # how much longer the simulation is that has to confirm a suspi
 SIDE_EFFORT = 0.25  # for a rival test, whose figures need be less precise
 BISECTIONS = 16  # they part thresholds that are 1e-3 apart
 PRIORS = 10  # tried for a fixed sample among more hypotheses
+TILTS = np.arange(-2.0, 3)  # of the weight on α, from that at which both targets count alike
 NO_SOLUTION = "shown to have no solution"
 
 
@@ -198,6 +199,17 @@ class Checker:
             return self.a_selection_exists(last)
         if isinstance(self.model, GaussianShift):
             return bool(self.model.shift * last**0.5 >= -special.ndtri(self.targets).sum())
+        exists = self.a_fixed_sample_exists(last, may_draw)
+        return False if exists is None and self.is_too_risky(last) else exists
+
+    def is_too_risky(self, last):
+        """Whether every test has a larger weighted sum of errors than the targets have."""
+        alpha, beta = self.targets
+        thresholds = np.log(beta / alpha) + TILTS
+        risks = least_risks(self.model, last, thresholds, self.rng)
+        return bool((risks > np.exp(thresholds) * alpha + beta).any())
+
+    def a_fixed_sample_exists(self, last, may_draw):
         ends = [np.log(self.targets[1]), -np.log(self.targets[0])]
         sides = {}  # the errors of the nearest test that misses α alone, and β alone
         for _ in range(BISECTIONS):

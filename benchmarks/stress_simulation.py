@@ -14,7 +14,7 @@ long test. Each half of the runs takes its coefficients from the other, which ke
 """
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 from stress_models import finite_part, starts
 from stress_rules import CERTAIN, GO_ON, Figures
 
@@ -26,6 +26,8 @@ BLOCK = 60_000  # observations drawn at once, which stay in the cache
 BATCH = 20_000  # runs carried at once
 PILOT, LEAST_RUNS, MOST_RUNS = 8, 40, 250_000  # for each source, at an effort of 1
 WORK = 1e7  # observations at an effort of 1: a second or two
+SWARMS, PARTICLES = 30, 2000  # independent particle filters, and the runs in each
+RESAMPLING = 8  # observations between two resamplings, each of which adds noise
 PATIENCE = 20  # times that work, which a very long test may take for its least number of runs
 
 
@@ -123,3 +125,36 @@ def simulated(model, rules, weights, rng, effort):
     largest = values.max(axis=0)
     unseen = UNSEEN * np.where(largest > 0, largest, bounds) / len(n)
     return Figures(rest.mean(axis=0), margins, f"{len(n):,} runs", unseen)
+
+
+def least_risks(model, n, thresholds, rng):
+    """For each threshold t, a number that e^t·α + β is surely above for any test on n observations.
+
+    The least risk is ∫ min(e^t·f0, f1), and comes from samples that are rare under both hypotheses.
+    A particle filter draws them from √(f0·f1). Its estimate has no bias, so independent ones give a
+    margin.
+    """
+    if n * SWARMS * PARTICLES > PATIENCE * WORK:
+        return np.zeros(len(thresholds))
+    shape, size = (SWARMS, PARTICLES), SWARMS * PARTICLES
+    state, llr, weights = starts(model, size), np.zeros(size), np.ones(size)
+    for count in range(1, n + 1):
+        # Half follow each hypothesis, so no factor of a weight exceeds 1.
+        halves = np.split(rng.permutation(size), 2)
+        drawn = [model.draw(k, state[half], 1, rng) for k, half in enumerate(halves)]
+        order = np.empty(size, int)
+        order[np.concatenate(halves)] = np.arange(size)
+        step = np.concatenate([part.logs[1, 0] - part.logs[0, 0] for part in drawn])[order]
+        state = np.concatenate([part.states[0] for part in drawn])[order]
+        llr, weights = llr + step, weights / np.cosh(step.clip(-CERTAIN, CERTAIN) / 2)
+        if count % RESAMPLING == 0:
+            sums = weights.reshape(shape).cumsum(axis=1)
+            means = sums[:, -1:] / PARTICLES
+            marks = (np.arange(PARTICLES) + rng.random((SWARMS, 1))) * means
+            kept = np.concatenate(list(map(np.searchsorted, sums, marks)))
+            kept += np.arange(size) // PARTICLES * PARTICLES
+            state, llr, weights = state[kept], llr[kept], means.repeat(PARTICLES)
+    shares = weights * np.exp(np.minimum(thresholds[:, None] - llr / 2, llr / 2))
+    risks = shares.reshape(-1, *shape).mean(axis=2)
+    margin = stats.t.isf(stats.norm.sf(Z), SWARMS - 1) * stats.sem(risks, axis=1)
+    return risks.mean(axis=1) - margin

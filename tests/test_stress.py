@@ -18,12 +18,12 @@ import stress_exact
 from stress import Trial, refusals
 from stress_checker import NO_SOLUTION, Checker
 from stress_features import FEATURES, two_numbers
-from stress_models import model_of, starts
+from stress_models import GaussianShift, model_of, starts
 from stress_monitor import disagreements
 from stress_problems import KINDS, Problem, Several, built, call, coins, line
 from stress_rules import Curves, Intervals, Rule, Schedule, file_of, rules_of
 from stress_seeds import kind_of, problem
-from stress_simulation import simulated
+from stress_simulation import least_risks, simulated
 
 EVEN = (0.05, 0.05)
 DICE = (0.7, 0.2, 0.1), (0.1, 0.7, 0.2), (0.2, 0.1, 0.7)
@@ -187,6 +187,12 @@ def test_a_false_refusal_is_caught_and_a_true_one_is_shown_to_be(laws, targets, 
     assert judged(short, dear) == ([], NO_SOLUTION)
     assert reasons(judged(enough, none)[0]) == {"a test exists where none is said to"}
     assert judged(enough, dear) == ([], "a test exists")
+
+
+def test_the_least_risk_is_bounded_closely_from_below_even_where_it_is_tiny():
+    model, rng = GaussianShift([0, 1], None), np.random.default_rng(0)
+    (bound,) = least_risks(model, 90, np.zeros(1), rng)
+    assert 0.9 < bound / (2 * stats.norm.sf(90**0.5 / 2)) < 1
 
 
 def test_the_share_refused_leaves_out_only_problems_without_a_solution():
