@@ -93,7 +93,7 @@ __all__ = [
     "sweep",
     "wald",
 ]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "base.errors": "SeqoptError InputError SolverError AccuracyError SeqoptWarning",

@@ -50,10 +50,11 @@ def solve_lp(
             '"h1" or weights, or hypotheses further apart.'
         )
     own_points = isinstance(grid.llr, np.ndarray)
+    general = solver not in ("auto", "policy")
     for widenings in range(tuning.MAX_WIDENINGS + 1):
         span, last = wanted.span(widenings), own_points or widenings == tuning.MAX_WIDENINGS
         request.progress("Discretising", 0, None)
-        kernel = kernel_of(wanted, span, grid, bounded=True)
+        kernel = kernel_of(wanted, span, grid, bounded=True, general=general)
         try:
             solution = solve_kernel(kernel, wanted.targets, solver, request, regularize)
         except SolverError as error:

@@ -102,12 +102,8 @@ class Cells:
         # Moves past the far end need only their mass, and their exponentials would swamp the sums.
         within = self.tilt * moves < abs(self.tilt) * (self._most - self._least)
         terms[2, :, :-1] = terms[0, :, :-1] * np.exp(self._exponent(moves)) * within
-        # Each tail is summed from its own end, so that tiny probabilities keep their digits.
-        pivot, sums = np.searchsorted(moves, 0), np.zeros(terms.shape)
-        sums[..., 1 : pivot + 1] = terms[..., :pivot].cumsum(axis=2)
-        totals = sums[..., pivot].copy()
-        sums[..., pivot:] = -terms[..., pivot:][..., ::-1].cumsum(axis=2)[..., ::-1]
-        totals -= sums[..., pivot]
+        pivot = int(np.searchsorted(moves, 0))
+        sums, totals = _tail_sums(terms, pivot)
 
         present = terms[0, :, :-1] != 0
         reach = begins[present.argmax(axis=1)], ends[count - 1 - present[:, ::-1].argmax(axis=1)]
@@ -184,6 +180,18 @@ def joined(parts: list[Entries]) -> Entries:
         return parts[0]
     rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
     return rows, columns, values
+
+
+def _tail_sums(terms: Array, pivot: int) -> tuple[Array, Array]:
+    """Running sums along the last axis, less the total from `pivot` on; and that total.
+
+    Each tail is summed from its own end, so that tiny probabilities keep their digits.
+    """
+    sums = np.zeros(terms.shape)
+    sums[..., 1 : pivot + 1] = terms[..., :pivot].cumsum(axis=-1)
+    lower_tail = sums[..., pivot].copy()
+    sums[..., pivot:] = -terms[..., pivot:][..., ::-1].cumsum(axis=-1)[..., ::-1]
+    return sums, lower_tail - sums[..., pivot]
 
 
 def _monotone_runs(step: Step, cut: bool) -> Iterator[tuple[Array, Array, Array]]:

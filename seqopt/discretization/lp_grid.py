@@ -19,8 +19,14 @@ from seqopt.models.pairs import is_pair
 from seqopt.runtime.plane import Chart
 
 
-def kernel_of(wanted: Specification, span: Span, grid: Grid, bounded: bool = False) -> Kernel:
-    """If `bounded`, a default grid does not grow with the test's length."""
+def kernel_of(
+    wanted: Specification, span: Span, grid: Grid, bounded: bool = False, general: bool = False
+) -> Kernel:
+    """If `bounded`, a default grid does not grow with the test's length.
+
+    A `general` solver would take minutes over a lattice that still needs a grid beside it, so it
+    gets the grid alone.
+    """
     walk = span.walk
     if isinstance(grid.states, np.ndarray) and not walk.states.continuous:
         raise InputError("This model has no continuous state. Leave the grid's states out.")
@@ -38,7 +44,8 @@ def kernel_of(wanted: Specification, span: Span, grid: Grid, bounded: bool = Fal
         axis = walk.states.axis(grid.states or states, order=2)
     layers = Layers(axis, span.clock_axis(fineness, order=2))
     lattice = span.lattice if grid.llr is None else Lattice()
-    if bounded and not span.stages and len(lattice) > tuning.LP_LATTICE:
+    too_large = len(lattice) > tuning.LP_LATTICE or (general and not lattice.complete)
+    if bounded and not span.stages and too_large:
         lattice = Lattice()
     if isinstance(grid.llr, np.ndarray):
         llr = grid.llr

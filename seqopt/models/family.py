@@ -48,24 +48,7 @@ class Family:
                 'under="worst" needs a statistic beside the LLR and the state, and no grid holds '
                 'that with a state of two numbers. Use under="h0", "h1" or weights.'
             )
-        first, second = (dict(_leaves(record)) for record in records)
-        for path in first.keys() ^ second.keys():
-            for leaves in first, second:
-                leaves.setdefault(path, _DEFAULTS.get(path[-1]))
-        ends = {
-            path: (value, second[path]) for path, value in first.items() if value != second[path]
-        }
-        if not all(isinstance(value, int | float) for pair in ends.values() for value in pair):
-            raise InputError(
-                'under="worst" needs hypotheses of one family, which differ in one finite '
-                f"parameter; {model} are not. {_REMEDY}"
-            )
-        if len(ends) != 1 and not _are_complements(ends):
-            raise InputError(
-                'under="worst" needs hypotheses that differ in one parameter, but these differ in '
-                f"more than one: {', '.join(map(_name, ends))}. {_REMEDY}"
-            )
-        family = cls(model, records[0], ends)
+        family = cls(model, records[0], _ends(model, records))
         try:
             family.measure(_BETWEEN)
         except InputError:
@@ -144,6 +127,26 @@ def _between(pair: tuple[float, float], place: float) -> float:
         if abs(value - round(value)) < _ROUNDING * max(map(abs, pair))
         else value
     )
+
+
+def _ends(model: Hypotheses, records: list[dict[str, Any]]) -> dict[Path, tuple[float, float]]:
+    """The numbers in which two records differ, if they are one parameter."""
+    first, second = (dict(_leaves(record)) for record in records)
+    for path in first.keys() ^ second.keys():
+        for leaves in first, second:
+            leaves.setdefault(path, _DEFAULTS.get(path[-1]))
+    ends = {path: (value, second[path]) for path, value in first.items() if value != second[path]}
+    if not all(isinstance(value, int | float) for pair in ends.values() for value in pair):
+        raise InputError(
+            'under="worst" needs hypotheses of one family, which differ in one finite '
+            f"parameter; {model} are not. {_REMEDY}"
+        )
+    if len(ends) != 1 and not _are_complements(ends):
+        raise InputError(
+            'under="worst" needs hypotheses that differ in one parameter, but these differ in '
+            f"more than one: {', '.join(map(_name, ends))}. {_REMEDY}"
+        )
+    return ends
 
 
 def _leaves(value: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:

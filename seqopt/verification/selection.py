@@ -54,18 +54,11 @@ class Selector:
 
     def price(self, length: float) -> float:
         """Of a run of this many observations, in the units of `prices`."""
-        looks, each = (
-            float(self.selection.looks.taken(int(length))) + 1,
-            3.0 * len(self.selection.laws),
-        )
+        looks = float(self.selection.looks.taken(int(length))) + 1
+        each = 3.0 * len(self.selection.laws)
         single = sum(map(draw_price, self.selection.laws)) * length / 2
-        direct = (
-            self.sampler[1]
-            if self.sampler
-            else math.inf
-            if self.values is None
-            else len(self.values)
-        )
+        listed = math.inf if self.values is None else len(self.values)
+        direct = self.sampler[1] if self.sampler else listed
         return min(single, 2 * direct * looks) + each * looks
 
     def run(self, count: int, rng: np.random.Generator) -> SelectionRuns:
@@ -86,18 +79,12 @@ class Selector:
             ended = decisions != GO_ON
             runs.look[going[ended]], runs.decision[going[ended]] = look, decisions[ended]
             runs.logs[going[ended]] = logs[ended]
-            going, logs, truth = (
-                going[~ended],
-                logs[~ended],
-                truth if truth is None else truth[~ended],
-            )
+            going, logs = going[~ended], logs[~ended]
+            truth = None if truth is None else truth[~ended]
             if not len(going):
                 return runs
-            if (
-                not step.any()
-                and source.start is None
-                and look * len(going) > _MAX_LOOKS * _MIN_RUNS
-            ):
+            stuck = not step.any() and source.start is None
+            if stuck and look * len(going) > _MAX_LOOKS * _MIN_RUNS:
                 break
         raise AccuracyError(
             f"{len(going):,} runs had not ended after {look:,} looks. Under {describe(source)} the "
