@@ -15,6 +15,8 @@ demo: $(VENV)/.installed
 test: export OMP_NUM_THREADS = 1
 test: export MALLOC_MMAP_THRESHOLD_ = 1000000000
 test: export MALLOC_TRIM_THRESHOLD_ = 1000000000
+# Without bytecode, each of the tests' many processes compiles the package anew.
+test: export PYTHONDONTWRITEBYTECODE =
 test: $(VENV)/.dev
 	$(BIN)/pytest -n auto --dist worksteal
 
