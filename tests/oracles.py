@@ -81,19 +81,21 @@ def lagrangian_bound(f0, f1, horizon, targets, lam):
 
 def two_steps(steps, chances, lower, upper):
     """(P(H0), P(H1), mean run length) of constant thresholds, where the LLR moves by one of two
-    `steps` with these `chances`, and otherwise stays."""
-    pace = sum(chances)
-    mass, first, totals = np.ones(1), 0, np.zeros(3)  # by the count of the second step
+    `steps` of opposite signs with these `chances`, and otherwise stays."""
+    order, pace = np.argsort(steps), sum(chances)
+    (down, up), chances = np.take(steps, order).tolist(), np.take(chances, order) / pace
+    mass, first = np.ones(1), 0  # by the count of steps up, from `first` on
+    h0, h1, moves = 0.0, 0.0, 1.0
     for n in itertools.count(1):
-        totals[2] += mass.sum() / pace
-        mass = np.convolve(mass, np.divide(chances, pace))
-        llr = n * steps[0] + (first + np.arange(len(mass))) * (steps[1] - steps[0])
-        low, high = llr <= lower + 1e-9, llr >= upper - 1e-9
-        totals[:2] += mass[low].sum(), mass[high].sum()
-        going = np.flatnonzero(~low & ~high)
-        if mass[going].sum() < 1e-14:
-            return totals
-        mass, first = mass[going], first + going[0]
+        mass = np.convolve(mass, chances)
+        # After k steps up, the LLR is n·down + k·(up − down). So only the ends can stop.
+        if n * down + first * (up - down) <= lower + 1e-9:
+            h0, mass, first = h0 + mass[0], mass[1:], first + 1
+        if len(mass) and n * down + (first + len(mass) - 1) * (up - down) >= upper - 1e-9:
+            h1, mass = h1 + mass[-1], mass[:-1]
+        if (going := mass.sum()) < 1e-14:
+            return np.array([h0, h1, moves / pace])
+        moves += going
 
 
 def laplace_walk(shift, centre, lower, upper, cells=200):

@@ -3,6 +3,7 @@
 import io
 import logging
 import os
+import pickle
 import sys
 import warnings
 from collections import defaultdict
@@ -66,10 +67,21 @@ KINDS = {
 }
 
 
+_DESIGNS = {}
+
+
+def design_once(model, **settings):
+    """`seqopt.design`, for tests that spell a design alike. None of them may change it."""
+    key = pickle.dumps((model, sorted(settings.items())))
+    if key not in _DESIGNS:
+        _DESIGNS[key] = seqopt.design(model, **settings)
+    return _DESIGNS[key]
+
+
 @cache
 def designed(kind):
     model, settings = KINDS[kind]
-    return seqopt.design(model, **FIVE, **settings)
+    return design_once(model, **FIVE, **settings)
 
 
 def streams(process, count, length, seed):

@@ -3,7 +3,7 @@
 import pytest
 from pytest import approx
 from scipy.stats import bernoulli, expon, norm, poisson
-from support import FIVE, assert_confirmed, designed, shift
+from support import FIVE, assert_confirmed, design_once, designed, shift
 
 import seqopt
 from seqopt import Hypotheses, examples
@@ -27,7 +27,7 @@ from seqopt import Hypotheses, examples
     ],
 )
 def test_the_bound_is_just_below_the_optimum(model, settings, optimum):
-    best = seqopt.design(model, **settings)
+    best = design_once(model, **settings)
     assert optimum * (1 - 1e-4) <= best.lower_bound <= optimum
     assert best.gap == approx(best.run_length / best.lower_bound - 1, abs=1e-8)
 
@@ -42,7 +42,7 @@ def test_the_bound_is_just_below_the_optimum(model, settings, optimum):
     ],
 )
 def test_the_gap_is_small_on_continuous_data(model, settings):
-    best = seqopt.design(model, **settings)
+    best = design_once(model, **settings)
     assert 0 <= best.gap <= (1e-4 if best.run_length <= 1000 else 1e-3)
 
 

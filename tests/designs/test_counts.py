@@ -19,7 +19,7 @@ from scipy.stats import (
     rv_discrete,
     uniform,
 )
-from support import FIVE, assert_confirmed, enumerated
+from support import FIVE, assert_confirmed, design_once, enumerated
 
 import seqopt
 from seqopt import Hypotheses, InputError
@@ -125,7 +125,7 @@ def test_disjoint_supports_need_one_observation():
 
 def test_targets_inside_a_jump_are_met_exactly_only_by_randomising():
     model, targets = Hypotheses(laplace(0), laplace(1)), {"alpha": 0.08, "beta": 0.08}
-    plain, drawn = (seqopt.design(model, **targets, randomize=flag) for flag in (False, True))
+    plain, drawn = (design_once(model, **targets, randomize=flag) for flag in (False, True))
     assert drawn.test.randomized and (drawn.alpha, drawn.beta) == approx((0.08, 0.08), rel=1e-3)
     assert not plain.test.randomized and max(plain.alpha, plain.beta) <= 0.08
     assert plain.optimum == approx(drawn.run_length) and "randomize=True" in plain.report()
@@ -287,7 +287,7 @@ def test_a_large_lattice_with_a_tight_horizon_is_rounded_closely():
 
 @pytest.mark.parametrize("shift", [0.5, 1])
 def test_laplace_data_agree_with_a_fine_chain(shift):
-    best = seqopt.design(Hypotheses(laplace(0), laplace(shift)), **FIVE)
+    best = design_once(Hypotheses(laplace(0), laplace(shift)), **FIVE)
     thresholds, cells = best.test.thresholds(), int(200 * shift)
     h0, h1 = (laplace_walk(shift, centre, *thresholds, cells) for centre in (0, shift))
     assert figures(best) == approx((h0[1], h1[0], h0[2]), rel=min(best.error, 1e-4))

@@ -13,6 +13,7 @@ from support import (
     KINDS,
     Autoregression,
     assert_confirmed,
+    design_once,
     designed,
     enumerated,
     nystrom,
@@ -42,7 +43,7 @@ def test_simulation_confirms_each_kind(kind):
     ],
 )
 def test_continuous_data_meet_the_targets(h0, h1, target):
-    best = seqopt.design(Hypotheses(h0, h1), alpha=target, beta=target)
+    best = design_once(Hypotheses(h0, h1), alpha=target, beta=target)
     assert (best.alpha, best.beta) == approx((target, target), rel=1e-3)
     assert not best.test.randomized
     assert_confirmed(best, runs=1_000_000)
@@ -58,7 +59,7 @@ def test_continuous_data_meet_the_targets(h0, h1, target):
     ],
 )
 def test_continuous_data_whose_errors_jump(h0, h1, target, randomize):
-    best = seqopt.design(Hypotheses(h0, h1), alpha=target, beta=target, randomize=randomize)
+    best = design_once(Hypotheses(h0, h1), alpha=target, beta=target, randomize=randomize)
     if randomize:
         assert (best.alpha, best.beta) == approx((target, target), rel=1e-3)
     else:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 from scipy.stats import bernoulli, norm, poisson
-from support import FIVE, assert_confirmed, designed, enumerated, nystrom, shift
+from support import FIVE, assert_confirmed, design_once, designed, enumerated, nystrom, shift
 
 import seqopt
 from seqopt import AR1, Hypotheses, examples
@@ -25,7 +25,7 @@ from seqopt import AR1, Hypotheses, examples
     ],
 )
 def test_gaussian(mu, alpha, beta, lower, upper, e0, e1, lam):
-    best = seqopt.design(shift(mu), alpha=alpha, beta=beta)
+    best = design_once(shift(mu), alpha=alpha, beta=beta)
     assert best.test.thresholds() == approx((lower, upper), abs=1e-4)
     assert best.run_length == approx(e0, rel=1e-5)
     assert seqopt.evaluate(best.test, "h1").run_length == approx(e1, rel=1e-5)
@@ -54,7 +54,7 @@ def test_true_errors_meet_the_targets(mu, alpha, beta):
     ],
 )
 def test_markov(target, under, lower, upper, length):
-    best = seqopt.design(examples.markov(), alpha=target, beta=target, under=under)
+    best = design_once(examples.markov(), alpha=target, beta=target, under=under)
     assert np.ravel(best.test.thresholds([0, 1])) == approx(lower + upper, abs=1e-3)
     assert best.run_length == approx(length, rel=1e-5)
     assert (best.alpha, best.beta) == approx((target, target), rel=1e-5)
@@ -93,7 +93,7 @@ def test_other_autoregressions(h0, h1, under):
 # By backward induction, extrapolated; good to about 0.1%.
 @pytest.mark.parametrize(("horizon", "length"), [(12, 6.000), (15, 5.669), (20, 5.594)])
 def test_horizon(horizon, length):
-    best = seqopt.design(shift(1), **FIVE, horizon=horizon)
+    best = design_once(shift(1), **FIVE, horizon=horizon)
     assert best.run_length == approx(length, rel=1e-3)
     assert (
         len(seqopt.simulate(best.test, norm(0.5), seed=0).pmf) - 1 == best.test.horizon == horizon
@@ -115,7 +115,7 @@ def test_horizon(horizon, length):
     ],
 )
 def test_kiefer_weiss(law, h0, h1, theta, alpha, beta, length):
-    best = seqopt.design(Hypotheses(law(h0), law(h1)), alpha=alpha, beta=beta, under=law(theta))
+    best = design_once(Hypotheses(law(h0), law(h1)), alpha=alpha, beta=beta, under=law(theta))
     assert best.run_length == approx(length, rel=3e-3)
     assert_confirmed(best, law(theta), 100_000)
     if law is bernoulli:

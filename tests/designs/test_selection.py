@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from pytest import approx
 from scipy.stats import bernoulli, expon, gamma, laplace, norm, poisson, rv_discrete, uniform
-from support import FIVE, cli, shift
+from support import FIVE, cli, design_once, shift
 
 import seqopt
 from seqopt import AR1, AccuracyError, Hypotheses, InputError, Looks
@@ -43,7 +43,7 @@ KINDS = {
 
 @cache
 def designed(kind):
-    return seqopt.design(KINDS[kind][0], **KINDS[kind][1])
+    return design_once(KINDS[kind][0], **KINDS[kind][1])
 
 
 def laws_of(model):
@@ -70,14 +70,14 @@ def assert_confirmed(best, runs=100_000):
     ],
 )
 def test_gaussian_optima(step, errors, settings, optimum):
-    best = seqopt.design(means(-step, 0, step), errors=errors, **settings)
+    best = design_once(means(-step, 0, step), errors=errors, **settings)
     assert best.run_length == approx(optimum, rel=2e-5)
     assert best.errors == approx(np.broadcast_to(errors, 3), rel=1e-4)
     assert optimum * (1 - 1e-3) < best.lower_bound <= optimum
 
 
 def test_the_test_goes_on_in_two_intervals():
-    plan = seqopt.design(means(-0.5, 0, 0.5), errors=0.05, looks=[15, 30, 45, 60, 75]).test.table()
+    plan = design_once(means(-0.5, 0, 0.5), errors=0.05, looks=[15, 30, 45, 60, 75]).test.table()
     assert plan["h2_from"][:4] == approx([9.031, 12.725, 16.324, 19.616], abs=0.01)
     assert plan["h1_to"][0] is None and plan["h1_to"][1:4] == approx(
         [4.769, 8.764, 13.215], abs=0.01
@@ -96,7 +96,7 @@ def test_the_test_goes_on_in_two_intervals():
     ],
 )
 def test_discrete_optima(model, horizon, optimum):
-    best = seqopt.design(model, errors=0.05, horizon=horizon, randomize=True)
+    best = design_once(model, errors=0.05, horizon=horizon, randomize=True)
     assert (best.run_length, best.lower_bound) == approx((optimum, optimum), abs=1e-5)
     assert best.errors == approx((0.05,) * 3, rel=1e-7)
 
@@ -250,7 +250,7 @@ def test_every_solver_agrees_also_from_a_file(general, tmp_path):
 
 
 def test_the_report_holds_the_matrix_sprt_and_the_fixed_sample():
-    best = seqopt.design(means(-1, 0, 1), errors=0.05)
+    best = design_once(means(-1, 0, 1), errors=0.05)
     summary, rng, n = best.summary(), np.random.default_rng(0), np.arange(1, 81)
     lengths = []
     for mean in -1, 0, 1:

@@ -4,6 +4,7 @@ import itertools
 import re
 import string
 import subprocess
+from functools import cache
 
 import numpy as np
 import pyomo.environ as pyo
@@ -77,16 +78,30 @@ MODELS = {
 }
 
 
+def exported(lp, factory):
+    """The model's file in each format, by suffix. Every solver reads these same files."""
+    folder = factory.mktemp("a folder")
+    paths = {suffix: folder / f"my model{suffix}" for suffix in (".lp", ".mps")}
+    for path in paths.values():
+        seqopt.export(lp, path)
+    return paths
+
+
+@pytest.fixture(scope="module", params=MODELS)
+def model(request, tmp_path_factory):
+    """A model's name, its files and its optimum."""
+    lp = MODELS[request.param]()
+    return request.param, exported(lp, tmp_path_factory), seqopt.solve(lp).objective
+
+
 @pytest.mark.parametrize("suffix", [".lp", ".mps"])
-@pytest.mark.parametrize("name", MODELS)
-def test_one_file_serves_all_solvers(name, suffix, general, tmp_path):
-    lp, path = MODELS[name](), tmp_path / "a folder" / f"my model{suffix}"
-    path.parent.mkdir()
-    seqopt.export(lp, path)
+def test_one_file_serves_all_solvers(model, suffix, general):
+    name, paths, objective = model
+    path = paths[suffix]
     sign = -1 if "MINUS" in path.read_text()[:300] else 1
     assert (sign == -1) == (suffix == ".mps" and name != "by_hand")
     # Each solver runs at its default tolerances here.
-    assert sign * optimum(general, path) == approx(seqopt.solve(lp).objective, rel=1e-5)
+    assert sign * optimum(general, path) == approx(objective, rel=1e-5)
 
 
 def test_a_name_leads_to_its_grid_point(tmp_path):
@@ -138,19 +153,25 @@ HELD = {
 }
 
 
+@cache
 def optimum_at(lam1):
     lp = fresh()
     lp.test.lam[1].fix(lam1)
     return seqopt.solve(lp, "policy").objective
 
 
-@pytest.mark.parametrize("name", HELD)
-def test_a_far_bound_does_not_disturb_a_near_one(name, general, tmp_path):
-    lp, truth = HELD[name][0](), optimum_at(HELD[name][1])
+@pytest.fixture(scope="module", params=HELD)
+def held(request, tmp_path_factory):
+    """What makes a model, its files and its optimum."""
+    make, lam1 = HELD[request.param]
+    return make, exported(make(), tmp_path_factory), optimum_at(lam1)
+
+
+def test_a_far_bound_does_not_disturb_a_near_one(held, general):
+    make, paths, truth = held
     for suffix, sign in (".lp", 1), (".mps", -1):
-        seqopt.export(lp, tmp_path / f"m{suffix}")
-        assert sign * optimum(general, tmp_path / f"m{suffix}") == approx(truth, rel=1e-5)
-    assert seqopt.solve(lp, general).objective == approx(truth, rel=1e-7)
+        assert sign * optimum(general, paths[suffix]) == approx(truth, rel=1e-5)
+    assert seqopt.solve(make(), general).objective == approx(truth, rel=1e-7)
 
 
 def test_crossed_bounds_stay_infeasible(general, tmp_path):

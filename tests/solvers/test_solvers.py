@@ -44,14 +44,20 @@ def test_all_solvers_agree(case, solver):
     assert found.solver == solver and found.version and found.iterations > 0
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_every_kind_of_model_has_one_objective(kind, solver):
+def coarse(kind):
     model, settings = KINDS[kind]
     settings = {key: value for key, value in settings.items() if key != "randomize"}
-    lp = seqopt.build(model, **FIVE, **settings, grid=(12 if kind == "kiefer_weiss" else 21, 9))
-    assert seqopt.solve(lp, solver).objective == approx(
-        seqopt.solve(lp, "highs", method="primal").objective, rel=1e-7
-    )
+    return seqopt.build(model, **FIVE, **settings, grid=(12 if kind == "kiefer_weiss" else 21, 9))
+
+
+@cache
+def by_primal_simplex(kind):
+    return seqopt.solve(coarse(kind), "highs", method="primal").objective
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_model_has_one_objective(kind, solver):
+    assert seqopt.solve(coarse(kind), solver).objective == approx(by_primal_simplex(kind), rel=1e-7)
 
 
 @pytest.mark.parametrize("kind", ["iid", "markov"])
@@ -89,7 +95,9 @@ def test_policy_on_random_kernels(seed):
             [eye - kernel.H, zero, zero],
         ]
     )
-    truth = linprog([*-kernel.start, alpha, beta], A, np.repeat([0, 0, 1], size))
+    truth = linprog(
+        [*-kernel.start, alpha, beta], A, np.repeat([0, 0, 1], size), method="highs-ipm"
+    )
     lp = seqopt.build(kernel, alpha=alpha, beta=beta)
     if truth.status == 3:
         with pytest.raises(SolverError, match="unbounded"):

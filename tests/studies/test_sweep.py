@@ -13,8 +13,12 @@ MODELS = {"=shift": shift(1), "coin": COIN}
 CASES = {"targets": [0.05, (0.1, 0.01)], "solvers": ["highs", "nonesuch"]}
 
 
-def test_one_table_serially_on_threads_and_on_processes():
-    serial = seqopt.sweep(MODELS, **CASES, workers=1)
+@pytest.fixture(scope="module")
+def serial():
+    return seqopt.sweep(MODELS, **CASES, workers=1)
+
+
+def test_one_table_serially_on_threads_and_on_processes(serial):
     assert serial["status"] == ["optimal", "unsupported"] * 4
     assert serial["run_length"][:3] == [approx(5.574952), None, approx(7.912994)]
     assert seqopt.sweep(MODELS, **CASES) == serial
@@ -22,11 +26,9 @@ def test_one_table_serially_on_threads_and_on_processes():
         assert seqopt.sweep(MODELS, **CASES, executor=threads) == serial
 
 
-def test_the_same_table_on_dask(dask_client):
+def test_the_same_table_on_dask(serial, dask_client):
     with dask_client(workers=2, threads=1) as client:
-        assert seqopt.sweep(MODELS, **CASES, executor=client.get_executor()) == seqopt.sweep(
-            MODELS, **CASES, workers=1
-        )
+        assert seqopt.sweep(MODELS, **CASES, executor=client.get_executor()) == serial
         remote = cli("sweep", "iid", "--csv", "--scheduler", client.scheduler.address).stdout
     assert remote == seqopt.sweep("iid", targets=[0.1, 0.05, 0.01], workers=1).to_csv()
 
