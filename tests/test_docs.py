@@ -116,9 +116,20 @@ def test_the_map_names_files_that_exist():
         assert f"`{path.name}" in text or path.name == "py.typed", path.name
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
-def test_notebooks(path, clone, need):
+@pytest.fixture(scope="module")
+def kernel(need):
+    """One for all notebooks, since starting it and importing takes as long as running one."""
     need("nbclient", "ipykernel")
+    from jupyter_client import KernelManager
+
+    manager = KernelManager(client_class="jupyter_client.AsyncKernelClient")
+    manager.start_kernel(extra_arguments=["--HistoryManager.hist_file=:memory:"])
+    yield manager
+    manager.shutdown_kernel(now=True)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+def test_notebooks(path, clone, kernel):
     import nbclient
     import nbformat
 
@@ -126,7 +137,14 @@ def test_notebooks(path, clone, need):
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
         return sum("image/png" in output.get("data", {}) for output in outputs)
 
-    stored = nbformat.read(path, 4)
-    (clone / "notebooks").mkdir()
-    fresh = nbclient.execute(nbformat.read(path, 4), cwd=clone / "notebooks", timeout=300)
+    stored, fresh = nbformat.read(path, 4), nbformat.read(path, 4)
+    (folder := clone / "notebooks").mkdir()
+    # Each starts in a folder of its own, and without the names that the others defined.
+    start = f"import os; os.chdir({str(folder)!r})\n%reset -f"
+    fresh.cells.insert(0, nbformat.v4.new_code_cell(start))
+    client = nbclient.NotebookClient(fresh, kernel, timeout=300)
+    try:
+        client.execute()
+    finally:
+        client.kc.stop_channels()
     assert plots(fresh) == plots(stored) > 0
