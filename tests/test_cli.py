@@ -226,14 +226,19 @@ def test_help_imports_nothing_heavy():
     assert not any(name in done.stderr for name in ("pyomo", "scipy", "numpy", "openpyxl"))
 
 
-# Announces the solve, so that the signal lands inside it.
+# Announces that the solver itself is at work, so that the signal lands inside it.
 ANNOUNCING = """
-import sys
+import subprocess, sys, highspy
 from seqopt.cli.app import main
 from seqopt.solvers.registry import BACKENDS
+def announced(work):
+    return lambda *arguments, **settings: print(flush=True) or work(*arguments, **settings)
+def watched(*arguments):
+    highspy.Highs.run = announced(highspy.Highs.run)
+    subprocess.Popen.communicate = announced(subprocess.Popen.communicate)
+    return run(*arguments)
 backend = BACKENDS[sys.argv[-1]]
-run = backend.run
-backend.run = lambda *arguments: print(flush=True) or run(*arguments)
+run, backend.run = backend.run, watched
 main()
 """
 
@@ -259,8 +264,8 @@ def test_ctrl_c_ends_a_solve_and_leaves_nothing(name, need, tmp_path):
         start_new_session=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
-        process.stdout.readline()
-        time.sleep(3)
+        assert process.stdout.readline()
+        time.sleep(0.5)
         process.send_signal(signal.SIGINT)
         assert process.wait(timeout=60) == 130
     assert list(tmp_path.iterdir()) == []
