@@ -195,6 +195,14 @@ def test_the_least_risk_is_bounded_closely_from_below_even_where_it_is_tiny():
     assert 0.9 < bound / (2 * stats.norm.sf(90**0.5 / 2)) < 1
 
 
+@pytest.mark.parametrize(("means", "horizon"), [((0, 3, 4.5), None), ((-2, 0, 2), 6)])
+def test_a_selection_that_its_first_observation_often_decides_is_within_its_error(means, horizon):
+    case = Problem(normals(*means), (0.05,) * 3, horizon=horizon)
+    best = case.design()
+    assert best.error < 2e-5
+    assert checker(case).design(best)[0] == []
+
+
 def test_the_share_refused_leaves_out_only_problems_without_a_solution():
     outcomes = ("confirmed", False), ("no solution", True), ("refused", True), ("FAULT", True)
     assert refusals([Trial(*each, [], "", 0, 0) for each in outcomes]) == (2, 3)

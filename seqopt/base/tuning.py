@@ -516,7 +516,6 @@ PANELS_PER_NODE = 4  # an observation's quadrature has 30 nodes to a cell
 SCORE_DENSITY = 1.5  # nodes to a normal vector's sd, per √panels: several to a cell of the plane
 GROUP_SUBDIVISION = 4, 2  # a group's nodes to a cell
 STEP_TABLE = 4000  # entries to a cell in the table of a node's mass past an edge: good to 1e-8
-GAUSS_GAP = 1.2  # the mean gap between Gauss's nodes over the shorter one
 FIXED_DENSITY = 128, 8  # nodes to the sd of a fixed sample
 FLOW_TOLERANCE, REGION_GAIN = 1e-7, 3e-5  # of a plane's equations; of policy iteration's last round
 PRICE_FLOORS = 1e-6, 1e-4  # λ·target, over the run length, at which a constraint counts as slack

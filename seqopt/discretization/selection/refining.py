@@ -34,9 +34,7 @@ class Level:
         change = np.max(np.abs(figures - rougher) / np.maximum(figures, tuning.LEAST_SELECTED))
         if steps.single().atomic.any():  # on atoms, the error falls only as the spacing
             return float(change) / (ratio - 1) + tuning.ATOM_FLOOR
-        # So it does on a line, where the strip between two decisions is narrower than a cell.
-        order = 1 if steps.line else 2
-        return float(change) / (ratio**order - 1) + tuning.SELECTION_FLOORS[steps.line is None]
+        return float(change) / (ratio**2 - 1) + tuning.SELECTION_FLOORS[steps.line is None]
 
 
 def rough_spacing(steps: Steps) -> float:

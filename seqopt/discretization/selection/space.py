@@ -1,7 +1,9 @@
 """A finite chain that stands for the log-likelihoods, and what a rule achieves on it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,11 +16,14 @@ from seqopt.discretization.selection.lattice import Lattice, children, heaviest_
 from seqopt.discretization.selection.line import LineGrid
 from seqopt.discretization.selection.outcomes import Outcomes, Steps, distinct
 from seqopt.discretization.selection.plane import PlaneGrid
+from seqopt.discretization.step import Step
 from seqopt.runtime.regions import Corners, Intervals, Regions
+from seqopt.runtime.rule import TIE
 from seqopt.stopping import Prefixed, StoppingProblem, TransitionOperator
 from seqopt.stopping.linear import Resolvent
 
-_ALONG = np.zeros(0)  # in place of probes: the points follow one another along a curve
+# From a rule's margins: the points near an edge, and their shares within [side, point, decision].
+Within = Callable[[Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +133,8 @@ class Space:
         count = len(self.lattice)
         parts = [_judged(rule, self.look[:count], self.logs[:count])]
         if (grid := self.grid) is not None:
-            parts.append(_judged(rule, grid.look, grid.logs, None if sharp else grid.probes))
+            cells = None if sharp else _cells(rule, grid.look, grid.logs, grid.probes)
+            parts.append(_judged(rule, grid.look, grid.logs, cells))
         policy = np.hstack(parts)
         refused = policy[0] * ~self.open
         points = np.flatnonzero(refused)
@@ -139,8 +145,10 @@ class Space:
 
     def flow(self, rule: Regions, warm: Resolvent | None = None) -> tuple[Flow, Resolvent]:
         (policy, refused), opening = self.policy(rule), self.opening
-        probes = opening.probes if opening.probes is not None else _ALONG
-        first = _judged(rule, np.ones(len(opening), int), opening.logs, probes, opening.atomic)
+        look, within = np.ones(len(opening), int), _stretches(opening)
+        if opening.probes is not None:
+            within = _cells(rule, look, opening.logs, opening.probes, opening.atomic)
+        first = _judged(rule, look, opening.logs, within)
         leaving = self.start * policy[0] + (opening.mass.mean(axis=0) * first[0]) @ self.landing
         resolvent = self.moves.resolvent(policy[0], warm)
         arrivals = resolvent.forward(leaving, tuning.FLOW_TOLERANCE)
@@ -158,36 +166,54 @@ class Space:
         return np.concatenate([getattr(part, name) for part in parts])
 
 
-def _judged(
-    rule: Regions, look: Array, logs: Array, probes: Array | None = None, exact: Array | None = None
-) -> Array:
-    """The actions [action, point]. With `probes`, those of the points' surroundings."""
+def _judged(rule: Regions, look: Array, logs: Array, within: Within | None = None) -> Array:
+    """The actions [action, point]. With `within`, those of the points' surroundings."""
     spend(tuning.POINT_WORK * logs.size + 30 * tuning.CALL_OVERHEAD)
     margins = rule.margins(look, logs)
     actions = (rule.by_margins(look, margins) + 1 == np.arange(logs.shape[1] + 1)[:, None]) * 1.0
-    if probes is None or not len(logs):
+    if within is None or not len(logs):
         return actions
-    finite = margins.clip(-tuning.EXCLUDED, tuning.EXCLUDED)
-    if probes is _ALONG:
-        gaps = np.abs(np.diff(finite, axis=1, prepend=np.inf, append=np.inf))
-        near = np.ones(len(logs), bool)
-        # The shorter gap, so that a jump of the logs does not count as a stretch.
-        widths = np.minimum(gaps[:, 1:], gaps[:, :-1]) * tuning.GAUSS_GAP
-    else:
-        near = np.abs(finite).min(axis=(0, 2)) < tuning.GROUP_ORDER * np.abs(probes).max()
-        moved = (rule.margins(look[near], logs[near] + probe) for probe in probes)
-        rises = [m.clip(-tuning.EXCLUDED, tuning.EXCLUDED) - finite[:, near] for m in moved]
-        widths = np.linalg.norm(rises, axis=0)
-    cells = finite[:, near] / widths.clip(tuning.SAME_LLR, tuning.EXCLUDED / tuning.GROUP_ORDER)
-    shares = step_function(cells).sum(axis=0).T - (len(margins) - 1)
+    near, inside = within(margins.clip(-tuning.EXCLUDED, tuning.EXCLUDED))
+    shares = inside.sum(axis=0).T - (len(margins) - 1)
     total = shares.sum(axis=0)
     ending = rule.ends & (look[near] >= rule.stages)
     usable = ~ending | (total > 0.5)
-    usable &= True if exact is None else ~exact[near]
     shares[:, ending & usable] /= total[ending & usable]
     going = np.where(np.abs(1 - total) > tuning.TIE_TOLERANCE, 1 - total, 0) * ~ending
     actions[:, np.flatnonzero(near)[usable]] = np.vstack([going, shares])[:, usable]
     return actions
+
+
+def _cells(rule: Regions, look: Array, logs: Array, probes: Array, exact: Any = False) -> Within:
+    """For points that stand for cells with the edges `probes`, unless they are `exact`."""
+
+    def within(margins: Array) -> tuple[Array, Array]:
+        near = np.abs(margins).min(axis=(0, 2)) < tuning.GROUP_ORDER * np.abs(probes).max()
+        near &= np.logical_not(exact)
+        moved = (rule.margins(look[near], logs[near] + probe) for probe in probes)
+        rises = [m.clip(-tuning.EXCLUDED, tuning.EXCLUDED) - margins[:, near] for m in moved]
+        widths = np.linalg.norm(rises, axis=0)
+        widths = widths.clip(tuning.SAME_LLR, tuning.EXCLUDED / tuning.GROUP_ORDER)
+        return near, step_function(margins[:, near] / widths)
+
+    return within
+
+
+def _stretches(outcomes: Outcomes) -> Within:
+    """For a quadrature's nodes, each of which stands for a stretch that an edge may cut."""
+
+    def within(margins: Array) -> tuple[Array, Array]:
+        inside, mass = (margins >= -TIE) * 1.0, outcomes.mass.mean(axis=0)
+        crossed, zeros = np.diff(inside, axis=1) != 0, np.zeros(len(mass))
+        for side, decision in np.argwhere(crossed.any(axis=1)):
+            step = Step(mass, margins[side, :, decision], zeros, zeros, outcomes.atomic)
+            low, high = np.sort(step.llr_stretches, axis=0)
+            cut = (low < 0) & (high > 0)
+            inside[side, cut, decision] = high[cut] / (high - low)[cut]
+        near = ((inside > 0) & (inside < 1)).any(axis=(0, 2))
+        return near, inside[:, near]
+
+    return within
 
 
 def _unlisted(first: Outcomes, lattice: Lattice) -> Outcomes:
