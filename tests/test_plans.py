@@ -126,6 +126,20 @@ def test_following_the_printed_table_gives_the_monitors_decisions(family):
             assert monitor.outcome == (*expected, approx(test.run(stream).llr, abs=1e-9))
 
 
+@pytest.mark.parametrize("shifts", [(0, 1), (0, 1, -1)])
+def test_printed_totals_keep_their_digits_far_from_zero(shifts):
+    def printed(mean):
+        model = Hypotheses(*(norm(mean + shift / 50, 0.05) for shift in shifts))
+        best = seqopt.design(model, errors=0.05, looks=[50, 100])
+        lines = f"{best.report()}\n{best.test.table()}".splitlines()
+        return np.array([line.split()[3:5] for line in lines if line.startswith("50 ")], float)
+
+    near, far = printed(0), printed(1e6)
+    totals = far[:, 0] > 1e7
+    assert totals.sum() == 2
+    assert far[totals] - 50e6 == approx(near[totals], abs=1e-4)
+
+
 def test_the_tables_probabilities():
     plan = Test(shift(1), [-1, 0.5], [2, 1], looks=[4, 9], scale="z").table()
     assert [plan[0][name] for name in ("accept_at_most", "reject_at_least", "p_reject")] == approx(

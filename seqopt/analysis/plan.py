@@ -30,6 +30,7 @@ RARE = 1e-6  # looks that never end are listed until no more than this share of 
 _USUAL_LOOKS, _MAX_LOOKS = 20_000, 1_000_000  # or to this many; and the most that one may ask for
 _LISTED_STATES = 12  # more would make the table too long to use
 _LLR_DECIMALS = 8  # of a printed bound: one run in 10⁷ falls between it and the true one
+_SHORT_DECIMALS = 4  # in a report, whose errors are then off by 10⁻⁴ of themselves at most
 _PAGE = 79
 _PLACE = "n", "rule", "weight", "state"
 _CHANCES = "h0_under_h0", "h1_under_h0", "h0_under_h1", "h1_under_h1", "alpha_spent", "beta_spent"
@@ -81,7 +82,21 @@ class Plan(Table):
         if value is None:
             return "never"
         decimals = self._decimals if column.startswith(("accept", "reject")) else _LLR_DECIMALS
-        return np.format_float_positional(value + 0.0, decimals, trim="-")
+        return shown_bound(value, decimals)
+
+
+def decimals_of(total: Total | None, short: bool = False) -> int:
+    """For a bound on the total, or else on the LLR. They follow its spread, not its size."""
+    decimals = _SHORT_DECIMALS if short else _LLR_DECIMALS
+    if total is None:
+        return decimals
+    if total.unit:  # a bound is then one of the total's values, and is not to be rounded off it
+        return _LLR_DECIMALS + max(-math.floor(math.log10(total.unit)), 0)
+    return max(decimals + math.ceil(math.log10(abs(total.slope))), 0)
+
+
+def shown_bound(value: float, decimals: int) -> str:
+    return np.format_float_positional(value + 0.0, decimals, trim="-")
 
 
 def looks_listed(drawn: Procedure | Selection, last: Any) -> int | None:
@@ -123,10 +138,7 @@ def plan_of(procedure: Procedure, last: Any = None, strict: bool = True) -> Plan
             f"A run that is open at n = {n[-1]} is undecided. That has the probability "
             f"{under_h0[-1, GO]:.4g} under H0, and {under_h1[-1, GO]:.4g} under H1."
         )
-    steep = math.ceil(math.log10(abs(total.slope))) if total and not total.unit else 0
-    return Plan(
-        map(_counted, rows) if _is_whole(total) else rows, notes, max(_LLR_DECIMALS + steep, 0)
-    )
+    return Plan(map(_counted, rows) if _is_whole(total) else rows, notes, decimals_of(total))
 
 
 def _bounds(procedure: Procedure, n: Array) -> list[tuple[dict[str, Any], dict[str, Array]]]:

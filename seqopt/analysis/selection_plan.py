@@ -5,7 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from seqopt.analysis.plan import RARE, STOPPING_NOTE, Plan, interleaved, looks_listed
+from seqopt.analysis.plan import (
+    RARE,
+    STOPPING_NOTE,
+    Plan,
+    decimals_of,
+    interleaved,
+    looks_listed,
+    shown_bound,
+)
 from seqopt.analysis.selection import selected
 from seqopt.base import tuning
 from seqopt.base.budget import budget
@@ -33,7 +41,8 @@ class SelectionPlan(Plan):
             return f"{value:.4g}"
         if column in _PLACE:
             return Table.cell(self, column, value)
-        return "-" if value is None else f"{value:.10g}"
+        decimals = decimals_of(None) if column.endswith("_z") else self._decimals
+        return "-" if value is None else shown_bound(value, decimals)
 
 
 @one_thread()
@@ -56,7 +65,7 @@ def selection_plan(selection: Selection, last: Any = None) -> Plan:
         place = {"rule": number, "weight": weight} if len(listed) > 1 else {}
         bounds = bounds_of(selection, rule, look, scores=True)
         blocks.append({"n": looks.n(look)} | place | bounds | figures)
-    return SelectionPlan(interleaved(blocks, most), _notes(selection))
+    return SelectionPlan(interleaved(blocks, most), _notes(selection), decimals_of(selection.total))
 
 
 def bounds_of(

@@ -389,8 +389,8 @@ def _cautions(wanted: Specification, test: Calibrated) -> list[str]:
         warnings.warn(notes[-1], SeqoptWarning, stacklevel=6)
     if len(test.rules) > 1:
         notes.append(
-            "The LLR has atoms, so no single pair of thresholds meets the targets exactly. Each "
-            f"run draws one of {len(test.rules)} pairs, from the seed."
+            "The LLR has atoms, so no single rule of thresholds meets the targets exactly. Each "
+            f"run draws one of {len(test.rules)} rules, from the seed."
         )
     if wanted.delay:
         notes.append(

@@ -9,7 +9,7 @@ import numpy as np
 
 from seqopt.analysis.evaluation import Evaluation, figures_under
 from seqopt.analysis.fixed import fixed_sample
-from seqopt.analysis.plan import plan_of
+from seqopt.analysis.plan import decimals_of, plan_of, shown_bound
 from seqopt.base import tuning
 from seqopt.base.budget import budget
 from seqopt.base.errors import SeqoptError
@@ -116,7 +116,10 @@ class PairDesign(Design):
             chosen = n if len(n) <= SHORT_ROWS else n[places.round().astype(int)]
             totals = [name for name in plan.columns if name.startswith(("accept", "reject"))]
             names = ["n", "lower", "upper", *totals, "alpha_spent", "beta_spent"]
-            rows = plan.part(names, chosen.tolist())
+            rows = plan.part(names, chosen.tolist()).rows
+            decimals = decimals_of(procedure.total, short=True)
+            for row in rows:
+                row |= {k: shown_bound(row[k], decimals) for k in totals if row[k] is not None}
             return Table({k: "never" if v is None else v for k, v in row.items()} for row in rows)
         return None
 
@@ -168,7 +171,8 @@ class PairDesign(Design):
     def _parts(self) -> list[str]:
         if plan := self._short_plan:
             return [f"{plan}\nThe bounds for H0 are binding. test.table() has the whole plan."]
-        return [repr(table)] if len(table := self._thresholds()) > 1 else []
+        drawn = "\nThis is the likeliest rule. test.table() has all." * self.test.randomized
+        return [f"{table}{drawn}"] if len(table := self._thresholds()) > 1 else []
 
 
 def _figures(test: Test, measure: Measure) -> tuple[float | None, float | None, float | None]:

@@ -227,6 +227,7 @@ def _processes(count: int) -> Iterator[Executor]:
     pool = loky.ProcessPoolExecutor(count)
     try:
         yield pool
+        pool.shutdown()  # a worker that is killed leaves Pyomo's lock behind, and Python warns
     finally:
         pool.shutdown(kill_workers=True)
 

@@ -1,9 +1,10 @@
 import os
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from pytest import approx
-from support import COIN, Autoregression, cli, shift
+from support import COIN, Autoregression, cli, command, shift
 
 import seqopt
 from seqopt import Hypotheses
@@ -24,6 +25,12 @@ def test_one_table_serially_on_threads_and_on_processes(serial):
     assert seqopt.sweep(MODELS, **CASES) == serial
     with ThreadPoolExecutor(2) as threads:
         assert seqopt.sweep(MODELS, **CASES, executor=threads) == serial
+
+
+def test_the_command_ends_without_a_warning():
+    sweep = command("sweep", "--h0", "norm(0,1)", "--h1", "norm(1,1)", "--target", "0.05,0.1")
+    ended = subprocess.run(sweep, capture_output=True, text=True, check=True)
+    assert "5.57495" in ended.stdout and "Warning" not in ended.stderr
 
 
 def test_the_same_table_on_dask(serial, dask_client):

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from seqopt.analysis.plan import decimals_of
 from seqopt.analysis.selection import selected
-from seqopt.analysis.selection_plan import bounds_of
+from seqopt.analysis.selection_plan import SelectionPlan, bounds_of
 from seqopt.base import tuning
 from seqopt.base.budget import budget
 from seqopt.base.errors import AccuracyError, InputError, SeqoptError
-from seqopt.base.table import Table, rows_of
+from seqopt.base.table import rows_of
 from seqopt.base.threads import one_thread
 from seqopt.designs.design import SHORT_ROWS, Design, saving
 from seqopt.designs.selection.fixed import fixed_size
@@ -118,6 +119,6 @@ class SelectionDesign(Design):
         places = np.linspace(0, 1, SHORT_ROWS) ** (1 + 2 * (count > 4 * SHORT_ROWS)) * (count - 1)
         looks = np.unique(places.round().astype(int) if count > SHORT_ROWS else range(count)) + 1
         columns = {"n": selection.looks.n(looks)} | bounds_of(selection, selection.rules[0], looks)
-        table = Table(rows_of(columns))
+        table = SelectionPlan(rows_of(columns), decimals=decimals_of(selection.total, short=True))
         scale = "total" if selection.total else "LLR"
         return [f"{table}\nEach decision's range of the {scale}. test.table() has the whole plan."]

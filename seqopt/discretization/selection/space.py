@@ -210,7 +210,7 @@ def _stretches(outcomes: Outcomes) -> Within:
             low, high = np.sort(step.llr_stretches, axis=0)
             cut = (low < 0) & (high > 0)
             inside[side, cut, decision] = high[cut] / (high - low)[cut]
-        near = ((inside > 0) & (inside < 1)).any(axis=(0, 2))
+        near = (inside % 1).sum(axis=(0, 2)) > 0
         return near, inside[:, near]
 
     return within
