@@ -20,7 +20,7 @@ from stress_checker import NO_SOLUTION, Checker
 from stress_features import FEATURES, two_numbers
 from stress_models import GaussianShift, model_of, starts
 from stress_monitor import disagreements
-from stress_problems import KINDS, Problem, Several, built, call, coins, line
+from stress_problems import KINDS, Problem, Several, built, call, chains, coins, line
 from stress_rules import Curves, Intervals, Rule, Schedule, file_of, rules_of
 from stress_seeds import kind_of, problem
 from stress_simulation import least_risks, simulated
@@ -201,6 +201,14 @@ def test_a_selection_that_its_first_observation_often_decides_is_within_its_erro
     best = case.design()
     assert best.error < 2e-5
     assert checker(case).design(best)[0] == []
+
+
+def test_a_chain_in_groups_too_large_to_list_is_within_its_error():
+    sticky = chains([[0.7, 0.3], [0.4, 0.6]], [[0.5, 0.5], [0.5, 0.5]])
+    case = Problem(sticky, EVEN, looks=[48, 96, 144, 192], randomize=True)
+    best = case.design()
+    findings, precision = checker(case).design(best)
+    assert (findings, precision[:9]) == ([], "recursion") and best.error < 1e-3
 
 
 def test_the_share_refused_leaves_out_only_problems_without_a_solution():

@@ -54,7 +54,8 @@ def lower_bound(wanted: Specification, near: Start, optimum: float, error: float
 
 def is_proven(wanted: Specification) -> bool:
     """Whether ρ is concave along every axis on which landings are shared."""
-    return wanted.walk.concave and not (wanted.walk.states.continuous or wanted.walk.clock)
+    walk = wanted.walk
+    return walk.concave and not (walk.states.continuous or walk.clock or walk.steady)
 
 
 def bounding_space(span: Span, stages: int) -> StateSpace:

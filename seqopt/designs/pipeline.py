@@ -4,7 +4,7 @@ import logging
 import math
 import warnings
 from collections.abc import Mapping
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -44,6 +44,7 @@ from seqopt.discretization.span import Specification
 from seqopt.discretization.user_grid import Grid, as_grid
 from seqopt.models.family import Family, is_worst
 from seqopt.models.hypotheses import Hypotheses, Measure, as_model, targets_of
+from seqopt.runtime.looks import EVERY_OBSERVATION
 from seqopt.runtime.test import Test
 from seqopt.solvers.backend import Request
 from seqopt.solvers.registry import backend_for, checked_request
@@ -185,11 +186,20 @@ def design(
             return _design_pair(wanted, family, how)
         except (TooLargeError, UnaffordableError) as error:
             refusal = error.with_traceback(None)  # whose frames hold large arrays
-    with how.budget():
-        if how.own_grid or (fewer := wanted.with_fewer_looks()) is None:
-            raise refusal
-        log.info("A look at every n does not fit; looking every %d", fewer.delay + 1)
-        return _design_pair(fewer, family, how)
+    return _design_plainer(wanted, family, how, refusal)
+
+
+def _design_plainer(
+    wanted: Specification, family: Family | None, how: _Settings, refusal: Exception
+) -> Design:
+    """A test with fewer looks, or with no clock. If none fits either, the `refusal` stands."""
+    for plainer in () if how.own_grid else wanted.plainer():
+        if plainer.walk.steady and (family or not how.calibrate):
+            continue
+        log.info("No affordable grid serves that test; trying a plainer one")
+        with suppress(TooLargeError, UnaffordableError), how.budget():
+            return _design_pair(plainer, family, how)
+    raise refusal
 
 
 def _design_pair(wanted: Specification, family: Family | None, how: _Settings) -> Design:
@@ -213,6 +223,8 @@ def _design_pair(wanted: Specification, family: Family | None, how: _Settings) -
         found = _calibrated(wanted, start, randomize, request)
         if is_makeshift(found.near):
             found = _beside_the_optimum(wanted, found, start)
+        if wanted.walk.steady:
+            found = _without_its_clock(wanted, found, request)
     if family:
         worst = Worst(family, trial.place if trial else first_guess(*wanted.targets))
         rounded = bool(trial and how.calibrate and not randomize and wanted.walk.discrete)
@@ -314,6 +326,24 @@ def _beside_the_optimum(wanted: Specification, found: _Found, start: Start) -> _
         f"vary with the state. Those might be up to {1 - optimum / length:.1%} shorter."
     )
     return replace(found, optimum=optimum, notes=[note])
+
+
+def _without_its_clock(wanted: Specification, found: _Found, request: Request) -> _Found:
+    """The run length under the third process itself. An LP with the clock estimates its optimum."""
+    test = found.test.measured(wanted.walk, wanted.walk.measure)
+    length, clocked = float(test.figures[0]), wanted.under(wanted.walk.measure)
+    optimum = wanted.walk.first_cost
+    for relaxed in clocked, clocked.with_looks(EVERY_OBSERVATION):
+        with suppress(TooLargeError, UnaffordableError), budget(tuning.SHAPING_WORK):
+            optimum = max(optimum, default_start(relaxed, request).value)
+            break
+    optimum = min(optimum, length)
+    note = (
+        "These thresholds vary with n in place of a clock, because no affordable grid holds one. "
+        f"The best test might be up to {1 - optimum / length:.1%} shorter."
+    )
+    warnings.warn(note, SeqoptWarning, stacklevel=6)
+    return replace(found, test=test, optimum=optimum, notes=[note])
 
 
 def _at_its_peak(

@@ -41,7 +41,7 @@ class PairDesign(Design):
     @cached_property
     def lower_bound(self) -> float:
         """A run length that no test within the targets can beat; see `Design.lower_bound`."""
-        if self._calibrated and is_makeshift(self._near):
+        if self._calibrated and (is_makeshift(self._near) or self._wanted.walk.steady):
             return self.optimum  # which is itself estimated from below
         if self._calibrated:
             return lower_bound(self._wanted, self._near, self.optimum, self.error)

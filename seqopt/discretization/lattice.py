@@ -154,7 +154,9 @@ def _complete(llr: Array, n: Array, states: int, limits: Pair) -> Lattice:
 def _followed(walk: Walk, limits: Pair, clocks: Pair, stages: int, whole: bool) -> Lattice:
     """Push the mass forward: all that matters if `whole`, and else the heaviest of each step."""
     floor = tuning.LATTICE_FLOOR if whole else tuning.PARTIAL_LATTICE_FLOOR
-    most_points, most_moves = tuning.MAX_SEARCHED[bool(walk.clock)] if whole else tuning.MAX_PARTIAL
+    large_groups = _has_large_groups(walk)
+    limit = tuning.MAX_SEARCHED[bool(walk.clock)] if whole else tuning.MAX_PARTIAL[large_groups]
+    (most_points, most_moves), share = limit, tuning.PARTIAL_SHARE[large_groups]
     states = walk.states.typical
     tables = {walk.looks.usual: _table(walk, None, stages)}
     start = 0 if walk.states.ignored else np.searchsorted(states, walk.start or 0)
@@ -176,7 +178,7 @@ def _followed(walk: Walk, limits: Pair, clocks: Pair, stages: int, whole: bool) 
         points, mass = points[:, inside][:, first], np.bincount(group, mass[inside])
         weight = mass * (1 + np.exp((walk.tilt * points[0]).clip(max=tuning.MAX_EXPONENT)))
         kept = weight > floor
-        if not whole and kept.sum() > (quota := int(tuning.PARTIAL_SHARE * room)):
+        if not whole and kept.sum() > (quota := int(share * room)):
             kept = weight > np.sort(weight)[-quota - 1]
         lost += weight[~kept].sum()
         points, mass, room = points[:, kept], mass[kept], room - kept.sum()
@@ -187,6 +189,17 @@ def _followed(walk: Walk, limits: Pair, clocks: Pair, stages: int, whole: bool) 
     llr, state, clock, times = np.hstack(found) if stages else _once(found)
     complete = bool(lost < tuning.NEGLIGIBLE_LEAK)
     return Lattice(llr, state.astype(int), clock, times.astype(int), complete)
+
+
+def _has_large_groups(walk: Walk) -> bool:
+    """Whether the steps are groups of discrete data with many atoms, other than counts."""
+    if walk.clock or not walk.looks.grouped:
+        return False
+    if not walk.discrete:
+        return walk.grainy
+    single = walk.typical[walk.typical.finite]
+    counts = walk.states.ignored and common_unit(single.llr) is not None
+    return not counts and len(walk.atoms) > tuning.LARGE_GROUP * len(walk.states.typical)
 
 
 def _table(walk: Walk, look: int | None, stages: int) -> Array:

@@ -124,7 +124,8 @@ class Resolution:
             return tuning.GOALS["intricate"]
         if walk.clock and (walk.states.continuous or self.span.stages or not self.smooth):
             return tuning.GOALS["clock and more"]
-        if walk.clock or walk.discrete or walk.atoms.mass.max(initial=0) > tuning.DOMINANT_ATOM:
+        dominant = walk.atoms.mass.max(initial=0) > tuning.DOMINANT_ATOM
+        if walk.clock or walk.discrete or dominant or self.span.resonance:
             return tuning.GOALS["clock" if walk.clock else "discrete"]
         if walk.states.continuous:
             return tuning.GOALS["state in groups" if walk.looks.grouped else "state"]
@@ -165,8 +166,8 @@ class Resolution:
     @property
     def blur(self) -> float:
         """The error of an even grid on a walk that stays near a lattice."""
-        resonance = self.span.resonance
-        return resonance.missed(self._aligned(self._spacing())) if resonance and self.jumpy else 0
+        resonance, even = self.span.resonance, self.jumpy or self.span.walk.grainy
+        return resonance.missed(self._aligned(self._spacing())) if resonance and even else 0
 
     @property
     def stepwise(self) -> bool:

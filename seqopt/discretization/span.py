@@ -1,6 +1,7 @@
 """What a discretisation must cover, chosen from the model and the targets."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -50,7 +51,8 @@ class Span:
     def resonance(self) -> Resonance | None:
         """What a grid can miss of discrete data, where the lattice is not complete."""
         walk = self.walk
-        if not (walk.discrete and len(walk.atoms)) or walk.clock or self.lattice.complete:
+        countable = (walk.discrete or walk.grainy) and len(walk.atoms)
+        if not countable or walk.clock or self.lattice.complete:
             return None
         return Resonance.of(walk, min(self.width, walk.limits[1] - walk.limits[0]))
 
@@ -113,15 +115,24 @@ class Specification:
         walk = self.walk.with_looks(looks if looks.grouped else EVERY_OBSERVATION)
         return replace(self, walk=walk, horizon=looks.count)
 
-    def with_fewer_looks(self) -> "Specification | None":
-        """Few enough looks for a test that is too long to have thresholds for every n."""
+    def plainer(self) -> Iterator["Specification"]:
+        """What to design in place of a test that no affordable grid serves, the best first."""
         walk, stages = self.walk, self.span().stages
         length = stages or bool(walk.clock) * walk.longest(walk.limits)
         second_axis = stages > 0 and (walk.states.continuous or bool(walk.clock))
         every = math.ceil(length / tuning.FEWER_LOOKS[second_axis])
         three_axes = walk.states.intricate or (walk.states.continuous and walk.clock)
-        if every < 2 or walk.looks.grouped or three_axes:  # groups would cost more than they save
-            return None
+        if every > 1 and not (
+            walk.looks.grouped or three_axes
+        ):  # or groups cost more than they save
+            yield self._looking(every)
+            if walk.discrete and every < tuning.SMALL_GROUP:
+                yield self._looking(tuning.SMALL_GROUP)
+        if walk.clock and not walk.beyond:
+            steady = DesignWalk(walk.model, walk.measure, walk.limits, steady=True)
+            yield replace(self, walk=steady.with_looks(walk.looks))
+
+    def _looking(self, every: int) -> "Specification":
         return replace(self.with_looks(Schedule((every,), every, self.longest)), delay=every - 1)
 
     def under(self, measure: Measure) -> "Specification":

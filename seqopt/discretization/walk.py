@@ -329,12 +329,18 @@ class Walk:
 
 
 class DesignWalk(Walk):
-    """The walk under P0, with the cost that makes it count observations under `measure`."""
+    """The walk under P0, with the cost that makes it count observations under `measure`.
+
+    If `steady`, a multiple of n stands in for the clock. The cost then counts observations under a
+    process that is only near `measure`, and that needs no axis of its own.
+    """
 
     decay = 1.0
 
-    def __init__(self, model: Hypotheses, measure: Measure, limits: Pair) -> None:
-        self.measure = measure
+    def __init__(
+        self, model: Hypotheses, measure: Measure, limits: Pair, steady: bool = False
+    ) -> None:
+        self.measure, self.steady = measure, steady
         # Set if the clock is `pace`·n, as in an exponential family. It then needs no axis.
         self.pace: float | None = None
         self.kappa = 0.0
@@ -418,6 +424,8 @@ class DesignWalk(Walk):
                     "list members of an exponential family through the hypotheses."
                 )
             self.terms.append((weight, term))
+        if self.steady:
+            self._steady_the_clock()
         weight, fastest = max(self.terms[-len(others) :], key=lambda part: part[1].pace)
         if not self.clock or any(term.pace for _, term in self.terms):
             self.pace, self.rarest = fastest.pace, min(self.rarest, weight)
@@ -425,6 +433,17 @@ class DesignWalk(Walk):
         kappas = np.array([term.kappa for _, term in self.terms])
         past = kappas.min() > 1 + tuning.STEADY_CLOCK or kappas.max() < -tuning.STEADY_CLOCK
         self.beyond = past or (self.beyond and len(self.terms) == 1)
+
+    def _steady_the_clock(self) -> None:
+        """It ticks as it would for the process whose density is in proportion to f0·e^(κs)."""
+        tick = -self.growth(self.kappa)
+        self.terms = [(w, Term(t.kappa, 0.0, t.pace + t.mu * tick)) for w, t in self.terms]
+        self._set_clock(None)
+
+    def _set_clock(self, clock: Clock | None) -> None:
+        self.clock = clock
+        self._steps.clear()
+        vars(self).pop("typical", None)
 
     def _fit_clock(self, third: Source) -> None:
         """Choose κ so that the clock varies as little as it can."""
@@ -439,9 +458,7 @@ class DesignWalk(Walk):
         self.beyond = abs(kappa - 0.5) > 0.5 + tuning.STEADY_CLOCK
         # Only for κ in [0, 1] is the region at a fixed clock sure to be an interval.
         self.kappa = min(max(kappa, 0.0), 1.0)
-        self.clock = Clock(third, self.kappa)
-        self._steps.clear()
-        del self.typical
+        self._set_clock(Clock(third, self.kappa))
 
     def _inspect(self, laws: dict[Source, Any], x: Array, log_weights: Array) -> None:
         if any(self.measure.weights):

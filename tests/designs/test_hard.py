@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 from pytest import approx
 from scipy.stats import binom, chi2, laplace, norm, weibull_min
-from support import FIVE, assert_confirmed, shift
+from support import FIVE, KINDS, assert_confirmed, designed, shift
 
 import seqopt
 from seqopt import AR1, ARCH1, Hypotheses, MarkovChain, MarkovSwitching
+from seqopt.base.errors import UnaffordableError
+from seqopt.designs import pipeline
 from seqopt.runtime.procedure import Procedure
 from seqopt.runtime.rule import Rule
 
@@ -112,8 +114,30 @@ def test_what_is_sure_to_be_too_much_work_is_refused_before_the_lp(caplog):
         seqopt.design(Hypotheses(*chains), alpha=1e-3, beta=1e-4, under=between, looks=looks)
     with pytest.raises(seqopt.SeqoptError, match="too much arithmetic"):
         model = Hypotheses(ARCH1(1.06, 0.75), ARCH1(1, 0.24))
-        seqopt.design(model, alpha=1e-3, beta=1e-3, under=ARCH1(1.03, 0.49), horizon=440)
+        under = ARCH1(1.03, 0.49)
+        seqopt.design(model, errors=1e-3, under=under, horizon=440, calibrate=False)
     assert "Solving the LP" not in caplog.text
+
+
+def test_n_stands_in_for_a_clock_that_does_not_fit(monkeypatch):
+    def unless_clocked(start, targets, calibrate=pipeline.calibrate):
+        if start.span.walk.clock:
+            raise UnaffordableError("No grid fits.")
+        return calibrate(start, targets)
+
+    (model, settings), best = KINDS["clock"], designed("clock")
+    monkeypatch.setattr(pipeline, "calibrate", unless_clocked)
+    with pytest.warns(seqopt.SeqoptWarning, match="in place of a clock") as warned:
+        plain = seqopt.design(model, **FIVE, **settings)
+    assert warned[0].filename == __file__
+    assert plain.notes == [str(warned[0].message)] and "an estimate" in plain.report()
+    assert plain.errors == approx((0.05, 0.05), rel=1e-4)
+    assert plain.lower_bound < best.run_length < plain.run_length
+    # Tilting N(0, 1) half way gives N(0.5, 1), and so Kiefer and Weiss's test.
+    assert plain.test.thresholds(n=10) == approx(
+        designed("kiefer_weiss").test.thresholds(n=10), abs=0.01
+    )
+    assert_confirmed(plain, settings["under"])
 
 
 @pytest.mark.parametrize(("a", "target", "under"), [(1, 0.35, "h1"), (-0.5, 0.4, "h0")])

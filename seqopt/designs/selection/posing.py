@@ -39,7 +39,7 @@ def two_node_space(wanted: Wanted, spacing: float, widenings: int = 0) -> Space:
 def lp_space(wanted: Wanted, grid: Grid, exact: Space | None, bounded: bool = False) -> Space:
     """The `exact` points, or a grid: the user's, or one that is finer the less that costs.
 
-    If `bounded`, a plane's is kept small.
+    If `bounded`, it is kept small, since it only has to give calibration a start.
     """
     if grid.states is not None or isinstance(grid.llr, np.ndarray):
         raise InputError(
@@ -61,6 +61,9 @@ def lp_space(wanted: Wanted, grid: Grid, exact: Space | None, bounded: bool = Fa
     if bounded and plane:
         coarser = math.sqrt(np.bincount(space.look).max() / tuning.NOMINAL_PLANE)
         return two_node_space(wanted, spacing * min(coarser, tuning.REFINEMENT))
+    if bounded and len(space) > tuning.LP_POINTS:
+        coarser = min(len(space) / tuning.LP_POINTS, tuning.REFINEMENT**2)
+        return two_node_space(wanted, spacing * coarser)
     small, large = (
         (points / len(space)) ** (1 / (1 + plane)) for points in tuning.SELECTION_LP[plane]
     )

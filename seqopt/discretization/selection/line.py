@@ -4,13 +4,13 @@ import math
 from itertools import pairwise
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
 from seqopt.base import tuning
 from seqopt.base.budget import check_size
 from seqopt.base.checks import Array
 from seqopt.discretization.axes import share_matrix
+from seqopt.discretization.selection.band import Band, Taps
 from seqopt.discretization.selection.grids import Grid, Mesh, crossing
 from seqopt.discretization.selection.outcomes import Steps
 from seqopt.runtime.regions import Intervals, matrix_intervals, tidy_intervals
@@ -35,11 +35,11 @@ class LineGrid(Grid):
         self.open, weights, bands = np.zeros(len(self.nodes), bool), steps.weights(self.logs), []
         for stage, (own, rows) in enumerate(zip(nodes, opens, strict=True)):
             ahead = nodes[min(stage + 1, len(nodes) - 1)]
-            first, masses = taps[sizes[min(stage + 1, len(sizes) - 1)]]
+            step = taps[sizes[min(stage + 1, len(sizes) - 1)]]
             points = self.starts[stage] + rows
             self.open[points] = True
-            at = np.searchsorted(ahead, own[rows] + first)
-            bands.append(_Band((len(own), len(ahead)), rows, at, weights[points], masses))
+            at = np.searchsorted(ahead, own[rows] + step.first)
+            bands.append(Band((len(own), len(ahead)), rows, at, weights[points], step))
         self.moves = Stages(bands)
 
     def land(self, logs: Array, look: int) -> sparse.csr_array:
@@ -68,14 +68,14 @@ class LineGrid(Grid):
             lower[seen, d] = np.inf
         return tidy_intervals(self.line, lower, upper)
 
-    def _reached(
-        self, outer: Intervals, taps: list[tuple[int, Array]]
-    ) -> tuple[list[Array], list[Array]]:
+    def _reached(self, outer: Intervals, taps: list[Taps]) -> tuple[list[Array], list[Array]]:
         """For each look that a run can reach, its nodes, and the indices of those that go on."""
         going: Ranges = [(0, 0)]
         nodes, opens, count = [], [], 0
-        for look, (first, masses) in enumerate(taps):
-            reached = [(low + first, high + first + masses.shape[1] - 1) for low, high in going]
+        for look, step in enumerate(taps):
+            reached = [
+                (low + step.first, high + step.first + step.width - 1) for low, high in going
+            ]
             if not reached:
                 break
             going = self._strips(outer, look, reached) if look + 1 < outer.stages else []
@@ -90,8 +90,7 @@ class LineGrid(Grid):
         rises = (nodes - places[:, None])[..., None] * self.probes if self.mesh.lp else shares
         return nodes, self.by_driver(shares, rises)
 
-    def _taps(self, look: int) -> tuple[int, Array]:
-        """The first node that a step from node 0 reaches, and the chances [driver, node]."""
+    def _taps(self, look: int) -> Taps:
         step = self.step(look)
         if len(step.mass) > 1:
             step = step[np.abs(step.mass).max(axis=0) > tuning.FAINT_ATOM]
@@ -105,7 +104,7 @@ class LineGrid(Grid):
         taps = taps.clip(0) if self.mesh.lp else taps
         used = np.flatnonzero(np.abs(taps).max(axis=0) > self.mesh.cut)
         taps = taps[:, used[0] : used[-1] + 1]
-        return int(nodes.min() + used[0]), taps / taps.sum(axis=1, keepdims=True)
+        return Taps(int(nodes.min() + used[0]), taps / taps.sum(axis=1, keepdims=True))
 
     def _strips(self, outer: Intervals, row: int, reached: Ranges) -> Ranges:
         """The nodes between the intervals of one look, and those that share a landing there."""
@@ -131,38 +130,3 @@ def _listed(ranges: Ranges) -> Array:
         parts.append(np.arange(max(low, done + 1), high + 1, dtype=int))
         done = max(done, high)
     return np.concatenate(parts)
-
-
-class _Band:
-    """One look's moves. Point `rows[i]` reaches the points from `at[i]` on, by the drivers' `taps`
-    in the proportions `weights[i]`."""
-
-    def __init__(
-        self, shape: tuple[int, int], rows: Array, at: Array, weights: Array, taps: Array
-    ) -> None:
-        (self.size, self.ahead), self.rows, self.at = shape, rows, at
-        self.weights, self.taps = weights, taps
-        self.nonzeros = len(rows) * taps.shape[1]
-        self.work = float(self.nonzeros + 5 * tuning.CALL_OVERHEAD)
-
-    def apply(self, values: Array) -> Array:
-        moved = np.zeros((self.size, *values.shape[1:]))
-        if len(self.rows):
-            windows = sliding_window_view(values, self.taps.shape[1], axis=0)[self.at]
-            moved[self.rows] = np.einsum("p...d,pd->p...", windows @ self.taps.T, self.weights)
-        return moved
-
-    def adjoint(self, mass: Array) -> Array:
-        moved, sources = np.zeros(self.ahead), np.zeros(max(self.ahead - self.taps.shape[1], 0) + 1)
-        for weights, taps in zip(self.weights.T * mass[self.rows], self.taps, strict=True):
-            if weights.any():
-                sources[self.at] = weights
-                moved += np.convolve(sources, taps)
-        return moved
-
-    def to_sparse(self) -> sparse.csr_array:
-        width, lengths = self.taps.shape[1], np.zeros(self.size + 1, int)
-        lengths[self.rows + 1] = width
-        columns = (self.at[:, None] + np.arange(width)).ravel()
-        entries = (self.weights @ self.taps).ravel(), columns, lengths.cumsum()
-        return sparse.csr_array(entries, shape=(self.size, self.ahead))
