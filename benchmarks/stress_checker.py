@@ -17,7 +17,7 @@ import seqopt
 ROUNDING = 1e-6  # relative; allowed beside the design's own `error`
 OVERSPEND = 2e-9  # docs/limits.md lets a deterministic test exceed a target by 1e-9 of it
 EQUAL = 2e-5  # an error this near its target equals it: the finest accuracy in docs/limits.md
-NOTHING = 1e-9  # an error below this share of its target is as good as 0
+NOTHING = 1e-9  # this share of a target, or of the run length, is as good as 0
 FEWER_LOOKS = "this test looks every"  # the note of a test that is too long to look at every n
 LONGEST_DELAY = 0.05  # of its run length; docs/limits.md has about 4% at most
 SECOND_RUN = 20  # how much longer the simulation is that has to confirm a suspicion
@@ -112,7 +112,9 @@ class Checker:
             if claim > target * (1 + self.overspend(best)):
                 yield Finding("FAULT", f"{self.names[k]} exceeds its target", detail)
             binds = self.spends_targets and longer and (self.count == 2 or best.multipliers[k] > 0)
-            if binds and claim < target * (1 - best.error - EQUAL):
+            # Where data can rule a hypothesis out, a tiny error may save nothing over none at all.
+            idle = claim == 0 and 0 < best.multipliers[k] * target < NOTHING * best.run_length
+            if binds and not idle and claim < target * (1 - best.error - EQUAL):
                 yield Finding("FAULT", f"{self.names[k]} leaves its target unspent", detail)
         if best.optimum > best.run_length * (1 + slack):
             yield Finding("FAULT", "the optimum exceeds the run length", f"{best.optimum:.9g}")

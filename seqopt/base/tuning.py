@@ -307,6 +307,7 @@ COUNTED_POINT, COUNTING_WORK = 40, 3e8  # of one point; and of one rule, of whic
 
 # Resolution
 REFINEMENT, MAX_REFINEMENTS = 1.5, 14  # each refinement cuts a smooth walk's error five times
+MAX_LIFTS = 8  # refinements that take any axis off its least number of nodes
 GOALS = {  # of the estimate, which is usually about four times the true error
     "plain": 1e-6,
     "other": 1e-4,

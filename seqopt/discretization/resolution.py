@@ -37,6 +37,19 @@ class Resolution:
 
     @classmethod
     def first(cls, span: Span) -> "Resolution":
+        """Where refinement starts.
+
+        An axis has a least number of nodes. One that is down to it would look the same when made
+        coarser, and so seem to have no error.
+        """
+        first = cls._affordable(span)
+        for axis in first.axes[1:]:
+            finer = (first.scaled(axis, tuning.REFINEMENT**k) for k in range(tuning.MAX_LIFTS))
+            first = next((each for each in finer if _can_coarsen(each, axis)), first)
+        return first
+
+    @classmethod
+    def _affordable(cls, span: Span) -> "Resolution":
         """The usual fineness, or as much of it as fits."""
         usual = cls(span, *tuning.CLOCKED_FINENESS) if span.walk.clock else cls(span)
         if usual.grouped_plane:
@@ -307,3 +320,7 @@ class Resolution:
         nodes = self.span.width / self._spacing() + 5
         most = tuning.MAX_WORKING_POINTS / (tuning.PLANE_GRIDS if self.intricate else 1)
         return nodes * len(self.layers) * max(self.span.stages, 1) / most
+
+
+def _can_coarsen(resolution: Resolution, axis: str) -> bool:
+    return len(resolution.scaled(axis, 1 / tuning.REFINEMENT).layers) < len(resolution.layers)
