@@ -9,7 +9,7 @@ from support import FIVE, KINDS, assert_confirmed, designed, shift
 import seqopt
 from seqopt import AR1, ARCH1, Hypotheses, MarkovChain, MarkovSwitching
 from seqopt.base.errors import UnaffordableError
-from seqopt.designs import pipeline
+from seqopt.designs import finding
 from seqopt.runtime.procedure import Procedure
 from seqopt.runtime.rule import Rule
 
@@ -120,13 +120,13 @@ def test_what_is_sure_to_be_too_much_work_is_refused_before_the_lp(caplog):
 
 
 def test_n_stands_in_for_a_clock_that_does_not_fit(monkeypatch):
-    def unless_clocked(start, targets, calibrate=pipeline.calibrate):
+    def unless_clocked(start, targets, calibrate=finding.calibrate):
         if start.span.walk.clock:
             raise UnaffordableError("No grid fits.")
         return calibrate(start, targets)
 
     (model, settings), best = KINDS["clock"], designed("clock")
-    monkeypatch.setattr(pipeline, "calibrate", unless_clocked)
+    monkeypatch.setattr(finding, "calibrate", unless_clocked)
     with pytest.warns(seqopt.SeqoptWarning, match="in place of a clock") as warned:
         plain = seqopt.design(model, **FIVE, **settings)
     assert warned[0].filename == __file__
