@@ -317,7 +317,7 @@ def test_vectors_have_scipys_llr_and_their_stated_drift(name):
     stretch = model.draw(1, starts(model, 1), 4000, np.random.default_rng(0))
     x, steps = np.array(model.spell(stretch.data[:, 0])), np.diff(stretch.logs[..., 0], axis=0)[0]
     assert steps == approx(log(h1, x) - log(h0, x))
-    assert stretch.drifts[1].item() == approx(steps.mean(), abs=4 * stats.sem(steps))
+    assert stretch.drifts[1].mean() == approx(steps.mean(), abs=4 * stats.sem(steps))
 
 
 def test_a_hidden_chains_likelihood_is_the_sum_over_its_paths():

@@ -4,7 +4,7 @@ import json
 import logging
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +22,7 @@ def progress_bar() -> Iterator[Any]:
 
     console = Console(stderr=True)
     columns = *Progress.get_default_columns()[:-1], TimeElapsedColumn()
-    bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+    bar = Progress(*columns, console=console, transient=True)
     tasks: dict[str, Any] = {}
 
     def show(name: str, done: float, total: float | None) -> None:
@@ -33,7 +33,7 @@ def progress_bar() -> Iterator[Any]:
             tasks[name] = bar.add_task(name, total=total)
         bar.update(tasks[name], completed=done)
 
-    with bar:
+    with bar if console.is_terminal else nullcontext():
         yield show
 
 

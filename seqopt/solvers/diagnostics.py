@@ -119,9 +119,9 @@ class Diagnostics:
     @property
     def randomized(self) -> Array:
         """The positions in `points` at which the policy tosses a coin."""
-        visits = self.visits
-        mixed = self.duals.max(axis=0) < (1 - tuning.LEAST_SHARE) * visits
-        return np.flatnonzero(mixed & (visits * self.posed.units > tuning.LEAST_VISITS))
+        others = self.visits - self.duals.max(axis=0)  # the visits that take a rarer action
+        mixed = others > tuning.LEAST_SHARE * self.visits
+        return np.flatnonzero(mixed & (others * self.posed.units > tuning.LEAST_VISITS))
 
     @property
     def kernel(self) -> Kernel:

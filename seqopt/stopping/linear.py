@@ -59,6 +59,8 @@ class TriangularResolvent(Resolvent):
     def __init__(self, matrix: sparse.csr_array, system: sparse.csr_array, go: Array) -> None:
         self.matrix, self.go, self.active = matrix, go, np.flatnonzero(go)
         self.system = system[self.active][:, self.active]
+        # SciPy 1.15's substitution takes only short indices.
+        self.system.indices, self.system.indptr = sparse.safely_cast_index_arrays(self.system)
         diagonal, data = self.system.indptr[:-1], self.system.data
         # Each row is divided by its `go`, and then by its pivot.
         self.pivots = data[diagonal] + (1 / go[self.active] - 1)
