@@ -11,7 +11,7 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 from support import command
 from test_storage import FIXTURES
@@ -104,6 +104,7 @@ def test_model_strings(text):
 
 @fuzz
 @given(vectors, vectors)
+@example("Independent(poisson(1e300))", "Independent(bernoulli(0))")
 def test_model_strings_of_vectors_and_labels(first, second):
     with suppress(InputError):
         spelled = describe(process := parse_process(first))

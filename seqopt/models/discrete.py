@@ -43,8 +43,13 @@ class Discrete(SciPyLaw):
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         if not self.classic:
             return super().sample(size, rng)
-        # SciPy would cut the shifted values to whole numbers.
-        draws = self._unshifted.rvs(**self._shapes, size=size, random_state=rng)
+        try:  # unshifted, as SciPy would cut the shifted values to whole numbers
+            draws = self._unshifted.rvs(**self._shapes, size=size, random_state=rng)
+        except (ValueError, OverflowError, TypeError) as error:
+            raise InputError(
+                f"SciPy cannot draw from a discrete distribution here ({error}). Check its "
+                "parameters; for huge counts, use a continuous distribution."
+            ) from None
         return np.asarray(draws, dtype=float) + self._loc
 
     def literal(self) -> Law:
