@@ -327,6 +327,7 @@ STATE_FLOOR, LEAST_ERROR = 2e-5, 1e-8  # left by the states beyond the axis; by 
 TILT_FLOOR = 1e-5  # by a mesh's shares, which are exact for a tilt that is itself computed
 PLANE_FLOOR = 1e-3  # by the thresholds between a plane's nodes, and the states beyond them
 DISCRETE_FLOOR = 1.5e-4  # by light atoms beside a threshold, which every grid misjudges alike
+LARGE_GROUP_FLOOR = 1e-3  # by one atom of a look that the lattice no longer holds; 6e-4 is seen
 EASY_FINENESS = 12  # a plain walk that needs more has a rough density, and gets the next goal
 CLOCKED_FINENESS = 0.6, 0.55, 0.47  # of LLR, state and clock, if a clock holds most of the error
 LEAST_FINENESS = (

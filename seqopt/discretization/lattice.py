@@ -154,7 +154,7 @@ def _complete(llr: Array, n: Array, states: int, limits: Pair) -> Lattice:
 def _followed(walk: Walk, limits: Pair, clocks: Pair, stages: int, whole: bool) -> Lattice:
     """Push the mass forward: all that matters if `whole`, and else the heaviest of each step."""
     floor = tuning.LATTICE_FLOOR if whole else tuning.PARTIAL_LATTICE_FLOOR
-    large_groups = _has_large_groups(walk)
+    large_groups = has_large_groups(walk)
     limit = tuning.MAX_SEARCHED[bool(walk.clock)] if whole else tuning.MAX_PARTIAL[large_groups]
     (most_points, most_moves), share = limit, tuning.PARTIAL_SHARE[large_groups]
     states = walk.states.typical
@@ -191,7 +191,7 @@ def _followed(walk: Walk, limits: Pair, clocks: Pair, stages: int, whole: bool) 
     return Lattice(llr, state.astype(int), clock, times.astype(int), complete)
 
 
-def _has_large_groups(walk: Walk) -> bool:
+def has_large_groups(walk: Walk) -> bool:
     """Whether the steps are groups of discrete data with many atoms, other than counts."""
     if walk.clock or not walk.looks.grouped:
         return False

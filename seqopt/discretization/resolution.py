@@ -19,6 +19,7 @@ from seqopt.base.checks import Array
 from seqopt.discretization.axes import Layers
 from seqopt.discretization.graded import graded_space
 from seqopt.discretization.grid import FixedGrid
+from seqopt.discretization.lattice import has_large_groups
 from seqopt.discretization.narrow import node_gap
 from seqopt.discretization.space import StateSpace
 from seqopt.discretization.span import Span
@@ -169,8 +170,11 @@ class Resolution:
             return tuning.PLANE_FLOOR
         if self.graded and not self.smooth:
             return self.atom / 2  # a threshold is uncertain by half a step of a lattice
-        if self.span.walk.discrete or self.span.walk.grainy:
-            return tuning.DISCRETE_FLOOR if self.span.walk.discrete else self.span.walk.grain
+        if self.span.walk.discrete:
+            lumpy = not self.exact and has_large_groups(self.span.walk)
+            return tuning.LARGE_GROUP_FLOOR if lumpy else tuning.DISCRETE_FLOOR
+        if self.span.walk.grainy:
+            return self.span.walk.grain
         if self.span.walk.states.continuous:
             return tuning.STATE_FLOOR
         tilt_known = self.span.walk.driver in self.span.walk.model.sources
