@@ -8,7 +8,6 @@ import sys
 import warnings
 from collections import defaultdict
 from contextlib import ExitStack
-from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
@@ -78,7 +77,6 @@ def design_once(model, **settings):
     return _DESIGNS[key]
 
 
-@cache
 def designed(kind):
     model, settings = KINDS[kind]
     return design_once(model, **FIVE, **settings)

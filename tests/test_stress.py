@@ -211,6 +211,14 @@ def test_a_chain_in_groups_too_large_to_list_is_within_its_error():
     assert (findings, precision[:9]) == ([], "recursion") and best.error < 1e-3
 
 
+@pytest.mark.parametrize(
+    "seed", [493, 702], ids=["a clock at its least nodes", "heavy atoms at a group's later looks"]
+)
+def test_an_error_that_refinement_could_hide_is_allowed_for(seed):
+    case = problem(seed)
+    assert checker(case, 0.5).design(case.design())[0] == []
+
+
 def test_the_share_refused_leaves_out_only_problems_without_a_solution():
     outcomes = ("confirmed", False), ("no solution", True), ("refused", True), ("FAULT", True)
     assert refusals([Trial(*each, [], "", 0, 0) for each in outcomes]) == (2, 3)

@@ -1,6 +1,5 @@
 """A test's decision probabilities and run length under any process, without simulation."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -14,7 +13,7 @@ from seqopt.analysis.stops import Stops, padded, summed
 from seqopt.base import tuning
 from seqopt.base.budget import budget
 from seqopt.base.checks import Array, shown
-from seqopt.base.errors import InputError, SeqoptWarning
+from seqopt.base.errors import InputError, warn
 from seqopt.base.table import Table
 from seqopt.base.threads import one_thread
 from seqopt.discretization.thresholds import GO
@@ -100,7 +99,7 @@ def evaluate(test: Test, under: Any = "h0") -> Evaluation:
         found = figures_under(test.procedure, measure, strict=True)
     if found.error > tuning.LARGE_ERROR:
         message = f"These figures are uncertain by about {found.error:.1%}."
-        warnings.warn(f"{message} Confirm them with simulate.", SeqoptWarning, stacklevel=2)
+        warn(f"{message} Confirm them with simulate.")
     return found
 
 

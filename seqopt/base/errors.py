@@ -1,5 +1,9 @@
-"""Every error that a user can cause."""
+"""Every error that a user can cause, and the one warning."""
 
+import inspect
+import traceback
+import warnings
+from itertools import takewhile
 from typing import Literal
 
 Status = Literal[
@@ -123,3 +127,14 @@ class SeqoptWarning(UserWarning):
     Traceback (most recent call last):
     seqopt.base.errors.SeqoptWarning: The continuation region touches the edge of the grid, ...
     """
+
+
+def warn(message: str) -> None:
+    """A `SeqoptWarning` that names the user's own line, however deep in seqopt it arises."""
+    packages = [
+        frame.f_globals.get("__name__", "").partition(".")[0]
+        for frame, _ in traceback.walk_stack(inspect.currentframe())
+    ]
+    # Decorators put frames of these two libraries among ours.
+    ours = takewhile(lambda name: name in ("seqopt", "contextlib", "functools"), packages)
+    warnings.warn(message, SeqoptWarning, stacklevel=len(list(ours)) + 1)

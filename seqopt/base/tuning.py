@@ -281,14 +281,13 @@ MAX_LATTICE = 400_000, 1_500_000  # points without and with stages: a tenth of a
 MAX_LATTICE_ENTRIES = 5_000_000, 15_000_000  # a second to assemble; with stages a grid has more
 # Points and moves of a search for all: under half a second. With a clock a grid is needed as well.
 MAX_SEARCHED = {False: (250_000, 2_000_000), True: (60_000, 300_000)}
-# The same of a search for the heaviest, by whether the steps are groups with many atoms. More
-# gain little; but there one point of the second look can hold 1% of an error.
-MAX_PARTIAL = {False: (20_000, 200_000), True: (20_000, 2_000_000)}
-LARGE_GROUP = 200  # atoms, from which the usual moves would not serve even one look
+MAX_PARTIAL = 20_000, 200_000  # the same of a search for the heaviest: more gain little
 LATTICE_FLOOR, PARTIAL_LATTICE_FLOOR = 1e-15, 1e-5  # lighter points are not followed
 PARTIAL_MARGIN = 0.03  # of LLR past the ends, from where a grid would share an atom back inside
-# Of the room that is left, for one step. Later ones have heavy points too, but groups are few.
-PARTIAL_SHARE = {False: 1 / 8, True: 1 / 3}
+PARTIAL_SHARE = 1 / 8  # of the room that is left, for one step: later ones have heavy points too
+LARGE_GROUP = 200  # atoms, from which the usual moves would not serve even one look
+# Such groups are few, and one point of the second look can hold 1% of an error.
+LARGE_GROUP_MOVES, LARGE_GROUP_SHARE = 2_000_000, 1 / 3
 NEGLIGIBLE_LEAK = 1e-9  # the most that a complete lattice may leave out
 LEAK_SAFETY = 10  # what leaks may cause this many times the errors that the two ends credit it with
 MAX_SEARCH_STEPS = 3000  # a third of a second

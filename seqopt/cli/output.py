@@ -4,7 +4,7 @@ import json
 import logging
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,12 @@ def progress_bar() -> Iterator[Any]:
     from rich.console import Console
     from rich.progress import Progress, TimeElapsedColumn
 
+    from seqopt.base.checks import quiet
+
     console = Console(stderr=True)
+    if not console.is_terminal:
+        yield quiet
+        return
     columns = *Progress.get_default_columns()[:-1], TimeElapsedColumn()
     bar = Progress(*columns, console=console, transient=True)
     tasks: dict[str, Any] = {}
@@ -33,7 +38,7 @@ def progress_bar() -> Iterator[Any]:
             tasks[name] = bar.add_task(name, total=total)
         bar.update(tasks[name], completed=done)
 
-    with bar if console.is_terminal else nullcontext():
+    with bar:
         yield show
 
 

@@ -1,7 +1,6 @@
 """The ways from the LP to a test of two hypotheses, with notes on how near the optimum it is."""
 
 import math
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -10,7 +9,7 @@ import numpy as np
 from seqopt.analysis.evaluation import figures_under
 from seqopt.base import tuning
 from seqopt.base.budget import budget
-from seqopt.base.errors import AccuracyError, SeqoptWarning, TooLargeError, UnaffordableError
+from seqopt.base.errors import AccuracyError, TooLargeError, UnaffordableError
 from seqopt.designs.beyond import design_beyond, lp_optimum
 from seqopt.designs.bounds import lower_bound
 from seqopt.designs.calibration import accepted, calibrate
@@ -43,6 +42,11 @@ class Finding:
     near: Start
     notes: list[str] = field(default_factory=list)
     worst: Worst | None = None
+
+    @property
+    def saving(self) -> float:
+        """The share of the test's run length that the optimum saves."""
+        return 1 - self.optimum / float(self.test.figures[0])
 
 
 def at_once(test: Calibrated, start: Start) -> Finding:
@@ -130,14 +134,13 @@ def _past_the_jumps(best: Optimum) -> Finding:
 def beside_the_optimum(wanted: Specification, found: Finding, start: Start) -> Finding:
     """Constant thresholds say little of the optimum. Two dual values estimate it from below."""
     length = float(found.test.figures[0])
-    optimum = min(
-        max(lower_bound(wanted, found.near, length, found.test.error), start.value), length
-    )
+    bound = max(lower_bound(wanted, found.near, length, found.test.error), start.value)
+    found = replace(found, optimum=min(bound, length))
     note = (
         "These thresholds are constant, because no affordable grid gives the errors of ones that "
-        f"vary with the state. Those might be up to {1 - optimum / length:.1%} shorter."
+        f"vary with the state. Those might be up to {found.saving:.1%} shorter."
     )
-    return replace(found, optimum=optimum, notes=[note])
+    return replace(found, notes=[note])
 
 
 def without_its_clock(wanted: Specification, found: Finding, request: Request) -> Finding:
@@ -149,13 +152,7 @@ def without_its_clock(wanted: Specification, found: Finding, request: Request) -
         with suppress(TooLargeError, UnaffordableError), budget(tuning.SHAPING_WORK):
             optimum = max(optimum, default_start(relaxed, request).value)
             break
-    optimum = min(optimum, length)
-    note = (
-        "These thresholds vary with n in place of a clock, because no affordable grid holds one. "
-        f"The best test might be up to {1 - optimum / length:.1%} shorter."
-    )
-    warnings.warn(note, SeqoptWarning, stacklevel=6)
-    return replace(found, test=test, optimum=optimum, notes=[note])
+    return replace(found, test=test, optimum=min(optimum, length), notes=[])
 
 
 def at_its_peak(

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import warnings
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ from typing import Any
 from seqopt.base import tuning
 from seqopt.base.budget import budget
 from seqopt.base.checks import Progress, flag, quiet
-from seqopt.base.errors import SeqoptWarning, TooLargeError, UnaffordableError
+from seqopt.base.errors import TooLargeError, UnaffordableError, warn
 from seqopt.base.threads import one_thread
 from seqopt.designs import finding
 from seqopt.designs.design import Design
@@ -21,7 +20,6 @@ from seqopt.designs.horizons import check_horizon
 from seqopt.designs.one_sample import one_sample_test
 from seqopt.designs.posing import default_start, is_makeshift, solve_lp, start_from
 from seqopt.designs.report import PairDesign
-from seqopt.designs.results import Calibrated
 from seqopt.designs.selection.pipeline import design_selection
 from seqopt.designs.selection.wanted import Wanted
 from seqopt.designs.specifying import specify
@@ -171,9 +169,7 @@ def _design_plainer(
     wanted: Specification, family: Family | None, how: _Settings, refusal: Exception
 ) -> Design:
     """A test with fewer looks, or with no clock. If none fits either, the `refusal` stands."""
-    for plainer in () if how.own_grid else wanted.plainer():
-        if plainer.walk.steady and (family or not how.calibrate):
-            continue
+    for plainer in () if how.own_grid else wanted.plainer(how.calibrate and not family):
         log.info("No affordable grid serves that test; trying a plainer one")
         with suppress(TooLargeError, UnaffordableError), how.budget():
             return _design_pair(plainer, family, how)
@@ -211,12 +207,18 @@ def _design_pair(wanted: Specification, family: Family | None, how: _Settings) -
     return _deliver(wanted, found, solution, how.calibrate)
 
 
-def _cautions(wanted: Specification, test: Calibrated) -> list[str]:
-    """What a user might not expect of a test. Uncertain figures also give a warning."""
-    notes = []
+def _cautions(wanted: Specification, found: Finding) -> list[str]:
+    """What a user might not expect of a test. A missing clock and uncertain figures also warn."""
+    test, notes = found.test, []
+    if wanted.walk.steady:
+        notes.append(
+            "These thresholds vary with n in place of a clock, because no affordable grid holds "
+            f"one. The best test might be up to {found.saving:.1%} shorter."
+        )
+        warn(notes[-1])
     if test.error > tuning.LARGE_ERROR:
         notes.append(f"The figures are uncertain by about {test.error:.1%}. Confirm by simulate.")
-        warnings.warn(notes[-1], SeqoptWarning, stacklevel=6)
+        warn(notes[-1])
     if len(test.rules) > 1:
         notes.append(
             "The LLR has atoms, so no single rule of thresholds meets the targets exactly. Each "
@@ -241,7 +243,7 @@ def _deliver(wanted: Specification, found: Finding, solution: Solution, calibrat
     )
     verified = verify_design(procedure, claim)
     log.info("Verified %s", verified)
-    notes = found.notes + _cautions(wanted, test)
+    notes = found.notes + _cautions(wanted, found)
     lam0, lam1 = test.multipliers.tolist()
     figures = {
         "target_alpha": wanted.targets[0],

@@ -13,7 +13,7 @@ from seqopt.base import tuning
 from seqopt.base.budget import spend
 from seqopt.base.checks import Array
 from seqopt.discretization.paths import Paths
-from seqopt.discretization.step import Step, common_unit
+from seqopt.discretization.step import Step
 from seqopt.discretization.walk import Walk
 from seqopt.runtime.rule import TIE, Rule
 
@@ -48,10 +48,7 @@ class Counts:
     @classmethod
     def of(cls, walk: Walk, stages: int) -> "Counts | None":
         """None unless the walk is one."""
-        if not (walk.discrete and walk.states.ignored) or walk.clock:
-            return None
-        single = walk.typical[walk.typical.finite]
-        if not len(single) or (unit := common_unit(single.llr)) is None:
+        if not walk.discrete or (unit := walk.count_unit) is None:
             return None
         looks, groups = np.arange(1, max(stages, 2) + 1), {}
         for size, first in zip(*np.unique(walk.looks.size(looks), return_index=True), strict=True):

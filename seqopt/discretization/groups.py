@@ -19,13 +19,13 @@ from seqopt.base.checks import Pair
 from seqopt.discretization.axes import Axis, Layers
 from seqopt.discretization.powers import Sum, SumGrid, halves
 from seqopt.discretization.states import StateRange
-from seqopt.discretization.step import Step, common_unit
+from seqopt.discretization.step import Step
 
 
 class Groups:
     """`observation(state, panels)` is one observation's step, and `typical` that from all states.
 
-    The test goes on only between the LLRs `limits`.
+    The test goes on only between the LLRs `limits`. Counts have a `unit`, which spaces their LLRs.
     """
 
     def __init__(
@@ -35,10 +35,12 @@ class Groups:
         states: StateRange,
         limits: Pair,
         clocked: bool,
+        unit: float | None,
     ) -> None:
         self.observation, self.states, self.clocked = observation, states, clocked
         self.typical, self.width = typical[typical.finite], max(limits[1], 0) - min(limits[0], 0)
         self.discrete = bool(self.typical.atomic.all())
+        self._spacing = unit if unit and self.discrete else 0.0
         self._atoms: dict[int, _Atoms] = {}
         self._powers: dict[Any, _Powers] = {}
 
@@ -82,12 +84,6 @@ class Groups:
     @cached_property
     def _axis(self) -> Axis:
         return self.states.axis(tuning.GROUP_STATES, tuning.STATE_ORDER)
-
-    @cached_property
-    def _spacing(self) -> float:
-        """The spacing of the LLR's values, if the data are i.i.d. counts; or else 0."""
-        counts = self.discrete and self.states.ignored and not self.clocked and len(self.typical)
-        return (counts and common_unit(self.typical.llr)) or 0.0
 
     @property
     def _too_fine(self) -> bool:

@@ -154,9 +154,11 @@ def _complete(llr: Array, n: Array, states: int, limits: Pair) -> Lattice:
 def _followed(walk: Walk, limits: Pair, clocks: Pair, stages: int, whole: bool) -> Lattice:
     """Push the mass forward: all that matters if `whole`, and else the heaviest of each step."""
     floor = tuning.LATTICE_FLOOR if whole else tuning.PARTIAL_LATTICE_FLOOR
-    large_groups = has_large_groups(walk)
-    limit = tuning.MAX_SEARCHED[bool(walk.clock)] if whole else tuning.MAX_PARTIAL[large_groups]
-    (most_points, most_moves), share = limit, tuning.PARTIAL_SHARE[large_groups]
+    (most_points, most_moves), share = tuning.MAX_PARTIAL, tuning.PARTIAL_SHARE
+    if whole:
+        most_points, most_moves = tuning.MAX_SEARCHED[bool(walk.clock)]
+    elif walk.large_groups:
+        most_moves, share = tuning.LARGE_GROUP_MOVES, tuning.LARGE_GROUP_SHARE
     states = walk.states.typical
     tables = {walk.looks.usual: _table(walk, None, stages)}
     start = 0 if walk.states.ignored else np.searchsorted(states, walk.start or 0)
@@ -189,17 +191,6 @@ def _followed(walk: Walk, limits: Pair, clocks: Pair, stages: int, whole: bool) 
     llr, state, clock, times = np.hstack(found) if stages else _once(found)
     complete = bool(lost < tuning.NEGLIGIBLE_LEAK)
     return Lattice(llr, state.astype(int), clock, times.astype(int), complete)
-
-
-def has_large_groups(walk: Walk) -> bool:
-    """Whether the steps are groups of discrete data with many atoms, other than counts."""
-    if walk.clock or not walk.looks.grouped:
-        return False
-    if not walk.discrete:
-        return walk.grainy
-    single = walk.typical[walk.typical.finite]
-    counts = walk.states.ignored and common_unit(single.llr) is not None
-    return not counts and len(walk.atoms) > tuning.LARGE_GROUP * len(walk.states.typical)
 
 
 def _table(walk: Walk, look: int | None, stages: int) -> Array:

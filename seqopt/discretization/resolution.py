@@ -19,7 +19,6 @@ from seqopt.base.checks import Array
 from seqopt.discretization.axes import Layers
 from seqopt.discretization.graded import graded_space
 from seqopt.discretization.grid import FixedGrid
-from seqopt.discretization.lattice import has_large_groups
 from seqopt.discretization.narrow import node_gap
 from seqopt.discretization.space import StateSpace
 from seqopt.discretization.span import Span
@@ -171,7 +170,7 @@ class Resolution:
         if self.graded and not self.smooth:
             return self.atom / 2  # a threshold is uncertain by half a step of a lattice
         if self.span.walk.discrete:
-            lumpy = not self.exact and has_large_groups(self.span.walk)
+            lumpy = not self.exact and self.span.walk.large_groups
             return tuning.LARGE_GROUP_FLOOR if lumpy else tuning.DISCRETE_FLOOR
         if self.span.walk.grainy:
             return self.span.walk.grain

@@ -115,20 +115,19 @@ class Specification:
         walk = self.walk.with_looks(looks if looks.grouped else EVERY_OBSERVATION)
         return replace(self, walk=walk, horizon=looks.count)
 
-    def plainer(self) -> Iterator["Specification"]:
+    def plainer(self, drop_clock: bool) -> Iterator["Specification"]:
         """What to design in place of a test that no affordable grid serves, the best first."""
         walk, stages = self.walk, self.span().stages
         length = stages or bool(walk.clock) * walk.longest(walk.limits)
         second_axis = stages > 0 and (walk.states.continuous or bool(walk.clock))
         every = math.ceil(length / tuning.FEWER_LOOKS[second_axis])
+        # With three axes, groups cost more than they save.
         three_axes = walk.states.intricate or (walk.states.continuous and walk.clock)
-        if every > 1 and not (
-            walk.looks.grouped or three_axes
-        ):  # or groups cost more than they save
+        if every > 1 and not (walk.looks.grouped or three_axes):
             yield self._looking(every)
             if walk.discrete and every < tuning.SMALL_GROUP:
                 yield self._looking(tuning.SMALL_GROUP)
-        if walk.clock and not walk.beyond:
+        if drop_clock and walk.clock and not walk.beyond:
             steady = DesignWalk(walk.model, walk.measure, walk.limits, steady=True)
             yield replace(self, walk=steady.with_looks(walk.looks))
 

@@ -70,24 +70,32 @@ class Step:
     @cached_property
     def llr_stretches(self) -> Array:
         """[begin or end, outcome]"""
-        return np.array(self._stretches(self.llr))
+        return stretches_of(self.llr, self.mass, self.atomic, self.llr)
 
     @cached_property
     def stretches(self) -> tuple[Array, ...]:
         """The same for the LLR, the state and the clock."""
-        return self.llr_stretches, *(np.array(self._stretches(v)) for v in (self.state, self.clock))
+        others = (
+            stretches_of(v, self.mass, self.atomic, self.llr) for v in (self.state, self.clock)
+        )
+        return self.llr_stretches, *others
 
-    def _stretches(self, values: Array) -> tuple[Array, Array]:
-        """Where a quantity with `values` at the outcomes begins and ends on each one's stretch."""
-        rises = np.diff(values) * ~(self.atomic[1:] | self.atomic[:-1])
-        if not rises.any():
-            return values, values
-        sizes = np.pad(np.abs(rises), 1)
-        rises[sizes[1:-1] > tuning.JUMP_RATIO * np.maximum(sizes[:-2], sizes[2:])] = 0
-        mass, gaps = np.abs(self.mass), np.diff(self.llr, prepend=np.nan)
-        even = np.abs(np.diff(gaps)) < tuning.EVEN_GAPS * np.abs(gaps[1:])  # as a group's nodes are
-        share = np.where(even, 0.5, mass[:-1] / (mass[:-1] + mass[1:]))
-        return values - np.append(0, rises * (1 - share)), values + np.append(rises * share, 0)
+
+def stretches_of(values: Array, mass: Array, atomic: Array, along: Array) -> Array:
+    """[begin or end, outcome] of a quantity that has `values` at the outcomes.
+
+    Two nodes part the way between them by their masses, or in half if they are evenly spaced
+    `along` an axis, as a group's are.
+    """
+    rises = np.diff(values) * ~(atomic[1:] | atomic[:-1])
+    if not rises.any():
+        return np.array([values, values])
+    sizes = np.pad(np.abs(rises), 1)
+    rises[sizes[1:-1] > tuning.JUMP_RATIO * np.maximum(sizes[:-2], sizes[2:])] = 0
+    mass, gaps = np.abs(mass), np.diff(along, prepend=np.nan)
+    even = np.abs(np.diff(gaps)) < tuning.EVEN_GAPS * np.abs(gaps[1:])
+    share = np.where(even, 0.5, mass[:-1] / (mass[:-1] + mass[1:]))
+    return values + np.array([-np.append(0, rises * (1 - share)), np.append(rises * share, 0)])
 
 
 def common_unit(values: Array) -> float | None:

@@ -27,7 +27,7 @@ from seqopt.discretization.groups import Groups
 from seqopt.discretization.narrow import Peaks
 from seqopt.discretization.quadrature import quadrature
 from seqopt.discretization.states import state_range
-from seqopt.discretization.step import Step, flat_nodes
+from seqopt.discretization.step import Step, common_unit, flat_nodes
 from seqopt.discretization.terms import Term, term_of
 from seqopt.discretization.vectors import VectorSteps, are_unlisted, survey
 from seqopt.models.hypotheses import Hypotheses, Measure, carrier_of
@@ -78,7 +78,7 @@ class Walk:
         """The same observations, in other groups."""
         walk = copy.copy(self)
         walk.looks = looks
-        for name in "scale", "spread", "atoms", "discrete", "peaks":
+        for name in "scale", "spread", "atoms", "discrete", "large_groups", "peaks":
             vars(walk).pop(name, None)
         return walk
 
@@ -116,8 +116,8 @@ class Walk:
         def observation(state: Any, panels: int) -> Step:
             return blurred(self.observation(state, panels))
 
-        typical = blurred(self.typical)
-        return Groups(observation, typical, self.states, self.limits, bool(self.clock))
+        typical, clocked = blurred(self.typical), bool(self.clock)
+        return Groups(observation, typical, self.states, self.limits, clocked, self.count_unit)
 
     def observation(self, state: Any, panels: int = tuning.ROUGH_PANELS) -> Step:
         """One observation from `state`, by a quadrature with `panels` panels between quantiles."""
@@ -191,6 +191,23 @@ class Walk:
         if self.typical.mass[diffuse].sum() >= tuning.NEGLIGIBLE_MASS:
             return False
         return not self.looks.grouped or self._groups.listable(self.looks.sizes)
+
+    @cached_property
+    def count_unit(self) -> float | None:
+        """The spacing of the LLR's values, if the data are i.i.d. counts."""
+        single = self.typical[self.typical.finite]
+        counts = self.states.ignored and not self.clock and single.atomic.any()
+        return common_unit(single.llr) if counts else None
+
+    @cached_property
+    def large_groups(self) -> bool:
+        """Whether the steps are groups of discrete data with many atoms, other than counts."""
+        if self.clock or not self.looks.grouped:
+            return False
+        if not self.discrete:
+            return self.grainy
+        many = len(self.atoms) > tuning.LARGE_GROUP * len(self.states.typical)
+        return many and self.count_unit is None
 
     @property
     def grainy(self) -> bool:

@@ -3,7 +3,6 @@
 import logging
 import math
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -14,7 +13,7 @@ import pyomo.environ as pyo
 from seqopt.base import tuning
 from seqopt.base.budget import budget
 from seqopt.base.checks import Array, Pair, Progress, quiet
-from seqopt.base.errors import SeqoptWarning, SolverError
+from seqopt.base.errors import SolverError, warn
 from seqopt.base.threads import one_thread
 from seqopt.discretization.kernel import Kernel
 from seqopt.lp.block import SequentialTestBlock, model_around
@@ -143,11 +142,9 @@ def _small(points: int, nonzeros: int) -> bool:
 
 def _warn_of_size(backend: Backend, points: int, nonzeros: int) -> None:
     if points > _LARGE[0] and nonzeros > _LARGE[1]:
-        warnings.warn(
+        warn(
             f"This LP has {nonzeros:,} nonzeros, and {backend.name} may need minutes to hours for "
-            'it. solver="policy" takes seconds; or set a time_limit.',
-            SeqoptWarning,
-            stacklevel=4,
+            'it. solver="policy" takes seconds; or set a time_limit.'
         )
 
 

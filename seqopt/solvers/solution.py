@@ -1,6 +1,5 @@
 """A certified optimum, and the test that it defines."""
 
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 
 from seqopt.base import tuning
 from seqopt.base.checks import Array
-from seqopt.base.errors import InputError, SeqoptWarning, Status
+from seqopt.base.errors import InputError, Status, warn
 from seqopt.base.table import listing
 from seqopt.discretization.kernel import Kernel
 from seqopt.lp.contract import CONTRACT
@@ -75,9 +74,9 @@ class BlockSolution:
             check_as_run(self.diagnostics, weights, rules, own_losses=given)
             # A design reports its test's true errors itself.
             if self.may_draw and (warning := smearing_warning(self.diagnostics, rules[0])):
-                warnings.warn(warning, SeqoptWarning, stacklevel=4)
+                warn(warning)
         if self.diagnostics.edge_mass > EDGE_TOLERANCE:
-            warnings.warn(EDGE_WARNING, SeqoptWarning, stacklevel=4)
+            warn(EDGE_WARNING)
         clock = None if space is None else space.walk.clock
         looks = EVERY_OBSERVATION if space is None else space.walk.looks
         return Test.from_procedure(Procedure(model, rules, weights, clock=clock, looks=looks))

@@ -5,7 +5,6 @@ import json
 import subprocess
 from collections import defaultdict
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -41,7 +40,6 @@ KINDS = {
 }
 
 
-@cache
 def designed(kind):
     return design_once(KINDS[kind][0], **KINDS[kind][1])
 

@@ -61,7 +61,7 @@ def test_a_complete_lattice_has_each_reachable_point_once(name, stages):
 
 def test_a_partial_lattice_follows_the_heaviest_path_to_the_end(monkeypatch):
     monkeypatch.setitem(tuning.MAX_SEARCHED, False, (10, 1000))
-    monkeypatch.setattr(tuning, "MAX_PARTIAL", {False: (40, 1000)})
+    monkeypatch.setattr(tuning, "MAX_PARTIAL", (40, 1000))
     rows = [[0.9, 0.06, 0.04]], [[0.8, 0.09, 0.11]]
     lattice, n = lattice_for(*rows, DEPTH), np.arange(1, DEPTH + 1)
     assert not lattice.complete and len(lattice) <= 40

@@ -1,7 +1,6 @@
 """`design` for three or more hypotheses: pose the LP, solve it, calibrate, round and verify."""
 
 import logging
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from seqopt.analysis.selection import selected
 from seqopt.base import tuning
 from seqopt.base.checks import Array
-from seqopt.base.errors import AccuracyError, InputError, SeqoptWarning
+from seqopt.base.errors import AccuracyError, InputError, warn
 from seqopt.designs.selection.calibration import BestRegions, Newton, is_cramped, on_grids
 from seqopt.designs.selection.lattices import BestActions, on_lattice
 from seqopt.designs.selection.posing import exact_space, lp_space, solve_lp
@@ -122,7 +121,7 @@ def _notes(wanted: Wanted, found: Found, excess: float | None) -> list[str]:
     notes = []
     if (error := found.figures.error) > tuning.LARGE_ERROR:
         notes.append(f"The figures are uncertain by about {error:.1%}. Confirm by simulate.")
-        warnings.warn(notes[-1], SeqoptWarning, stacklevel=6)
+        warn(notes[-1])
     if excess is None:
         notes.append(
             "Not calibrated: this is the best rule at the LP's multipliers, and its errors can "

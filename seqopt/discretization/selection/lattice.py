@@ -61,7 +61,7 @@ def heaviest_points(steps: Steps, outer: Regions) -> Lattice:
 
     def heavy(mass: Array) -> Array:
         nonlocal room
-        quota = int(tuning.PARTIAL_SHARE[False] * room)
+        quota = int(tuning.PARTIAL_SHARE * room)
         floor = np.sort(mass)[-quota - 1] if len(mass) > quota else 0
         kept = mass > max(floor, tuning.LIGHT_ATOM)
         room -= kept.sum()

@@ -16,7 +16,7 @@ from seqopt.discretization.selection.lattice import Lattice, children, heaviest_
 from seqopt.discretization.selection.line import LineGrid
 from seqopt.discretization.selection.outcomes import Outcomes, Steps, distinct
 from seqopt.discretization.selection.plane import PlaneGrid
-from seqopt.discretization.step import Step
+from seqopt.discretization.step import stretches_of
 from seqopt.runtime.regions import Corners, Intervals, Regions
 from seqopt.runtime.rule import TIE
 from seqopt.stopping import Prefixed, StoppingProblem, TransitionOperator
@@ -204,10 +204,10 @@ def _stretches(outcomes: Outcomes) -> Within:
 
     def within(margins: Array) -> tuple[Array, Array]:
         inside, mass = (margins >= -TIE) * 1.0, outcomes.mass.mean(axis=0)
-        crossed, zeros = np.diff(inside, axis=1) != 0, np.zeros(len(mass))
+        crossed = np.diff(inside, axis=1) != 0
         for side, decision in np.argwhere(crossed.any(axis=1)):
-            step = Step(mass, margins[side, :, decision], zeros, zeros, outcomes.atomic)
-            low, high = np.sort(step.llr_stretches, axis=0)
+            margin = margins[side, :, decision]
+            low, high = np.sort(stretches_of(margin, mass, outcomes.atomic, margin), axis=0)
             cut = (low < 0) & (high > 0)
             inside[side, cut, decision] = high[cut] / (high - low)[cut]
         near = (inside % 1).sum(axis=(0, 2)) > 0
