@@ -14,7 +14,6 @@ from seqopt.models.scipy_law import SciPyLaw, parameters_of, plain_numbers
 
 _MAX_VALUES = 200_000
 _MAX_REMEMBERED = 4096
-_MANY = 500  # counts, from which on it is quicker to ask SciPy once for each distinct one
 # Entries of one table this close, relative to their size, are one value: 0.3 and 0.1 + 0.2.
 _REPEAT = 1e-14
 
@@ -101,6 +100,9 @@ class Table(Discrete):
 class Lattice(Discrete):
     """A law on the whole numbers, shifted by `loc`."""
 
+    # A first count, and the log-probabilities from it on. A call to SciPy costs far more.
+    _table: tuple[float, Array] = (0.0, np.zeros(0))
+
     def landmarks(self) -> Array:
         if self.classic:
             median = float(self._unshifted.ppf(0.5, **self._shapes))
@@ -125,12 +127,25 @@ class Lattice(Discrete):
 
     def _look_up(self, x: Any) -> Any:
         index = self._index(x)
-        if np.size(index) > _MANY and not any(map(np.ndim, self._shapes.values())):
-            least, most = index.min(), index.max()
-            if most - least < index.size / 2 and (index == np.rint(index)).all():
-                distinct = least + np.arange(most - least + 1)
-                return self._unshifted.logpmf(distinct, **self._shapes)[(index - least).astype(int)]
+        if np.size(index) > 1 and not any(map(np.ndim, self._shapes.values())):
+            least, most = float(index.min()), float(index.max())
+            if most - least < index.size and (index == np.rint(index)).all():
+                first, logs = self._covering(least, most)
+                return logs.take((index - first).astype(np.intp))
         return self._unshifted.logpmf(index, **self._shapes)
+
+    def _covering(self, least: float, most: float) -> tuple[float, Array]:
+        """A table that holds these counts. A short one is kept, and grows with each new count."""
+        first, logs = self._table
+        last = first + (len(logs) - 1)
+        if first <= least and most <= last:
+            return first, logs
+        if len(logs) and max(most, last) - min(least, first) < _MAX_REMEMBERED:
+            least, most = min(least, first), max(most, last)
+        logs = self._unshifted.logpmf(least + np.arange(most - least + 1), **self._shapes)
+        if len(logs) <= _MAX_REMEMBERED:
+            self._table = least, logs
+        return least, logs
 
     def _index(self, x: Any) -> Any:
         if not self.lenient:

@@ -119,7 +119,7 @@ class Gaussian(Law):
         return -0.5 * score * score - np.log(self.sd * math.sqrt(2 * math.pi))
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
-        return rng.normal(self.mean, self.sd, size)
+        return self.mean + self.sd * rng.standard_normal(size)  # `normal` is slow on arrays
 
     def landmarks(self) -> Array:
         return self.mean + self.sd * SCORES

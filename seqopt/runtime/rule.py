@@ -8,7 +8,8 @@ import math
 from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import iadd
 from typing import Any
 
 import numpy as np
@@ -77,18 +78,23 @@ class Rule:
     def at(self, look: Any, state: Any, clock: Any) -> tuple[Any, Any]:
         """The thresholds for arrays of positions. An axis of length 1 ignores its argument."""
         stage = np.minimum(look, self.stages) - 1 if self.stages > 1 else 0
-        corners = [
-            ((stage, row, column), row_share * column_share)
-            for row, row_share in self._rows(state)
-            for column, column_share in _neighbours(self.clocks, clock)
-        ]
+        first_row, width = stage * len(self.states), len(self.clocks)
+        corners = [(first_row + row, share) for row, share in self._rows(state)]
+        if width > 1:
+            columns = _neighbours(self.clocks, clock)
+            corners = [(row * width + j, p * q) for row, p in corners for j, q in columns]
         if not self.bounded:  # or else a share of 0 would make NaN of an infinite threshold
             corners = [(index, np.maximum(share, np.finfo(float).tiny)) for index, share in corners]
         lower, upper = (
-            sum(table[index] * share for index, share in corners)
-            for table in (self.lower, self.upper)
+            reduce(iadd, (table.take(index) * share for index, share in corners))
+            for table in self._flat
         )
         return lower, upper
+
+    @cached_property
+    def _flat(self) -> tuple[Array, Array]:
+        """One index is twice as quick as three."""
+        return self.lower.ravel(), self.upper.ravel()
 
     def _rows(self, state: Any) -> list[tuple[Any, Any]]:
         """The rows of the tables around each state, and their shares."""
@@ -169,7 +175,7 @@ class Rule:
 def locate(nodes: Array, values: Any) -> tuple[Array, Array]:
     """The node below each value, and the share of the way to the next, clamped at the ends."""
     below = np.clip(_passed(nodes, values) - 1, 0, len(nodes) - 2)
-    return below, np.clip((values - nodes[below]) / (nodes[below + 1] - nodes[below]), 0, 1)
+    return below, np.clip((values - nodes.take(below)) / np.diff(nodes).take(below), 0, 1)
 
 
 def _passed(nodes: Array, values: Any) -> Array:
@@ -182,8 +188,8 @@ def _passed(nodes: Array, values: Any) -> Array:
         if (count := (nodes[-1] - nodes[0]) / width) < values.size:
             table = np.searchsorted(nodes, nodes[0] + width * np.arange(-0.5, count))
             places = np.fmin(np.fmax(values, nodes[0]), nodes[-1]) - nodes[0]  # NaN is no index
-            known = table[(places / width).astype(np.intp)]
-            return known + (values >= nodes[known])
+            known = table.take((places / width).astype(np.intp))
+            return known + (values >= nodes.take(known))
     return np.searchsorted(nodes, values, side="right")
 
 

@@ -269,3 +269,23 @@ def test_infinite_parameters_are_parsed_described_and_saved(tmp_path):
     open_test(*pair).save(path := tmp_path / "t.json")
     assert json.loads(path.read_text())["h0"]["parameters"] == {"a": "-inf", "b": 1}
     assert seqopt.load(path).run([0.25]).llr == approx(-0.25 + math.log(norm.cdf(1)))
+
+
+def test_counts_have_scipys_probabilities_whatever_was_asked_before():
+    dist, rng = stats.poisson(40, loc=-3), np.random.default_rng(0)
+    law = law_of(dist)
+    for least, width in (
+        (30, 5),
+        (20, 5),
+        (33, 30),
+        (-9, 9),
+        (9000, 4),
+        (1e16, 3),
+        (0, 5000),
+        (1, 2),
+    ):
+        for shift in 0, 2:
+            counts = least + shift + rng.integers(width, size=2 * width).astype(float)
+            assert np.array_equal(law.logpdf(counts), dist.logpmf(counts))
+    odd = np.array([2, 2.5, 3, 3])
+    assert np.array_equal(law.logpdf(odd), dist.logpmf(odd))

@@ -4,13 +4,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from pytest import approx
-from support import COIN, Autoregression, cli, command, shift
+from scipy.stats import bernoulli
+from support import Autoregression, cli, command, shift
 
 import seqopt
 from seqopt import Hypotheses
 from seqopt.studies import sweeping
 
-MODELS = {"=shift": shift(1), "coin": COIN}
+MODELS = {"=shift": shift(1), "coin": Hypotheses(bernoulli(0.3), bernoulli(0.7))}
 CASES = {"targets": [0.05, (0.1, 0.01)], "solvers": ["highs", "nonesuch"]}
 
 
