@@ -150,12 +150,23 @@ def actions(step: Step, rule: Rule, n: Array | int = 1) -> Array:
     near = np.flatnonzero((np.abs(gaps) <= reach).any(axis=0) & ~step.atomic)
     ends = (both[:, near] for both in step.stretches)
     llr, state, clock = (begin + (end - begin) * places for begin, end in ends)
-    along = _gaps(llr, rule.at(n[near], state, clock))
-    width, highest = np.abs(np.diff(along, axis=1)), np.maximum(along[:, 1:], along[:, :-1])
     shares = (gaps >= 0).astype(float)
-    pieces = np.where(width > 0, highest.clip(0, width) / width.clip(tuning.TINY), highest >= 0)
-    shares[:, near] = pieces.mean(axis=1)
+    shares[:, near] = _passed(_gaps(llr, rule.at(n[near], state, clock)))
     return completed(shares[0], np.minimum(shares[1], 1 - shares[0]))
+
+
+def actions_along(llr: Array, lower: Array, upper: Array) -> Array:
+    """The actions [action, point] at fixed LLRs, where the thresholds [place, point] vary along
+    each point's stretch."""
+    h1, h0 = _passed(_gaps(llr, (lower, upper)))
+    return completed(h1, np.minimum(h0, 1 - h1))
+
+
+def _passed(gaps: Array) -> Array:
+    """The share of each stretch on which a gap [side, place, stretch] is not negative."""
+    width, highest = np.abs(np.diff(gaps, axis=1)), np.maximum(gaps[:, 1:], gaps[:, :-1])
+    pieces = np.where(width > 0, highest.clip(0, width) / width.clip(tuning.TINY), highest >= 0)
+    return pieces.mean(axis=1)
 
 
 def _gaps(llr: Array, thresholds: tuple[Array, Array]) -> Array:

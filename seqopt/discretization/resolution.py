@@ -154,7 +154,8 @@ class Resolution:
     def aim(self, targets: Array, miss: float) -> Array:
         """Where to steer errors that may end a `miss` away. With atoms, a design promises errors at
         or below the targets."""
-        return targets if self.smooth else targets * (1 - miss)
+        atoms = not self.smooth or self.span.walk.only_step is not None
+        return targets * (1 - miss) if atoms else targets
 
     @property
     def residual(self) -> float:
@@ -304,19 +305,14 @@ class Resolution:
 
     def _aligned(self, spacing: float) -> float:
         """A spacing near this one by which the likeliest atom moves from node to node."""
-        atoms = self.span.walk.atoms
-        if self.smooth:  # the LLR alone may have one value, beside a clock that varies
-            atoms = self.span.walk.typical[self.span.walk.typical.finite]
-            if (
-                self.span.walk.looks.grouped
-                or not len(atoms)
-                or np.ptp(atoms.llr) > tuning.SAME_LLR
-            ):
-                return spacing
-        if not len(atoms := atoms[np.abs(atoms.llr) > spacing]):
+        walk = self.span.walk
+        if walk.only_step is not None:
+            likeliest = abs(walk.only_step)
+        elif not self.smooth and len(atoms := walk.atoms[np.abs(walk.atoms.llr) > spacing]):
+            likeliest = abs(atoms.llr[atoms.mass.argmax()])
+        else:
             return spacing
-        likeliest = abs(atoms.llr[atoms.mass.argmax()])
-        return likeliest / round(likeliest / spacing)
+        return likeliest / round(likeliest / spacing) if likeliest > spacing else spacing
 
     def load(self) -> float:
         """The even grid's points, as a multiple of the most that are affordable."""

@@ -9,7 +9,7 @@ from seqopt.base import tuning
 from seqopt.base.checks import Array
 from seqopt.discretization.axes import Layers
 from seqopt.discretization.lattice import Lattice
-from seqopt.discretization.opening import Opening, completed
+from seqopt.discretization.opening import Opening, actions_along, completed
 from seqopt.discretization.thresholds import ThresholdReader
 from seqopt.discretization.walk import Walk
 from seqopt.runtime.rule import TIE, Rule
@@ -126,6 +126,8 @@ class StateSpace:
         )
         if self.lattice.complete:
             rest = _judged(self.nodes.llr, lower, upper)
+        elif self._stays_on_nodes:
+            rest = self._along_the_clock(rule, stages, _judged(self.nodes.llr, lower, upper))
         else:
             rest = completed(self.nodes.above(upper), 1 - self.nodes.above(lower))
             if self.staying.any():
@@ -137,6 +139,29 @@ class StateSpace:
                 rest[1:] *= 1 - staying
                 rest /= rest.sum(axis=0)
         return np.hstack([exact, rest])
+
+    @cached_property
+    def _stays_on_nodes(self) -> bool:
+        """Whether the LLR has one step, from node to node, so that only the clock is spread out."""
+        step = self.walk.only_step
+        return step is not None and np.abs(self.nodes.llr - step).min() < tuning.SAME_LLR
+
+    def _along_the_clock(self, rule: Rule, stages: Array, actions: Array) -> Array:
+        """The nodes' `actions`, shared out where a threshold passes one within its clock's cell."""
+        nodes, llr, row = self.layers.clocks.nodes, self.nodes.llr, self.nodes.row
+        index = np.arange(len(self.layers)) % len(nodes)
+        places = np.linspace(-0.5, 0.5, tuning.STRETCH_PIECES + 1)[:, None, None] + index
+        clocks = np.interp(places, range(len(nodes)), nodes)
+        shape = len(places), len(stages), len(self.layers)
+        lower, upper = (
+            np.broadcast_to(side, shape).reshape(len(places), -1)
+            for side in rule.at(stages, self.layers.coordinates[0], clocks)
+        )
+        near = np.zeros(len(llr), bool)
+        for side in lower + TIE, upper - TIE:
+            near |= (side.min(axis=0)[row] <= llr) & (llr <= side.max(axis=0)[row])
+        actions[:, near] = actions_along(llr[near], lower[:, row[near]], upper[:, row[near]])
+        return actions
 
 
 def standing_still(walk: Walk, layers: Layers) -> Array:

@@ -78,7 +78,7 @@ class Walk:
         """The same observations, in other groups."""
         walk = copy.copy(self)
         walk.looks = looks
-        for name in "scale", "spread", "atoms", "discrete", "large_groups", "peaks":
+        for name in "scale", "spread", "atoms", "discrete", "large_groups", "only_step", "peaks":
             vars(walk).pop(name, None)
         return walk
 
@@ -198,6 +198,13 @@ class Walk:
         single = self.typical[self.typical.finite]
         counts = self.states.ignored and not self.clock and single.atomic.any()
         return common_unit(single.llr) if counts else None
+
+    @cached_property
+    def only_step(self) -> float | None:
+        """The LLR's one finite increment, if it has but one while a clock varies continuously."""
+        step = self.typical[self.typical.finite]
+        varying = self.clock and not self.looks.grouped and not self.discrete
+        return float(step.llr.mean()) if varying and np.ptp(step.llr) <= tuning.SAME_LLR else None
 
     @cached_property
     def large_groups(self) -> bool:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from pytest import approx
-from scipy.stats import binom, chi2, laplace, norm, weibull_min
+from scipy.stats import binom, chi2, expon, laplace, norm, uniform, weibull_min
 from support import FIVE, KINDS, assert_confirmed, designed, shift
 
 import seqopt
@@ -138,6 +138,22 @@ def test_n_stands_in_for_a_clock_that_does_not_fit(monkeypatch):
         designed("kiefer_weiss").test.thresholds(n=10), abs=0.01
     )
     assert_confirmed(plain, settings["under"])
+
+
+@pytest.mark.parametrize(
+    ("h0", "h1", "under", "horizon"),
+    [
+        (uniform(0, 1), uniform(0.2, 1), norm(0.6, 0.5), 20),
+        (expon(), expon(0.5), expon(0, 1.3), 15),
+    ],
+)
+def test_an_llr_with_one_step_beside_a_clock(h0, h1, under, horizon):
+    best = seqopt.design(Hypotheses(h0, h1), **FIVE, under=under, horizon=horizon)
+    assert best.test.procedure.clock and max(best.errors) <= 0.05
+    for name, wrong in ("h0", 1), ("h1", 0):
+        seen = seqopt.simulate(best.test, name, 1_000_000, seed=1)
+        claim = best.errors[1 - wrong]
+        assert abs(seen.accept[wrong] - claim) <= 4 * seen.accept_se[wrong] + best.error * claim
 
 
 @pytest.mark.parametrize(("a", "target", "under"), [(1, 0.35, "h1"), (-0.5, 0.4, "h0")])
